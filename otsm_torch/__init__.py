@@ -1,0 +1,10 @@
+"""Deep-learning receivers for OTSM links under hardware impairments.
+
+The public names are those in the ``__all__`` of this package and of its sub-packages. Importing this
+package alone does not import torch, which keeps the command line quick.
+"""
+
+from otsm_torch.errors import InputError
+from otsm_torch.settings import SCENARIOS, ChannelModel, FrameFormat, Scenario
+
+__all__ = ["SCENARIOS", "ChannelModel", "FrameFormat", "InputError", "Scenario"]

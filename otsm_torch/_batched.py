@@ -1,0 +1,49 @@
+"""Arithmetic on batches of complex samples, and on the dataclasses that hold them."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+_Record = TypeVar("_Record")
+
+
+def map_tensors(record: _Record, change: Callable[[Tensor], Tensor]) -> _Record:
+    """A copy of a dataclass, nested ones included, with `change` applied to each tensor."""
+    value: Any = record
+    if isinstance(value, Tensor):
+        value = change(value)
+    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
+        changed = {f.name: map_tensors(getattr(value, f.name), change) for f in dataclasses.fields(value)}
+        value = dataclasses.replace(value, **changed)
+    return value
+
+
+def take(record: _Record, frames: Tensor | slice) -> _Record:
+    """Some frames of a dataclass whose tensors all have the batch first."""
+    return map_tensors(record, lambda tensor: tensor[frames])
+
+
+def delayed(samples: Tensor, lag: int) -> Tensor:
+    """out[q] = samples[q - lag] on the last axis, with zeros from outside."""
+    lag = max(-samples.shape[-1], min(samples.shape[-1], lag))
+    return torch.nn.functional.pad(samples, (lag, -lag)) if lag else samples
+
+
+def power(values: Tensor) -> Tensor:
+    """The squared magnitude, without the square root of `abs`."""
+    return torch.addcmul(values.real * values.real, values.imag, values.imag)
+
+
+def mean_power(values: Tensor) -> Tensor:
+    """The mean squared magnitude of each entry of the batch."""
+    flat = torch.view_as_real(values.resolve_conj()).flatten(1)
+    return torch.linalg.vecdot(flat, flat) / math.prod(values.shape[1:])
+
+
+def phasor(angle_rad: Tensor) -> Tensor:
+    """exp(j angle). Several times faster on a CPU than `torch.polar`, which is not vectorised."""
+    return torch.complex(angle_rad.cos(), angle_rad.sin())

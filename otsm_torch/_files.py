@@ -1,0 +1,93 @@
+"""Writing files whole or not at all, and the versions of the formats that users store."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from otsm_torch.errors import InputError
+
+FORMAT_VERSIONS = {"weights": 1, "checkpoint": 1, "results": 1, "recording": 1, "amplifier": 1, "report": 1}
+MAX_JSON_BYTES = 256 * 2**20
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a scratch path, which takes the place of `path` only if the block ends well."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.with_name(f".{path.name}.{os.getpid()}.part")
+    try:
+        yield scratch
+        with scratch.open("rb+") as written:
+            os.fsync(written.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", newline="")
+
+
+def check_file(path: Path, max_bytes: int) -> None:
+    if not path.is_file():
+        raise InputError(f"There is no file {path}. Check the path.")
+    size = path.stat().st_size
+    if size == 0:
+        raise InputError(f"{path} is empty. Save or copy it again.")
+    if size > max_bytes:
+        raise InputError(f"{path} has {size:,} bytes, over the limit of {max_bytes:,}. Use a smaller file.")
+
+
+def read_text(path: Path, max_bytes: int) -> str:
+    """Text as editors and spreadsheets save it: UTF-8, -16 or -32, marked or not, or else Windows-1252."""
+    check_file(path, max_bytes)
+    raw = path.read_bytes()
+    try:
+        text = raw.decode(json.detect_encoding(raw))
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252", errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a\0")
+
+
+def read_json(path: Path) -> Any:
+    text = read_text(path, MAX_JSON_BYTES)
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid JSON ({error}). Restore it or make it again.") from error
+
+
+def stamp(kind: str) -> dict[str, Any]:
+    return {"format": f"otsm_torch.{kind}", "version": FORMAT_VERSIONS[kind]}
+
+
+def check_stamp(content: Any, kind: str, path: Path) -> None:
+    if not isinstance(content, dict) or content.get("format") != stamp(kind)["format"]:
+        raise InputError(f"{path} is not an otsm_torch {kind} file. Check the path.")
+    version = content.get("version")
+    if type(version) is not int or version < 1:
+        raise InputError(f"{path} has no valid format version. Restore it or make it again.")
+    if version > FORMAT_VERSIONS[kind]:
+        raise InputError(
+            f"{path} has {kind} format {version}, and this release reads up to {FORMAT_VERSIONS[kind]}. "
+            "Upgrade otsm_torch."
+        )
+
+
+def write_stamped(path: Path, kind: str, content: dict[str, Any]) -> None:
+    write_text(path, json.dumps(stamp(kind) | content, indent=1) + "\n")
+
+
+@contextmanager
+def read_stamped(path: Path, kind: str) -> Iterator[dict[str, Any]]:
+    """Yield the file's content. A missing or ill-typed entry met inside the block is reported as damage."""
+    content = read_json(path)
+    check_stamp(content, kind, path)
+    try:
+        yield content
+    except (KeyError, TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
+        raise InputError(f"{path} is damaged ({error}). Restore it or make it again.") from error

@@ -1,0 +1,26 @@
+"""The fixed interleaver that spreads each codeword over the whole frame."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from otsm_torch.link.randomness import FrameRandom
+
+
+class Interleaver(nn.Module):
+    """A pseudo-random permutation of the last axis. It depends only on its size, on every machine and release."""
+
+    order: Tensor
+    inverse: Tensor
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        order = torch.from_numpy(np.argsort(FrameRandom(0, "format", 0, 1).words("interleaver", size)[0]))
+        self.register_buffer("order", order, persistent=False)
+        self.register_buffer("inverse", order.argsort(), persistent=False)
+
+    def forward(self, values: Tensor) -> Tensor:
+        return values.gather(-1, self.order.to(values.device).expand(values.shape))
+
+    def undo(self, values: Tensor) -> Tensor:
+        return values.gather(-1, self.inverse.to(values.device).expand(values.shape))

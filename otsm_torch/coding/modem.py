@@ -1,0 +1,77 @@
+"""From message bits to a frame, and from a frame's LLRs back to message bits."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from otsm_torch.coding.interleaver import Interleaver
+from otsm_torch.coding.ldpc import Ldpc
+from otsm_torch.coding.ldpc_5g import Ldpc5g
+from otsm_torch.link.frame import Framer
+from otsm_torch.link.qam import MAX_LLR, Qam
+from otsm_torch.link.randomness import FrameRandom
+from otsm_torch.settings import CODEWORD_BITS, FrameFormat
+
+# The share of the decoder's own opinion that is kept for a word that fails, where min-sum is overconfident.
+_FAILED_WORD_TRUST = 0.6
+
+
+@dataclass(frozen=True)
+class Decoded:
+    bits: Tensor  # [batch, codewords, message bits], uint8
+    passed: Tensor  # [batch, codewords]: all parity checks hold. Never true for uncoded frames.
+    posterior: Tensor  # [batch, codewords, codeword bits]
+
+
+class Modem(nn.Module):
+    """Whole codewords fill the frame, known bits fill the rest, and one interleaver spans it."""
+
+    filler: Tensor
+
+    def __init__(self, frame: FrameFormat) -> None:
+        super().__init__()
+        self.frame = frame
+        self.qam = Qam(frame.qam)
+        self.framer = Framer(frame)
+        self.code: Ldpc | Ldpc5g | None = None
+        if frame.coded:
+            self.code = Ldpc5g(frame.message_bits) if frame.code == "5g" else Ldpc(frame.code_rate)
+        self.interleaver = Interleaver(frame.frame_bits)
+        self.coded_bits = frame.codewords * CODEWORD_BITS if frame.coded else frame.frame_bits
+        filler = FrameRandom(0, "format", 0, 1).bits("filler", frame.frame_bits)[:, self.coded_bits :]
+        self.register_buffer("filler", filler, persistent=False)
+
+    def forward(self, message: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
+        """Message bits [batch, codewords, message bits] to the time signal [batch, samples]."""
+        return self.framer(self.symbols(self.encode(message), dtype))
+
+    def encode(self, message: Tensor) -> Tensor:
+        """The frame's bits in the order of their symbols, [batch, frame bits]."""
+        words = message if self.code is None else self.code(message.flatten(0, 1))
+        filler = self.filler.to(message.device).expand(len(message), -1)
+        return self.interleaver(torch.cat([words.reshape(len(message), -1), filler], 1))
+
+    def symbols(self, frame_bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
+        """[batch, N, D]."""
+        return self.qam(frame_bits, dtype).unflatten(1, (self.frame.sequency_bins, -1))
+
+    def _words(self, llrs: Tensor) -> Tensor:
+        return self.interleaver.undo(llrs)[:, : self.coded_bits].unflatten(1, (self.frame.codewords, -1))
+
+    def decode(self, llrs: Tensor) -> Decoded:
+        """From a detector's LLRs, [batch, frame bits]."""
+        words = self._words(llrs)
+        if self.code is None:
+            return Decoded((words < 0).view(torch.uint8), torch.zeros_like(words[..., 0], dtype=torch.bool), words)
+        posterior, passed = self.code.decode(words.flatten(0, 1))
+        shape = words.shape[:2]
+        return Decoded(self.code.message(posterior).unflatten(0, shape), passed.view(shape), posterior.view_as(words))
+
+    def feedback(self, llrs: Tensor, decoded: Decoded) -> tuple[Tensor, Tensor]:
+        """The symbols' means [batch, N, D] and the frame's mean variance, given the decoder's answer to `llrs`."""
+        unsure = torch.lerp(self._words(llrs), decoded.posterior, _FAILED_WORD_TRUST)
+        words = torch.where(decoded.passed[..., None], decoded.posterior.sign() * MAX_LLR, unsure)
+        filler = (MAX_LLR * (1 - 2 * self.filler.to(llrs))).expand(len(llrs), -1)
+        mean, variance = self.qam.soft_symbols(self.interleaver(torch.cat([words.flatten(1), filler], 1)))
+        return mean.unflatten(1, (self.frame.sequency_bins, -1)), variance

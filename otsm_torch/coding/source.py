@@ -1,0 +1,72 @@
+"""Random coded frames, sent over the link, with the truth about each."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from otsm_torch._batched import map_tensors
+from otsm_torch.coding.modem import Modem
+from otsm_torch.errors import check_number
+from otsm_torch.link.link import Impairments, Link, LinkState, to_precision
+from otsm_torch.link.randomness import FrameRandom
+from otsm_torch.settings import ChannelModel, FrameFormat, Scenario, check_batch
+
+EBN0_RANGE_DB = (-50, 150)
+
+
+@dataclass(frozen=True)
+class Frames:
+    """A batch. A practical receiver is given `received` and nothing else."""
+
+    received: Tensor  # [batch, samples]
+    message: Tensor  # [batch, codewords, message bits]
+    frame_bits: Tensor  # [batch, frame bits]
+    data: Tensor  # the data samples in time, [batch, N, D]
+    state: LinkState
+
+
+class FrameSource:
+    """Frame number i of a seed and stream is always the same, whatever batch it comes in.
+
+    >>> from otsm_torch import SCENARIOS
+    >>> FrameSource(FrameFormat(), ChannelModel(), SCENARIOS[4]).draw(2, ebn0_db=10).received.shape
+    torch.Size([2, 4101])
+    """
+
+    def __init__(
+        self,
+        frame: FrameFormat,
+        channel: ChannelModel,
+        scenario: Scenario,
+        *,
+        seed: int = 0,
+        stream: str = "evaluation",
+        dtype: torch.dtype = torch.complex64,
+        device: torch.device | str = "cpu",
+    ) -> None:
+        self.frame, self.scenario = frame, scenario
+        self.seed, self.stream, self.dtype, self.device = seed, stream, dtype, device
+        self.modem = Modem(frame).to(device)
+        self.link = Link(frame, channel)
+        self._impairments = map_tensors(Impairments.of(scenario), lambda t: to_precision(t, dtype, device))
+        self.link.draw_paths(FrameRandom(seed, stream, 0, 1))  # refuses a profile that does not fit the frame
+
+    def draw(self, count: int, ebn0_db: float, start: int = 0) -> Frames:
+        """The frames `start` to `start + count`. Only the size of their noise depends on Eb/N0."""
+        check_batch(count, self.frame)
+        check_number("ebn0_db", ebn0_db, *EBN0_RANGE_DB)
+        impairments = map_tensors(self._impairments, lambda t: t.expand(count, *t.shape[1:]))
+        noise_variance = torch.full((count,), self.frame.noise_variance(ebn0_db), dtype=torch.float64)
+        return self.draw_with(FrameRandom(self.seed, self.stream, start, count), impairments, noise_variance)
+
+    def draw_with(self, random: FrameRandom, impairments: Impairments, noise_variance: Tensor) -> Frames:
+        """Frames with impairments and an N0 of their own."""
+        frame, modem = self.frame, self.modem
+        message = random.bits("message", frame.codewords * frame.message_bits).to(self.device)
+        message = message.unflatten(1, (frame.codewords, -1))
+        frame_bits = modem.encode(message)
+        data = modem.framer.waveform(modem.symbols(frame_bits, self.dtype))
+        state = self.link.draw(random, impairments, to_precision(noise_variance, self.dtype, self.device))
+        noise = random.normal("noise", frame.samples).to(self.device, self.dtype)
+        return Frames(self.link(modem.framer.assemble(data), state, noise), message, frame_bits, data, state)

@@ -1,0 +1,46 @@
+"""The error for bad input, and the checks that raise it."""
+
+import difflib
+import importlib
+import math
+from collections.abc import Iterable
+from types import ModuleType
+from typing import Any
+
+
+class InputError(ValueError):
+    """A setting or a file cannot be used. The message names the cause and the fix."""
+
+
+def suggest(word: Any, choices: Iterable[Any]) -> str:
+    """A sentence that offers the nearest valid choice, or else lists them."""
+    names = [str(choice) for choice in choices]
+    nearest = difflib.get_close_matches(str(word).lower(), names, n=1)
+    return f"Did you mean '{nearest[0]}'?" if nearest else f"Choose from: {', '.join(names)}."
+
+
+def check_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
+    options = list(choices)
+    if not any(type(value) is type(option) and value == option for option in options):
+        raise InputError(f"{name} cannot be {value!r}. {suggest(value, options)}")
+
+
+def check_number(name: str, value: Any, low: float, high: float, *, whole: bool = False) -> None:
+    kinds = (int,) if whole else (int, float)
+    if isinstance(value, bool) or not isinstance(value, kinds) or not low <= value <= high:
+        span = f"from {low:g} to {high:g}" if math.isfinite(high) else f"of at least {low:g}"
+        raise InputError(f"{name} is {value!r}; set it to a {'whole ' if whole else ''}number {span}.")
+
+
+def check_numbers(name: str, values: Any, low: float, high: float, most: int) -> None:
+    if not isinstance(values, list | tuple) or not 1 <= len(values) <= most:
+        raise InputError(f"{name} must be a list of 1 to {most} numbers, such as [1,2].")
+    for value in values:
+        check_number(f"An entry of {name}", value, low, high)
+
+
+def import_sionna(module: str) -> ModuleType:
+    try:
+        return importlib.import_module(f"sionna.{module}")
+    except ImportError as error:
+        raise InputError("This setting needs Sionna. Install it with: pip install sionna-no-rt") from error

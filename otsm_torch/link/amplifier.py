@@ -1,0 +1,119 @@
+"""The memory-polynomial power amplifier, equation (12)."""
+
+import cmath
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import torch
+from numba import prange
+from torch import Tensor, nn
+
+from otsm_torch._batched import delayed, power
+from otsm_torch._kernels import Array, kernel, routine, use_kernel
+
+FIT_RANGE = 1.5  # in units of the saturation amplitude; a polynomial diverges outside its fit
+MEMORY_RATIO = 0.1 * cmath.exp(0.25j * math.pi)
+AM_PM_RAD = math.pi / 6
+
+
+@dataclass(frozen=True)
+class AmplifierValues:
+    """rho_ij as [batch, depth + 1, order + 1], and the largest input magnitude, [batch]."""
+
+    coefficients: Tensor
+    limit: Tensor
+
+    @staticmethod
+    def at_backoff(shape: Tensor, backoff_db: Tensor, fit_range: float = FIT_RANGE) -> "AmplifierValues":
+        """From coefficients for a saturation amplitude of 1, with saturation `backoff_db` above unit power."""
+        saturation = 10 ** (backoff_db / 20)
+        orders = torch.arange(shape.shape[-1]).to(saturation)
+        limit = fit_range * saturation if shape.shape[-1] > 1 else torch.full_like(saturation, 1e18)
+        return AmplifierValues(shape * (saturation[:, None, None] ** -orders), limit)
+
+    def response(self, amplitude: Tensor) -> Tensor:
+        """What one input sample of each amplitude [batch, points] adds at each lag, [batch, depth + 1, points]."""
+        limited = torch.minimum(amplitude, self.limit[:, None])
+        orders = torch.arange(1, self.coefficients.shape[-1] + 1).to(limited)
+        return self.coefficients @ (limited[:, None] ** orders[:, None]).to(self.coefficients.dtype)
+
+    def linear_part(self, input_power: Tensor) -> tuple[Tensor, Tensor]:
+        """For a Gaussian input: the best linear filter, [batch, depth + 1], and the power it leaves, [batch]."""
+        nodes, weights = (torch.from_numpy(a).to(input_power) for a in _laguerre())
+        amplitude = (input_power[:, None] * nodes).sqrt()
+        response = self.response(amplitude)
+        gains = (response * (amplitude * weights)[:, None]).sum(-1) / input_power[:, None]
+        return gains, (power(response - gains[..., None] * amplitude[:, None]) * weights).sum((1, 2))
+
+
+@lru_cache
+def _laguerre() -> tuple[Array, Array]:
+    return np.polynomial.laguerre.laggauss(16)
+
+
+def soft_limiter_shape(
+    depth: int, order: int, am_pm_rad: float = AM_PM_RAD, knee: float = 4.0, memory: complex = MEMORY_RATIO
+) -> Tensor:
+    """The coefficients of the scenarios' amplifier at a saturation amplitude of 1, [depth + 1, order + 1].
+
+    c_0 = 1 and the other c_j are fitted to the gain (1 + u^knee)^(-1/knee) exp(j am_pm u^2/(1 + u^2)).
+    Then rho_ij = memory^i c_j for j <= order - i.
+    """
+    u = np.linspace(0, FIT_RANGE, 151)
+    gain = (1 + u**knee) ** (-1 / knee) * np.exp(1j * am_pm_rad * u**2 / (1 + u**2))
+    lags, orders = np.arange(depth + 1)[:, None], np.arange(order + 1)
+    curve = np.r_[1, np.linalg.lstsq(u[:, None] ** orders[1:], gain - 1, rcond=None)[0]]
+    return torch.from_numpy(complex(memory) ** lags * curve * (lags + orders <= order))
+
+
+class PowerAmplifier(nn.Module):
+    """out[q] = sum_ij rho_ij x[q - i] |x[q - i]|^j, where x is the input with its magnitude limited."""
+
+    def forward(self, samples: Tensor, values: AmplifierValues) -> Tensor:
+        rho = values.coefficients.to(samples.dtype).expand(len(samples), -1, -1)
+        limit = values.limit.to(samples.real.dtype).expand(len(samples))
+        if use_kernel(samples, rho, limit):
+            out = torch.empty(samples.shape, dtype=samples.dtype)
+            _amplify(samples.contiguous(), rho.contiguous(), limit.contiguous(), out)
+            return out
+        magnitude = samples.abs()
+        limited = torch.minimum(magnitude, limit[:, None])
+        samples = samples * torch.where(magnitude > limited, limited / magnitude.clamp_min(1e-12), 1)
+        powers = torch.stack([limited**order for order in range(rho.shape[-1])], 1)
+        terms = (rho @ powers.to(rho.dtype)) * samples[:, None]
+        return torch.stack([delayed(term, lag) for lag, term in enumerate(terms.unbind(1))]).sum(0)
+
+
+@routine
+def _amplify_frame(samples: Array, rho: Array, limit: float, out: Array) -> None:
+    count = len(samples)
+    work = np.empty((5, count), np.float32)
+    size, real, imag, gain_real, gain_imag = work[0], work[1], work[2], work[3], work[4]
+    for q in range(count):
+        magnitude = np.sqrt(samples[q].real * samples[q].real + samples[q].imag * samples[q].imag)
+        size[q] = min(magnitude, limit)
+        shrink = limit / max(magnitude, limit)
+        real[q], imag[q] = samples[q].real * shrink, samples[q].imag * shrink
+        out[q] = 0
+    for lag in range(min(len(rho), count)):
+        top = rho.shape[1] - 1
+        while top > 0 and rho[lag, top] == 0:
+            top -= 1
+        gain_real[:], gain_imag[:] = rho[lag, top].real, rho[lag, top].imag
+        for order in range(top - 1, -1, -1):
+            c = rho[lag, order]
+            for q in range(count):
+                gain_real[q] = gain_real[q] * size[q] + c.real
+                gain_imag[q] = gain_imag[q] * size[q] + c.imag
+        later = out[lag:].view(np.float32)
+        for q in range(count - lag):
+            later[2 * q] += gain_real[q] * real[q] - gain_imag[q] * imag[q]
+            later[2 * q + 1] += gain_real[q] * imag[q] + gain_imag[q] * real[q]
+
+
+@kernel
+def _amplify(samples: Array, rho: Array, limit: Array, out: Array) -> None:
+    for frame in prange(len(samples)):
+        _amplify_frame(samples[frame], rho[frame], limit[frame], out[frame])

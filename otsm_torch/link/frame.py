@@ -1,0 +1,39 @@
+"""The frame: data rows, guard rows, pilot and cyclic prefix."""
+
+import torch
+from torch import Tensor, nn
+
+from otsm_torch.link.waveforms import Waveform
+from otsm_torch.settings import FrameFormat
+
+
+class Framer(nn.Module):
+    """Data symbols [batch, N, D] to the time signal [batch, samples], equations (4) to (9).
+
+    >>> Framer(FrameFormat())(torch.zeros(1, 64, 55, dtype=torch.complex64)).abs().gt(0).sum()
+    tensor(65)
+    """
+
+    def __init__(self, frame: FrameFormat) -> None:
+        super().__init__()
+        self.frame = frame
+        self.waveform = Waveform(frame.waveform)
+
+    def forward(self, symbols: Tensor) -> Tensor:
+        return self.assemble(self.waveform(symbols))
+
+    def assemble(self, data: Tensor) -> Tensor:
+        """Add guard rows, pilot and prefix to data samples [batch, N, D]."""
+        frame = self.frame
+        blocks = nn.functional.pad(data, (0, frame.zero_rows))
+        if frame.pilot:
+            blocks[..., frame.pilot_row] = frame.pilot_amplitude
+        body = blocks.flatten(-2)
+        return torch.cat([body[..., body.shape[-1] - frame.prefix_samples :], body], -1)
+
+    def grid(self, samples: Tensor) -> Tensor:
+        """The received grid Y of (20), [batch, M, N]. With OFDM only the data rows are transformed."""
+        frame = self.frame
+        blocks = samples[..., frame.prefix_samples :].unflatten(-1, (frame.sequency_bins, frame.delay_bins))
+        rows = frame.delay_bins if self.waveform.spreads_over_blocks else frame.data_rows
+        return torch.cat([self.waveform.demodulate(blocks[..., :rows]), blocks[..., rows:]], -1).mT

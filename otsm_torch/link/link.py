@@ -1,0 +1,147 @@
+"""The whole impaired link, from the frame's time signal to the received samples."""
+
+import cmath
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from otsm_torch._batched import map_tensors, phasor, power
+from otsm_torch.link.amplifier import FIT_RANGE, AmplifierValues, PowerAmplifier, soft_limiter_shape
+from otsm_torch.link.amplifier_file import AmplifierModel
+from otsm_torch.link.channel import DoublySpreadChannel, Paths, draw_paths
+from otsm_torch.link.mixer import CarrierOffset, DcOffset, IqImbalance, MixerValues, PhaseNoise
+from otsm_torch.link.randomness import FrameRandom
+from otsm_torch.link.tdl import draw_tdl_paths
+from otsm_torch.link.timing import TimingOffset
+from otsm_torch.settings import TDL_PROFILES, ChannelModel, FrameFormat, Scenario
+
+
+@dataclass(frozen=True)
+class Impairments:
+    """The hardware of each frame of a batch. Gradients reach every tensor."""
+
+    tx: MixerValues
+    amplifier: AmplifierValues
+    rx: MixerValues
+    cfo_hz: Tensor
+    timing_offset: Tensor
+    csi_error_variance: Tensor
+
+    @staticmethod
+    def of(scenario: Scenario, frames: int = 1) -> "Impairments":
+        """A scenario's values for each of `frames` frames, in double precision."""
+
+        def column(name: str) -> Tensor:
+            return torch.full((frames,), getattr(scenario, name), dtype=torch.float64)
+
+        def mixer(end: str) -> MixerValues:
+            turn = cmath.exp(1j * math.radians(getattr(scenario, f"{end}_dc_phase_deg")))
+            dc = (10 ** (column(f"{end}_dc_db") / 20) - 1) * turn
+            gain, phase, walk = (column(f"{end}_{n}") for n in ("iq_gain_db", "iq_phase_deg", "phase_noise_deg2"))
+            return MixerValues(gain, phase, dc, walk)
+
+        if scenario.pa_model is None:
+            shape, fit_range = soft_limiter_shape(scenario.pa_depth, scenario.pa_order), FIT_RANGE
+        else:
+            shape, fit_range = AmplifierModel.load(scenario.pa_model).coefficients, 1.0
+        amplifier = AmplifierValues.at_backoff(shape, column("pa_backoff_db"), fit_range)
+        others = (column(name) for name in ("cfo_hz", "timing_offset", "csi_error_variance"))
+        return Impairments(mixer("tx"), amplifier, mixer("rx"), *others)
+
+    @property
+    def drive_power(self) -> Tensor:
+        """The mean power of a data sample at the amplifier's input."""
+        alpha, beta = self.tx.iq
+        return power(alpha) + power(beta) + power(self.tx.dc)
+
+
+@dataclass(frozen=True)
+class LinkState:
+    """Everything about a batch of frames but their data and their noise samples."""
+
+    impairments: Impairments
+    paths: Paths
+    csi_error: Tensor  # [batch, paths], unit variance
+    tx_phase_rad: Tensor  # [batch, time]
+    rx_phase_rad: Tensor  # [batch, time], without the carrier offset
+    noise_variance: Tensor  # N0, [batch]
+
+    @property
+    def estimated_paths(self) -> Paths:
+        return self.paths.estimated(self.csi_error, self.impairments.csi_error_variance)
+
+
+def to_precision(tensor: Tensor, dtype: torch.dtype, device: torch.device | str) -> Tensor:
+    return tensor.to(device, dtype if tensor.is_complex() else dtype.to_real())
+
+
+class Link(nn.Module):
+    """Tx mixer (10), amplifier (12), channel and noise (13), Rx mixer (14) and timing offset (17)."""
+
+    def __init__(self, frame: FrameFormat, channel: ChannelModel) -> None:
+        super().__init__()
+        self.frame = frame
+        self.channel_model = channel
+        self.iq_imbalance = IqImbalance()
+        self.dc_offset = DcOffset()
+        self.amplifier = PowerAmplifier()
+        self.channel = DoublySpreadChannel(frame, channel.spill_taps)
+        self.carrier_offset = CarrierOffset(frame.sample_rate_hz, frame.prefix_samples)
+        self.timing_offset = TimingOffset()
+
+    def draw_paths(self, random: FrameRandom) -> Paths:
+        draw = draw_tdl_paths if self.channel_model.profile in TDL_PROFILES else draw_paths
+        return draw(self.channel_model, self.frame, random)
+
+    def draw(self, random: FrameRandom, impairments: Impairments, noise_variance: Tensor) -> LinkState:
+        """Draw channels and phase tracks, in the precision and on the device of `noise_variance`."""
+        dtype, device = noise_variance.dtype.to_complex(), noise_variance.device
+
+        def convert(tensor: Tensor) -> Tensor:
+            return to_precision(tensor, dtype, device)
+
+        impairments, paths = map_tensors(impairments, convert), map_tensors(self.draw_paths(random), convert)
+        steps = convert(random.normal("phase", self.frame.samples))  # Each part has half the variance.
+        return LinkState(
+            impairments,
+            paths,
+            convert(random.normal("csi", paths.gains.shape[1])),
+            PhaseNoise.track(steps.real, 2 * impairments.tx.phase_noise_deg2),
+            PhaseNoise.track(steps.imag, 2 * impairments.rx.phase_noise_deg2),
+            noise_variance,
+        )
+
+    def forward(self, samples: Tensor, state: LinkState, noise: Tensor | None = None) -> Tensor:
+        """[batch, time] to [batch, time]. `noise` has unit variance; without it the link adds none."""
+        arriving = self.channel(self.transmit(samples, state), state.paths)
+        if noise is not None:
+            arriving = torch.addcmul(arriving, noise, state.noise_variance.sqrt()[:, None].to(noise.dtype))
+        return self.receive(arriving, state)
+
+    def mix(self, samples: Tensor, phase_rad: Tensor, mixer: MixerValues) -> Tensor:
+        turned = samples * phasor(-phase_rad)
+        return self.dc_offset(self.iq_imbalance(turned, mixer.iq_gain_db, mixer.iq_phase_deg), mixer.dc)
+
+    def transmit(self, samples: Tensor, state: LinkState) -> Tensor:
+        """The transmitter's hardware alone."""
+        values = state.impairments
+        return self.amplifier(self.mix(samples, state.tx_phase_rad, values.tx), values.amplifier)
+
+    def rx_phase(self, state: LinkState) -> Tensor:
+        """The phase that the receiver's oscillator takes off: its noise and its offset."""
+        return state.rx_phase_rad + self.carrier_offset.track(state.rx_phase_rad, state.impairments.cfo_hz)
+
+    def receive(self, samples: Tensor, state: LinkState) -> Tensor:
+        """The receiver's hardware alone."""
+        values = state.impairments
+        return self.timing_offset(self.mix(samples, self.rx_phase(state), values.rx), values.timing_offset)
+
+    def undo_receive(self, samples: Tensor, state: LinkState) -> Tensor:
+        """The inverse of `receive`."""
+        values = state.impairments
+        alpha, beta = (part[:, None] for part in values.rx.iq)
+        mixed = self.timing_offset.undo(samples, values.timing_offset, ridge=1e-8) - values.rx.dc[:, None]
+        turned = (alpha.conj() * mixed - beta * mixed.conj()) / (power(alpha) - power(beta))
+        return turned * phasor(self.rx_phase(state))

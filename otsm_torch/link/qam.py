@@ -1,0 +1,79 @@
+"""Square Gray QAM of unit energy."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from otsm_torch.errors import check_choice
+
+# Far past certainty, and small enough that sums over a codeword stay finite in single precision.
+MAX_LLR = 1e4
+
+
+class Qam(nn.Module):
+    """A symbol takes its first bits for the real axis and the rest for the imaginary axis.
+
+    On each axis the first bit is the sign and each later bit halves what is left. LLR = log P(0)/P(1).
+
+    >>> Qam(16)(torch.tensor([[0, 1, 1, 0]])) * 10**0.5
+    tensor([[3.-1.j]])
+    """
+
+    def __init__(self, order: int = 4) -> None:
+        super().__init__()
+        check_choice("qam", order, (4, 16, 64, 256))
+        self.axis_bits = (order.bit_length() - 1) // 2
+        self.unit = math.sqrt(3 / (2 * (order - 1)))  # half the distance between neighbours
+
+    def forward(self, bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
+        """[..., symbols x bits per symbol] of 0 and 1 to [..., symbols]."""
+        signs = bits.to(dtype.to_real(), copy=True).mul_(-2).add_(1).unflatten(-1, (-1, 2, self.axis_bits))
+        level = signs[..., -1]
+        for bit in reversed(range(self.axis_bits - 1)):
+            level = signs[..., bit] * (2 ** (self.axis_bits - 1 - bit) - level)
+        return torch.view_as_complex((level * self.unit).contiguous())
+
+    def llrs(self, estimates: Tensor, variance: Tensor) -> Tensor:
+        """Max-log LLRs, [batch, bits], of symbols [batch, ...] seen in noise of a variance that broadcasts."""
+        level = torch.view_as_real(estimates) / self.unit
+        scale = (self.unit**2 / variance.clamp_min(1e-12))[..., None]
+        llrs = []
+        for bit in range(self.axis_bits - 1):
+            half = 2 ** (self.axis_bits - 1 - bit)
+            size = level.abs()
+            nearest = 2 * (size / 2).floor().clamp_max(half - 1) + 1
+            llrs.append(level.sign() * (nearest + 1) * (2 * size + 1 - nearest) * scale)
+            level = half - size
+        llrs.append(level * (4 * scale))
+        return (torch.stack(llrs, -1) if len(llrs) > 1 else llrs[0]).flatten(1).clamp(-MAX_LLR, MAX_LLR)
+
+    def decide(self, estimates: Tensor) -> Tensor:
+        """The nearest symbols."""
+        half = 2 ** (self.axis_bits - 1)
+        index = (torch.view_as_real(estimates) / (2 * self.unit)).floor_().clamp_(-half, half - 1)
+        return torch.view_as_complex(index.add_(0.5).mul_(2 * self.unit))
+
+    def posterior(self, estimates: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """Each symbol's exact posterior mean, and the frame's mean posterior variance, [batch]."""
+        axes = torch.view_as_real(estimates)
+        precision = (1 / variance.clamp_min(1e-12))[..., None]
+        if self.axis_bits == 1:
+            sign = (axes * (2 * self.unit * precision)).clamp(-9, 9).tanh()
+            return torch.view_as_complex(sign * self.unit), (1 - sign.square().flatten(1).mean(1)).clamp_min(0)
+        count = 2**self.axis_bits
+        levels = self.unit * torch.arange(1 - count, count, 2).to(axes).view(-1, *[1] * axes.ndim)
+        score = (2 * axes - levels) * levels * precision
+        weights = (score - score.amax(0)).clamp_min(-40).softmax(0)  # The clamp keeps out slow denormal numbers.
+        mean = (weights * levels).sum(0)
+        return torch.view_as_complex(mean.contiguous()), 2 * (weights * (levels - mean) ** 2).sum(0).flatten(1).mean(1)
+
+    def soft_symbols(self, llrs: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean of each symbol, and the frame's mean variance, when the bits [batch, bits] are independent."""
+        signs = (llrs / 2).clamp(-9, 9).tanh().unflatten(-1, (-1, 2, self.axis_bits))
+        mean, square = signs[..., -1], llrs.new_ones(())
+        for bit in reversed(range(self.axis_bits - 1)):
+            half = 2 ** (self.axis_bits - 1 - bit)
+            mean, square = signs[..., bit] * (half - mean), half**2 - 2 * half * mean + square
+        variance = 2 * self.unit**2 * (square - mean.square()).flatten(1).mean(1)
+        return torch.view_as_complex((mean * self.unit).contiguous()), variance.clamp_min(0)

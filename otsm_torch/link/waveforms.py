@@ -1,0 +1,44 @@
+"""Waveforms: unitary transforms between data symbols and data samples.
+
+Both are held block by block, as [..., N, D]: the transpose of the paper's D x N grid.
+"""
+
+from functools import lru_cache
+
+import scipy.linalg
+import torch
+from torch import Tensor, nn
+
+from otsm_torch.errors import check_choice
+
+
+@lru_cache
+def walsh_matrix(size: int, dtype: torch.dtype = torch.float64, device: torch.device | None = None) -> Tensor:
+    """W_N: orthonormal and symmetric, with k sign changes in row k. The result is shared, so leave it unchanged."""
+    with torch.inference_mode(False):
+        natural = torch.from_numpy(scipy.linalg.hadamard(size, float))
+        order = (natural.diff() != 0).sum(1).argsort()
+        return (natural[order] / size**0.5).to(device, dtype)
+
+
+class Waveform(nn.Module):
+    """OTSM is a WHT across blocks, OTFS an inverse DFT across blocks, OFDM an inverse DFT within each block."""
+
+    def __init__(self, name: str = "otsm") -> None:
+        super().__init__()
+        check_choice("waveform", name, ("otsm", "otfs", "ofdm"))
+        self.name = name
+        self.spreads_over_blocks = name != "ofdm"
+        self._axis = -2 if self.spreads_over_blocks else -1
+
+    def forward(self, symbols: Tensor) -> Tensor:
+        """Symbols to samples."""
+        if self.name != "otsm":
+            return torch.fft.ifft(symbols, dim=self._axis, norm="ortho")
+        planes = torch.view_as_real(symbols.resolve_conj()).reshape(-1, symbols.shape[-2], 2 * symbols.shape[-1])
+        walsh = walsh_matrix(symbols.shape[-2], planes.dtype, planes.device)
+        return torch.view_as_complex(torch.bmm(walsh.expand(len(planes), -1, -1), planes).view(*symbols.shape, 2))
+
+    def demodulate(self, samples: Tensor) -> Tensor:
+        """Samples to symbols."""
+        return self(samples) if self.name == "otsm" else torch.fft.fft(samples, dim=self._axis, norm="ortho")

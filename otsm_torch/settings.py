@@ -1,0 +1,251 @@
+"""What describes a link: its frame, its channel and its hardware. Checked on construction, and free of torch."""
+
+from dataclasses import dataclass, fields
+
+from otsm_torch.errors import InputError, check_choice, check_number, check_numbers
+
+MAX_FRAME_SAMPLES = 2**20
+MAX_BATCH_SAMPLES = 2**24
+MAX_DELAY = 128
+MAX_PATHS = 256
+MAX_AMPLIFIER_DEPTH = 32
+MAX_AMPLIFIER_ORDER = 15
+CODEWORD_BITS = 672
+CODE_RATES = {"1/2": 1 / 2, "5/8": 5 / 8, "3/4": 3 / 4, "13/16": 13 / 16, "none": 1.0}
+SPEED_OF_LIGHT = 299_792_458.0
+
+# Powers in dB and delays in ns, from 3GPP TS 36.101, annex B.2.
+PROFILES: dict[str, tuple[tuple[float, ...], tuple[float, ...]]] = {
+    "epa": ((0, -1, -2, -3, -8, -17.2, -20.8), (0, 30, 70, 90, 110, 190, 410)),
+    "eva": ((0, -1.5, -1.4, -3.6, -0.6, -9.1, -7, -12, -16.9), (0, 30, 150, 310, 370, 710, 1090, 1730, 2510)),
+    "etu": ((-1, -1, -1, 0, 0, 0, -3, -5, -7), (0, 50, 120, 200, 230, 500, 1600, 2300, 5000)),
+}
+TDL_PROFILES = ("tdl_a", "tdl_b", "tdl_c", "tdl_d", "tdl_e")
+
+
+@dataclass(frozen=True)
+class FrameFormat:
+    """All that a practical receiver knows of a link.
+
+    >>> FrameFormat().data_rows, FrameFormat().samples, FrameFormat().codewords
+    (55, 4101, 10)
+    """
+
+    delay_bins: int = 64  # M
+    sequency_bins: int = 64  # N, also the number of blocks in time
+    max_delay: int = 4  # l_max
+    guard_rows: int | None = None  # None: 2 l_max + 1
+    prefix: int | None = None  # None: l_max + 1
+    pilot: bool = True
+    pilot_excess_db: float = 3.0
+    sample_rate_hz: float = 10e6
+    code_rate: str = "1/2"
+    code: str = "802.11ad"
+    qam: int = 4
+    waveform: str = "otsm"
+
+    def __post_init__(self) -> None:
+        check_number("delay_bins", self.delay_bins, 1, 4096, whole=True)
+        check_number("sequency_bins", self.sequency_bins, 1, 1024, whole=True)
+        check_number("max_delay", self.max_delay, 0, MAX_DELAY, whole=True)
+        check_number("guard_rows", self.zero_rows, 0, 4096, whole=True)
+        check_number("pilot_excess_db", self.pilot_excess_db, -30, 30)
+        check_number("sample_rate_hz", self.sample_rate_hz, 1, 1e12)
+        check_choice("pilot", self.pilot, (True, False))
+        check_choice("code_rate", self.code_rate, CODE_RATES)
+        check_choice("code", self.code, ("802.11ad", "5g"))
+        check_choice("qam", self.qam, (4, 16, 64, 256))
+        check_choice("waveform", self.waveform, ("otsm", "otfs", "ofdm"))
+        size = self.delay_bins * self.sequency_bins
+        if self.sequency_bins & (self.sequency_bins - 1):
+            raise InputError(
+                f"sequency_bins (N) is {self.sequency_bins}, but the Walsh-Hadamard transform needs a power of "
+                f"two. Try {1 << self.sequency_bins.bit_length()}."
+            )
+        if size > MAX_FRAME_SAMPLES:
+            raise InputError(f"A frame of {size} samples is over the limit of {MAX_FRAME_SAMPLES}. Lower M or N.")
+        if self.data_rows < 1:
+            raise InputError(
+                f"{self.zero_rows} guard rows leave no data rows among {self.delay_bins}. "
+                "Raise delay_bins, or lower max_delay or guard_rows."
+            )
+        check_number("prefix", self.prefix_samples, 0, size, whole=True)
+        if self.pilot and self.zero_rows <= self.max_delay:
+            raise InputError(f"The pilot needs more than {self.max_delay} guard_rows. Add some, or set pilot=false.")
+        if self.codewords < 1:
+            raise InputError(
+                f"The frame holds {self.frame_bits} bits, too few for one codeword of {CODEWORD_BITS}. "
+                "Enlarge the frame, or set code_rate=none."
+            )
+
+    @property
+    def zero_rows(self) -> int:
+        return 2 * self.max_delay + 1 if self.guard_rows is None else self.guard_rows
+
+    @property
+    def prefix_samples(self) -> int:
+        return self.max_delay + 1 if self.prefix is None else self.prefix
+
+    @property
+    def data_rows(self) -> int:
+        return self.delay_bins - self.zero_rows
+
+    @property
+    def pilot_row(self) -> int:
+        return self.delay_bins - self.max_delay - 1
+
+    @property
+    def pilot_amplitude(self) -> float:
+        """The pilot's amplitude in each block of the time signal."""
+        return (10 ** (self.pilot_excess_db / 10) * (2 * self.max_delay + 1)) ** 0.5 if self.pilot else 0.0
+
+    @property
+    def samples(self) -> int:
+        return self.delay_bins * self.sequency_bins + self.prefix_samples
+
+    @property
+    def bits_per_symbol(self) -> int:
+        return self.qam.bit_length() - 1
+
+    @property
+    def frame_bits(self) -> int:
+        return self.data_rows * self.sequency_bins * self.bits_per_symbol
+
+    @property
+    def coded(self) -> bool:
+        return self.code_rate != "none"
+
+    @property
+    def codewords(self) -> int:
+        """Codewords in a frame. An uncoded frame counts as one."""
+        return self.frame_bits // CODEWORD_BITS if self.coded else 1
+
+    @property
+    def message_bits(self) -> int:
+        """Information bits in a codeword."""
+        return round(CODEWORD_BITS * CODE_RATES[self.code_rate]) if self.coded else self.frame_bits
+
+    @property
+    def spectral_efficiency(self) -> float:
+        """Information bits for each sample, with all overhead charged."""
+        return self.codewords * self.message_bits / self.samples
+
+    def noise_variance(self, ebn0_db: float) -> float:
+        """N0, from the nominal symbol energy of 1."""
+        return 10 ** (-ebn0_db / 10) / (CODE_RATES[self.code_rate] * self.bits_per_symbol)
+
+
+@dataclass(frozen=True)
+class ChannelModel:
+    """The statistics of the doubly-spread channel."""
+
+    profile: str = "eva"
+    delays: str = "uniform"  # on [0, l_max], or the profile's own
+    paths: int = 4  # of the profile "equal"
+    powers_db: tuple[float, ...] = ()  # of the profile "custom"
+    delays_ns: tuple[float, ...] = ()
+    delay_spread_ns: float = 30.0  # of the TDL profiles
+    integer_delays: bool = False
+    integer_dopplers: bool = False
+    spill_taps: int = 0  # sinc taps kept before 0 and after l_max
+    speed_kmh: float = 480.0
+    carrier_hz: float = 40e9
+
+    def __post_init__(self) -> None:
+        check_choice("profile", self.profile, (*PROFILES, "equal", "custom", "awgn", *TDL_PROFILES))
+        check_choice("delays", self.delays, ("uniform", "profile"))
+        check_number("paths", self.paths, 1, MAX_PATHS, whole=True)
+        check_number("delay_spread_ns", self.delay_spread_ns, 0.001, 1e6)
+        check_choice("integer_delays", self.integer_delays, (True, False))
+        check_choice("integer_dopplers", self.integer_dopplers, (True, False))
+        check_number("spill_taps", self.spill_taps, 0, 16, whole=True)
+        check_number("speed_kmh", self.speed_kmh, 0, 1e5)
+        check_number("carrier_hz", self.carrier_hz, 0, 1e13)
+        for name, low, high in (("powers_db", -200, 200), ("delays_ns", 0, 1e9)):
+            values = getattr(self, name)
+            if values not in ((), []) or (name, self.profile) == ("powers_db", "custom"):
+                check_numbers(name, values, low, high, MAX_PATHS)
+            object.__setattr__(self, name, tuple(values))
+        powers, delays = self.table
+        if self.delays == "profile" and len(powers) != len(delays):
+            raise InputError("delays=profile needs a delay for each path. Give delays_ns, or set delays=uniform.")
+
+    @property
+    def table(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
+        """The paths' powers in dB and their own delays in ns."""
+        if self.profile == "custom":
+            return self.powers_db, self.delays_ns
+        if self.profile == "equal":
+            return (0.0,) * self.paths, self.delays_ns
+        return PROFILES.get(self.profile, ((0.0,), (0.0,)))
+
+    @property
+    def max_doppler_hz(self) -> float:
+        return self.speed_kmh / 3.6 * self.carrier_hz / SPEED_OF_LIGHT
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """The hardware of both ends, and the error of the CSI that some receivers are told. The default is ideal."""
+
+    name: str = "custom"
+    tx_iq_gain_db: float = 0.0
+    tx_iq_phase_deg: float = 0.0
+    tx_dc_db: float = 0.0  # d = 10^(dB/20) - 1 of the nominal RMS amplitude
+    tx_dc_phase_deg: float = 0.0
+    tx_phase_noise_deg2: float = 0.0  # variance of the Wiener step, per sample
+    pa_depth: int = 0
+    pa_order: int = 0  # 0 is linear
+    pa_backoff_db: float = 18.0
+    pa_model: str | None = None  # a fit.json of `otsm fit-pa`, in place of depth and order
+    rx_iq_gain_db: float = 0.0
+    rx_iq_phase_deg: float = 0.0
+    rx_dc_db: float = 0.0
+    rx_dc_phase_deg: float = 0.0
+    rx_phase_noise_deg2: float = 0.0
+    cfo_hz: float = 0.0
+    timing_offset: float = 0.0  # in samples
+    csi_error_variance: float = 0.0  # b^2
+
+    def __post_init__(self) -> None:
+        limits = {
+            "iq_gain_db": (-20, 20),
+            "iq_phase_deg": (-90, 90),
+            "dc_db": (-40, 40),
+            "dc_phase_deg": (-360, 360),
+            "phase_noise_deg2": (0, 1e4),
+            "pa_depth": (0, MAX_AMPLIFIER_DEPTH),
+            "pa_order": (0, MAX_AMPLIFIER_ORDER),
+            "pa_backoff_db": (-10, 40),
+            "cfo_hz": (-1e12, 1e12),
+            "timing_offset": (-1, 1),
+            "csi_error_variance": (0, 1),
+        }
+        for field in fields(self):
+            if limit := limits.get(field.name.removeprefix("tx_").removeprefix("rx_")):
+                check_number(field.name, getattr(self, field.name), *limit, whole=field.type is int)
+        if not isinstance(self.pa_model, str | None):
+            raise InputError(f"pa_model is {self.pa_model!r}; set it to the path of a fit.json.")
+        object.__setattr__(self, "name", str(self.name))
+
+
+def _preset(
+    number: int, iq: tuple[float, float], dc_db: float, walk: float, pa: tuple[int, int, float], cfo_hz: float
+) -> Scenario:
+    mixer = (*iq, dc_db, 0.0, walk)
+    return Scenario(str(number), *mixer, *pa, None, *mixer, cfo_hz, number / 10, 0.001)
+
+
+SCENARIOS = (
+    Scenario("0"),
+    _preset(1, (0.3, 1.0), 0.7, 0.1, (2, 2, 18.0), 15e3),
+    _preset(2, (0.8, 2.0), 1.2, 0.8, (3, 4, 15.0), 20e3),
+    _preset(3, (1.3, 3.0), 1.8, 1.6, (4, 6, 12.0), 25e3),
+    _preset(4, (2.0, 4.0), 2.5, 3.0, (5, 8, 9.0), 30e3),
+)
+
+
+def check_batch(frames: int, frame: FrameFormat, name: str = "batch_size") -> None:
+    """Refuse a batch that would need more than a few gigabytes. Long channels cost as much as more samples."""
+    most = MAX_BATCH_SAMPLES // (frame.samples * (1 + frame.max_delay // 8))
+    check_number(name, frames, 1, max(1, most), whole=True)
