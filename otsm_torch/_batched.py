@@ -38,10 +38,14 @@ def power(values: Tensor) -> Tensor:
     return torch.addcmul(values.real * values.real, values.imag, values.imag)
 
 
+def real_inner(first: Tensor, second: Tensor) -> Tensor:
+    """Re sum conj(first) second, for each entry of the batch."""
+    return torch.linalg.vecdot(*(torch.view_as_real(part.resolve_conj()).flatten(1) for part in (first, second)))
+
+
 def mean_power(values: Tensor) -> Tensor:
     """The mean squared magnitude of each entry of the batch."""
-    flat = torch.view_as_real(values.resolve_conj()).flatten(1)
-    return torch.linalg.vecdot(flat, flat) / math.prod(values.shape[1:])
+    return real_inner(values, values) / math.prod(values.shape[1:])
 
 
 def phasor(angle_rad: Tensor) -> Tensor:

@@ -1,0 +1,126 @@
+"""Each block of a frame as a banded linear system, and the normal equations of all blocks at once."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from otsm_torch._batched import delayed, power
+from otsm_torch._kernels import use_kernel
+from otsm_torch.detectors import banded_kernels
+from otsm_torch.settings import FrameFormat
+
+
+@dataclass(frozen=True)
+class BandedChannel:
+    """`taps[b, l, n, d]` carries data sample d of block n to that block's observed row d + l."""
+
+    taps: Tensor
+
+    @staticmethod
+    def from_time(taps: Tensor, frame: FrameFormat, start: int) -> "BandedChannel":
+        """From taps [batch, lags, time], where the first data sample arrives by the first tap at index `start`."""
+        taps, start = _cover(taps, frame, start, taps.shape[1])
+        taps = taps[..., start:]
+        batch, lag, step = taps.stride()
+        shape = (*taps.shape[:2], frame.sequency_bins, frame.data_rows)
+        return BandedChannel(taps.as_strided(shape, (batch, lag + step, frame.delay_bins * step, step)))
+
+    def observed(self, samples: Tensor, frame: FrameFormat, start: int) -> Tensor:
+        """The rows of samples [batch, time] that the data reach, [batch, N, D + lags - 1]."""
+        samples, start = _cover(samples, frame, start, self.taps.shape[1])
+        rows = frame.data_rows + self.taps.shape[1] - 1
+        return samples[:, start:].unfold(1, rows, frame.delay_bins)[:, : frame.sequency_bins]
+
+    def __call__(self, data: Tensor) -> Tensor:
+        """G s, for data samples [batch, ..., N, D]."""
+        lags = self.taps.shape[1]
+        taps = self.taps.movedim(1, 0).unflatten(1, (len(self.taps), *[1] * (data.ndim - 3)))
+        return sum((nn.functional.pad(tap * data, (k, lags - 1 - k)) for k, tap in enumerate(taps)), data.new_zeros(()))
+
+    def adjoint(self, samples: Tensor) -> Tensor:
+        """G^H r, [batch, N, D]."""
+        return (self.taps.conj() * samples.unfold(-1, self.taps.shape[-1], 1).movedim(2, 1)).sum(1)
+
+    def response(self, bins: int) -> Tensor:
+        """The frequency response in the middle of each block, [batch, N, bins]."""
+        middle = self.taps[..., self.taps.shape[-1] // 2].mT
+        return torch.fft.fft(wrap(middle, bins))
+
+
+def wrap(values: Tensor, size: int) -> Tensor:
+    """Overlap and add the last axis onto a circle of `size` entries."""
+    return nn.functional.pad(values, (0, -values.shape[-1] % size)).unflatten(-1, (-1, size)).sum(-2)
+
+
+def _cover(values: Tensor, frame: FrameFormat, start: int, lags: int) -> tuple[Tensor, int]:
+    """Pad the time axis with zeros where blocks reach outside it."""
+    stop = start + (frame.sequency_bins - 1) * frame.delay_bins + frame.data_rows + lags - 1
+    before, after = max(0, -start), max(0, stop - values.shape[-1])
+    return nn.functional.pad(values, (before, after)) if before or after else values, start + before
+
+
+class NormalEquations:
+    """A = G^H G and z = G^H r, built once. `gram[b, k, d, :, n]` holds the two parts of A[d + k, d] of block n."""
+
+    def __init__(self, channel: BandedChannel, samples: Tensor) -> None:
+        self.channel = channel
+        taps = channel.taps
+        batch, lags, blocks, rows = taps.shape
+        self._compiled = use_kernel(taps, samples)
+        if self._compiled:
+            self.gram = torch.empty(batch, lags, rows, 2, blocks)
+            self.matched = torch.empty(batch, blocks, rows, dtype=taps.dtype)
+            banded_kernels.build(taps, samples, self.gram, self.matched)
+        else:
+            bands = [(delayed(taps[:, : lags - k], -k).conj() * taps[:, k:]).sum(1) for k in range(lags)]
+            self.gram = torch.view_as_real(torch.stack(bands, 1)).permute(0, 1, 3, 4, 2)
+            self.matched = channel.adjoint(samples)
+        self.energy = self.gram[:, 0, :, 0].mT  # the diagonal of A, [batch, N, D]
+        self.gain = self.energy.mean((1, 2)).clamp_min(1e-30)
+
+    def _entries(self, frames: Tensor | slice) -> list[list[Tensor]]:
+        """[lag][row], each [batch, N]."""
+        band = torch.complex(self.gram[frames, :, :, 0], self.gram[frames, :, :, 1])
+        return [list(lag.unbind(1)) for lag in band.unbind(1)]
+
+    def solve(self, right: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
+        """(A + ridge I)^-1 `right`, and the diagonal of that inverse, both [batch, N, D]."""
+        if self._compiled and use_kernel(right, ridge):
+            solution, diagonal = torch.empty_like(self.matched), torch.empty(self.energy.mT.shape)
+            banded_kernels.solve(self.gram, ridge.contiguous(), right.contiguous(), solution, diagonal)
+            return solution, diagonal.mT
+        w, x = self._entries(slice(None)), list(right.unbind(-1))
+        lags, rows = len(w), len(x)
+        for d in range(rows):
+            w[0][d] = 1 / (w[0][d].real.clamp_min(0) + ridge[:, None])
+            for k in range(1, min(lags, rows - d)):
+                ratio = w[k][d] * w[0][d]
+                for j in range(k, min(lags, rows - d)):
+                    w[j - k][d + k] = w[j - k][d + k] - w[j][d] * ratio.conj()
+                x[d + k], w[k][d] = x[d + k] - ratio * x[d], ratio
+        for d in reversed(range(rows)):
+            reach = range(1, min(lags, rows - d))
+            x[d] = x[d] * w[0][d] - sum(w[k][d].conj() * x[d + k] for k in reach)
+            column = [
+                -sum(((w[j - k][d + k] if j >= k else w[k - j][d + j].conj()) * w[k][d] for k in reach), 0 * x[d])
+                for j in reach
+            ]
+            for j, entry in zip(reach, column):
+                w[0][d], w[j][d] = w[0][d] - (w[j][d].conj() * entry).real, entry
+        return torch.stack(x, -1), torch.stack(w[0], -1)
+
+    def sweep(self, frames: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
+        """One Gauss-Seidel sweep for the listed frames, and |r - G start|^2 - |r|^2 for each."""
+        if self._compiled and use_kernel(start):
+            out, cost = torch.empty(start.shape, dtype=start.dtype), torch.empty(len(start))
+            banded_kernels.sweep(self.gram, self.matched, frames, start.contiguous(), out, cost)
+            return out, cost
+        a, x, z = self._entries(frames), list(start.unbind(-1)), self.matched[frames].unbind(-1)
+        cost = start.real.new_zeros(len(start))
+        for d in range(len(x)):
+            upper = z[d] - sum(a[k][d].conj() * x[d + k] for k in range(1, min(len(a), len(x) - d)))
+            cost = cost + (a[0][d].real * power(x[d]) - 2 * (x[d].conj() * upper).real).sum(1)
+            lower = sum(a[k][d - k] * x[d - k] for k in range(1, min(len(a), d + 1)))
+            x[d] = (upper - lower) / a[0][d].real.clamp_min(1e-20)
+        return torch.stack(x, -1), cost

@@ -1,0 +1,70 @@
+"""The LMMSE detector, and the Gaussian messages that iterative detectors pass around it."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from otsm_torch._batched import power
+from otsm_torch.detectors.banded import BandedChannel, NormalEquations
+from otsm_torch.detectors.detector import Detector
+from otsm_torch.link.waveforms import Waveform
+
+# Single precision cannot resolve a ridge much further from the channel's gain than this.
+_RIDGE_RANGE = (1e-6, 1e3)
+
+
+@dataclass(frozen=True)
+class Belief:
+    """Symbols as a mean [batch, N, D] plus an error of one variance for each frame, [batch]."""
+
+    mean: Tensor
+    variance: Tensor
+
+    @staticmethod
+    def blank(like: Tensor) -> "Belief":
+        return Belief(torch.zeros_like(like), like.real.new_ones(len(like)))
+
+    def divided(self, estimates: Tensor, variance: Tensor, prior_variance: Tensor) -> "Belief":
+        """The extrinsic part of this posterior: what it adds to the LMMSE step's `estimates`."""
+        before = prior_variance[:, None, None]
+        linear = (before * variance / (before + variance)).mean((1, 2))
+        precision = 1 / self.variance.clamp_min(1e-7) - 1 / linear + 1 / prior_variance
+        # Where the posterior is no sharper than the estimates, a flat message keeps the iteration stable.
+        extrinsic = 1 / precision.clamp_min(1)
+        return Belief(torch.lerp(self.mean, estimates, (-extrinsic[:, None, None] / variance).to(estimates)), extrinsic)
+
+
+def ridge_for(equations: NormalEquations, noise_variance: Tensor, prior_variance: Tensor | float) -> Tensor:
+    low, high = _RIDGE_RANGE
+    return (noise_variance / prior_variance).clamp(low * equations.gain, high * equations.gain)
+
+
+def unbias(
+    equations: NormalEquations, waveform: Waveform, step: Tensor, diagonal: Tensor, ridge: Tensor, noise: Tensor
+) -> tuple[Tensor, Tensor]:
+    """From an LMMSE step in time to what it adds to the prior symbols without bias, and the error variance."""
+    ridge = ridge[:, None, None]
+    if waveform.spreads_over_blocks:
+        error = diagonal.mean(1, keepdim=True)
+        gain = 1 - ridge * error
+    else:  # Each subcarrier has its own error: shape the block's exact mean by its frequency response.
+        response = power(equations.channel.response(step.shape[-1]))
+        shape = response / (response + ridge)
+        gain = shape * ((1 - ridge * diagonal).mean(2, keepdim=True) / shape.mean(2, keepdim=True).clamp_min(1e-12))
+        shape = 1 / (response + ridge)
+        error = shape * (diagonal.mean(2, keepdim=True) / shape.mean(2, keepdim=True))
+    boost = 1 / gain.clamp_min(1e-4)
+    return waveform.demodulate(step) * boost.to(step.dtype), (noise[:, None, None] * error * boost).clamp_min(1e-12)
+
+
+class Lmmse(Detector):
+    """The linear estimate of least mean squared error, block by block."""
+
+    def estimate(
+        self, samples: Tensor, channel: BandedChannel, noise_variance: Tensor, prior_variance: Tensor | float = 1.0
+    ) -> tuple[Tensor, Tensor]:
+        equations = NormalEquations(channel, samples)
+        ridge = ridge_for(equations, noise_variance, prior_variance)
+        step, diagonal = equations.solve(equations.matched, ridge)
+        return unbias(equations, self.waveform, step, diagonal, ridge, noise_variance)

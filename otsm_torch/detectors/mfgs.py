@@ -1,0 +1,48 @@
+"""Matched-filter Gauss-Seidel detection (Thaj, Viterbo and Hong, IEEE TWC 2021)."""
+
+import torch
+from torch import Tensor
+
+from otsm_torch._batched import mean_power
+from otsm_torch.detectors.banded import BandedChannel, NormalEquations
+from otsm_torch.detectors.single_tap import SingleTap
+from otsm_torch.errors import check_number
+from otsm_torch.settings import FrameFormat
+
+# Denser constellations make more wrong decisions, so less of each is mixed back in.
+_RELAXATION = {4: 1.0, 16: 1.0, 64: 0.25, 256: 0.25}
+
+
+class Mfgs(SingleTap):
+    """From the single-tap estimate: sweep, decide, mix the decision back in, until the residual stops falling."""
+
+    def __init__(self, frame: FrameFormat, rounds: int = 15, relaxation: float | None = None) -> None:
+        super().__init__(frame)
+        self.rounds = rounds
+        self.relaxation = _RELAXATION[frame.qam] if relaxation is None else relaxation
+        check_number("rounds", rounds, 1, 1000, whole=True)
+        check_number("relaxation", self.relaxation, 0, 1)
+
+    def estimate(self, samples: Tensor, channel: BandedChannel, noise_variance: Tensor) -> tuple[Tensor, Tensor]:
+        equations = NormalEquations(channel, samples)
+        symbols, start_variance = super().estimate(samples, channel, noise_variance)
+        current = self.waveform(self.qam.decide(symbols))
+        estimates = torch.empty_like(symbols)
+        active = torch.arange(len(samples), device=samples.device)
+        lowest = torch.full_like(noise_variance, torch.inf)
+        for _ in range(self.rounds):
+            swept, cost = equations.sweep(active, current)
+            falling = cost < lowest
+            if not falling.all():
+                active, swept, cost = active[falling], swept[falling], cost[falling]
+                if not len(active):
+                    break
+            lowest, symbols = cost, self.waveform.demodulate(swept)
+            estimates[active] = symbols
+            current = self.waveform(self.qam.decide(symbols))
+            if self.relaxation < 1:
+                current = torch.lerp(swept, current, self.relaxation)
+        if not self.waveform.spreads_over_blocks:  # Decisions lift no subcarrier out of a fade.
+            return estimates, start_variance
+        matched_bound = noise_variance * (1 / equations.energy.clamp_min(1e-20)).mean((1, 2))
+        return estimates, torch.maximum(matched_bound, mean_power(estimates - self.qam.decide(estimates)))[:, None, None]

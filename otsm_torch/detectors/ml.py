@@ -1,0 +1,55 @@
+"""Exact maximum likelihood, equation (47), by a search over every frame that could have been sent."""
+
+import torch
+from torch import Tensor
+
+from otsm_torch.detectors.banded import BandedChannel
+from otsm_torch.detectors.detector import Detector
+from otsm_torch.errors import InputError
+from otsm_torch.link.qam import MAX_LLR
+from otsm_torch.settings import FrameFormat
+
+MAX_ML_BITS = 16
+_COSTS_AT_ONCE = 2**22
+
+
+def all_bit_patterns(frame: FrameFormat, most_bits: int = MAX_ML_BITS) -> Tensor:
+    """[2^bits, bits] of uint8."""
+    if frame.frame_bits > most_bits:
+        raise InputError(
+            f"An exhaustive search over 2^{frame.frame_bits} frames is over the limit of 2^{most_bits}. "
+            "Use near_ml, or a small frame such as that of experiment=ml_small."
+        )
+    return ((torch.arange(2**frame.frame_bits)[:, None] >> torch.arange(frame.frame_bits)) & 1).to(torch.uint8)
+
+
+def max_log_llrs(costs: Tensor) -> Tensor:
+    """From -log likelihoods [batch, 2^bits] in the order of `all_bit_patterns`. The signs give the best frame."""
+    llrs = []
+    while costs.shape[1] > 1:
+        halves = costs.unflatten(1, (2, -1))
+        llrs.append(halves.amin(2).diff()[:, 0])
+        costs = halves.amin(1)
+    return torch.stack(llrs[::-1], 1).clamp(-MAX_LLR, MAX_LLR)
+
+
+class Ml(Detector):
+    """Minimises |r - G s - G' conj(s)|^2, where G' is the `image` channel, if there is one."""
+
+    def __init__(self, frame: FrameFormat) -> None:
+        super().__init__(frame)
+        symbols = self.qam(all_bit_patterns(frame), torch.complex128)
+        self._candidates = torch.view_as_real(symbols).flatten(1)
+        units = torch.eye(self._candidates.shape[1], dtype=torch.float64).unflatten(1, (frame.sequency_bins, -1, 2))
+        self._basis = self.waveform(torch.view_as_complex(units))
+
+    def forward(
+        self, samples: Tensor, channel: BandedChannel, noise_variance: Tensor, image: BandedChannel | None = None
+    ) -> Tensor:
+        basis, candidates = self._basis.to(samples)[None], self._candidates.to(noise_variance)
+        columns = channel(basis) if image is None else channel(basis) + image(basis.conj())
+        model = torch.view_as_real(columns).flatten(2)
+        target = torch.view_as_real(samples).flatten(1)[:, None]
+        count = max(1, _COSTS_AT_ONCE // (len(candidates) * model.shape[-1]))
+        costs = [(candidates @ m - t).square().sum(-1) for m, t in zip(model.split(count), target.split(count))]
+        return max_log_llrs(torch.cat(costs) / noise_variance[:, None])

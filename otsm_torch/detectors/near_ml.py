@@ -1,0 +1,59 @@
+"""A local search on the ML cost, equation (47), for frames of any size."""
+
+import torch
+from torch import Tensor
+
+from otsm_torch._batched import mean_power, power
+from otsm_torch.detectors.banded import BandedChannel
+from otsm_torch.detectors.vamp_em import VampEm
+from otsm_torch.errors import check_number
+from otsm_torch.settings import FrameFormat
+
+
+class NearMl(VampEm):
+    """Starts from the VAMP-EM answer and changes symbols for as long as that lowers the cost.
+
+    Each step moves the symbols that promise most. A step that fails to lower the cost is undone, and the next
+    one moves only the best symbol. The decisions are those of the search; their confidence is VAMP-EM's.
+    """
+
+    def __init__(self, frame: FrameFormat, steps: int = 12) -> None:
+        super().__init__(frame, rounds=5)
+        check_number("steps", steps, 1, 1000, whole=True)
+        self.steps = steps
+
+    def forward(
+        self, samples: Tensor, channel: BandedChannel, noise_variance: Tensor, image: BandedChannel | None = None
+    ) -> Tensor:
+        def residual(symbols: Tensor) -> Tensor:
+            data = self.waveform(symbols)
+            return samples - channel(data) - (0 if image is None else image(data.conj()))
+
+        estimates, variance = self.estimate(samples, channel, noise_variance)
+        if image is not None:
+            data = self.waveform(self.qam.posterior(estimates, variance)[0])
+            estimates, variance = self.estimate(samples - image(data.conj()), channel, noise_variance)
+        if self.waveform.spreads_over_blocks:
+            energy = power(channel.taps).sum(1).mean(1, keepdim=True).clamp_min(1e-20)
+        else:
+            energy = power(channel.response(self.frame.data_rows)).clamp_min(1e-20)
+        symbols = self.qam.decide(estimates)
+        error = residual(symbols)
+        bold = torch.ones(len(samples), 1, 1, dtype=torch.bool, device=samples.device)
+        for _ in range(self.steps):
+            slope = channel.adjoint(error) + (0 if image is None else image.adjoint(error).conj())
+            alone = symbols + self.waveform.demodulate(slope) / energy
+            moved = self.qam.decide(alone)
+            promise = energy * (power(alone - symbols) - power(alone - moved))
+            best = promise.amax((1, 2), keepdim=True)
+            trial = torch.where(promise >= torch.where(bold, 0.3 * best, best), moved, symbols)
+            trial_error = residual(trial)
+            better = (mean_power(trial_error) < mean_power(error))[:, None, None]
+            symbols, error = torch.where(better, trial, symbols), torch.where(better, trial_error, error)
+            if not (better | (bold & (best > 0))).any():
+                break
+            bold = better
+        signs = self.qam.llrs(symbols, variance).sign()
+        soft = self.qam.llrs(estimates, variance)
+        # Where the search overrules VAMP-EM the two disagree, so the bit is close to an erasure.
+        return signs * (signs * soft).clamp_min(1e-3)

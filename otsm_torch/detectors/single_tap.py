@@ -1,0 +1,29 @@
+"""The one-tap equaliser in each block's frequency domain."""
+
+import torch
+from torch import Tensor
+
+from otsm_torch._batched import power
+from otsm_torch.detectors.banded import BandedChannel, wrap
+from otsm_torch.detectors.detector import Detector
+
+
+class SingleTap(Detector):
+    """Takes the channel as constant within a block; what it changes there counts as noise.
+
+    For OFDM this is the usual receiver: overlap and add the zero padding, then one tap for each subcarrier.
+    """
+
+    def estimate(self, samples: Tensor, channel: BandedChannel, noise_variance: Tensor) -> tuple[Tensor, Tensor]:
+        rows = self.frame.data_rows
+        bins = max(samples.shape[-1], self.frame.delay_bins) if self.waveform.spreads_over_blocks else rows
+        drift = power(channel.taps[..., -1] - channel.taps[..., 0]).sum(1) / 12  # the variance of a ramp
+        noise = (noise_variance[:, None] * (samples.shape[-1] / bins) + drift).clamp_min(1e-12)[..., None]
+        response, spectrum = channel.response(bins), torch.fft.fft(wrap(samples, bins), norm="ortho")
+        strength = power(response).clamp_min(1e-20)
+        if not self.waveform.spreads_over_blocks:
+            return spectrum * response.conj() / strength, noise / strength
+        inverse = 1 / (strength + noise)
+        gain = (strength * inverse).mean((1, 2), keepdim=True)
+        equalised = torch.fft.ifft(spectrum * response.conj() * (inverse / gain), norm="ortho")[..., :rows]
+        return self.waveform.demodulate(equalised), (noise * inverse).mean((1, 2), keepdim=True) / gain

@@ -1,0 +1,46 @@
+"""Vector approximate message passing with an EM noise estimate (Sui et al., arXiv 2307.03028)."""
+
+import torch
+from torch import Tensor
+
+from otsm_torch._batched import mean_power, real_inner
+from otsm_torch.detectors.banded import BandedChannel, NormalEquations
+from otsm_torch.detectors.detector import Detector
+from otsm_torch.detectors.lmmse import Belief, ridge_for, unbias
+from otsm_torch.errors import check_number
+from otsm_torch.settings import FrameFormat
+
+
+class VampEm(Detector):
+    """Alternates an LMMSE step in time with the QAM posterior. `damping` is the share of each new message."""
+
+    def __init__(self, frame: FrameFormat, rounds: int = 4, damping: float = 0.9) -> None:
+        super().__init__(frame)
+        check_number("rounds", rounds, 1, 1000, whole=True)
+        check_number("damping", damping, 0.01, 1)
+        self.rounds, self.damping = rounds, damping
+
+    def estimate(self, samples: Tensor, channel: BandedChannel, noise_variance: Tensor) -> tuple[Tensor, Tensor]:
+        equations = NormalEquations(channel, samples)
+        observed, unknown = samples[0].numel(), equations.matched[0].numel()
+        energy = mean_power(samples) * observed
+        belief, noise = Belief.blank(equations.matched), noise_variance
+        prior = belief.mean
+        for done in range(1, self.rounds + 1):
+            ridge = ridge_for(equations, noise, belief.variance)
+            right = torch.addcmul(equations.matched, prior, ridge[:, None, None].to(prior.dtype))
+            solution, diagonal = equations.solve(right, ridge)
+            step = solution - prior
+            estimates, variance = unbias(equations, self.waveform, step, diagonal, ridge, noise)
+            estimates = estimates + belief.mean
+            if done == self.rounds:
+                break
+            # |r - G x|^2 follows from the normal equations that x solves, up to rounding.
+            misfit = energy - real_inner(solution, equations.matched) - ridge * real_inner(solution, step)
+            spread = noise * unknown * (1 - ridge * diagonal.mean((1, 2)))
+            noise = (torch.maximum(misfit, 1e-6 * energy) + spread) / observed
+            message = Belief(*self.qam.posterior(estimates, variance)).divided(estimates, variance, belief.variance)
+            share = self.damping if done > 1 else 1.0
+            belief = Belief(belief.mean.lerp(message.mean, share), belief.variance.lerp(message.variance, share))
+            prior = self.waveform(belief.mean)
+        return estimates, variance

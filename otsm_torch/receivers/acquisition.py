@@ -1,0 +1,191 @@
+"""What can be measured before any data are known."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from otsm_torch._batched import mean_power, phasor, power
+from otsm_torch.link.timing import lagrange_response, lagrange_taps
+from otsm_torch.receivers.cells import Cells
+from otsm_torch.receivers.smoothing import taper
+
+MAX_TIMING = 0.48  # At half a sample the interpolator has a null, and cannot be undone.
+TIMING_GRID = 17
+_BEFORE, _AFTER = 8, 14  # rows of context around the pilot's echoes, for the tails of the inverse interpolator
+_QUIET_SHARE = 0.4  # of the Doppler bins, taken to hold no path
+
+
+@dataclass(frozen=True)
+class FrontEnd:
+    """The receiver's own hardware: samples = interpolate(scale (y + image conj(y)) + dc). Each is [batch]."""
+
+    scale: Tensor
+    dc: Tensor
+    image: Tensor
+    timing: Tensor
+
+    def unmix(self, samples: Tensor) -> Tensor:
+        centred = samples - self.dc[:, None]
+        gain = 1 / (self.scale * (1 - power(self.image)))
+        return (centred - self.image[:, None] * centred.conj()) * gain[:, None].to(samples.dtype)
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """Of a frame without its Rx DC and image, at unit power. Windows are rows around the pilot."""
+
+    front_end: FrontEnd
+    carrier_rad: Tensor  # the middle of the Doppler band, per sample
+    pilot_covariance: Tensor  # [batch, window, window], of what changes slowly from block to block
+    rest_covariance: Tensor  # the same of data and noise
+    autocorrelation: Tensor  # [batch, lags], of the data rows
+    doppler_spectrum: Tensor  # [batch, N], of the pilots, with the band in the middle
+    tone: Tensor  # [batch, 4]: the power and first correlations of each cell's mean, which is the Tx DC
+    timing_costs: Tensor  # [batch, TIMING_GRID]
+
+
+@dataclass(frozen=True)
+class Start:
+    """The first guess that tracking starts from. Each is [batch] unless stated."""
+
+    timing: Tensor
+    timing_variance: Tensor
+    pilot_filter: Tensor  # [batch, 3]: what the amplifier does to the pilot, over what it does to the data
+    rotation_variance: Tensor  # of the first tap's phase
+    cubic: Tensor  # the amplifier's third-order term at unit power
+    noise_variance: Tensor
+    context: Tensor  # [batch, any]: whatever else the policy wants to keep
+
+
+def pilot_window(cells: Cells, signal: Tensor, before: int, after: int) -> Tensor:
+    """[batch, N + 1, rows]: from `before` rows before each pilot to `after` rows past its last echo."""
+    rows = before + cells.frame.max_delay + 1 + after
+    flat = nn.functional.pad(signal.flatten(1), (before, rows))
+    return flat[:, cells.pilot :].unfold(1, rows, cells.size)[:, : cells.count]
+
+
+def find_band(echoes: Tensor) -> tuple[Tensor, Tensor]:
+    """From pilot echoes [batch, N, rows]: the Doppler spectrum, and the bin opposite its quietest stretch."""
+    bins = echoes.shape[1]
+    spectrum = power(torch.fft.fft(echoes * taper(bins, echoes)[:, None], dim=1)).mean(2)
+    distance = torch.fft.fftfreq(bins, device=echoes.device).abs()
+    far = (distance - (0.5 - _QUIET_SHARE / 2)).clamp_min(0) + 0.02 * distance**2
+    leak = torch.fft.irfft(torch.fft.rfft(spectrum) * torch.fft.rfft(far), bins)
+    return spectrum, leak.argmin(1)
+
+
+def quiet_bins(bins: int, like: Tensor) -> Tensor:
+    """Which Doppler bins lie furthest from the band, once its middle is at bin 0."""
+    return torch.fft.fftfreq(bins, device=like.device).abs() > 0.5 - _QUIET_SHARE / 2
+
+
+class Acquisition(nn.Module):
+    """Blind and pilot-based statistics, and the classical estimates that follow from them."""
+
+    grid: Tensor
+    inverses: Tensor
+
+    def __init__(self, cells: Cells) -> None:
+        super().__init__()
+        self.cells = cells
+        self.echoes = slice(_BEFORE, _BEFORE + cells.frame.max_delay + 1)
+        grid = torch.linspace(-MAX_TIMING, MAX_TIMING, TIMING_GRID)
+        impulse = torch.fft.ifft(1 / lagrange_response(grid, 512)).real
+        rows = torch.cat([torch.arange(self.echoes.start, self.echoes.stop), torch.tensor([_BEFORE - 2, _BEFORE - 1])])
+        self.register_buffer("grid", grid, persistent=False)
+        self.register_buffer(
+            "inverses", impulse[:, rows[:, None] - torch.arange(self.echoes.stop + _AFTER)], persistent=False
+        )
+
+    def centre(self, signal: Tensor) -> tuple[Tensor, Tensor]:
+        """The Doppler band's middle in radians a sample, and the pilots' spectrum with that middle at bin 0."""
+        cells, bins = self.cells, self.cells.count - 1
+        spectrum, middle = find_band(pilot_window(cells, signal, 0, 0)[:, 1:])
+        centred = spectrum.gather(1, (torch.arange(bins, device=signal.device) + middle[:, None]) % bins)
+        return torch.fft.fftfreq(bins, device=signal.device)[middle] * (2 * torch.pi / cells.size), centred
+
+    @torch.no_grad()
+    def forward(self, samples: Tensor) -> Statistics:
+        cells = self.cells
+        dc = samples.mean(1)
+        centred = samples - dc[:, None]
+        level = mean_power(centred).clamp_min(1e-20)
+        # A proper signal has no pseudo-variance, so what there is comes from the image: 2 k/(1 + |k|^2) of the power.
+        improper = centred.square().mean(1) / level
+        image = improper / (1 + (1 - power(improper)).clamp_min(0.1).sqrt())
+        front_end = FrontEnd((level / (1 + power(image))).sqrt(), dc, image, torch.zeros_like(level))
+        signal = cells.from_samples(front_end.unmix(samples))
+        carrier, spectrum = self.centre(signal)
+        signal = signal * phasor(-carrier[:, None, None] * cells.time)
+        tone = cells.data_mean(signal)
+        signal = (signal - tone[..., None]) * cells.valid
+        window = pilot_window(cells, signal, _BEFORE, _AFTER)[:, 1:]
+        bins = window.shape[1]
+        by_doppler = torch.fft.fft(window * taper(bins, window)[:, None], dim=1)
+        quiet = by_doppler[:, quiet_bins(bins, window)]
+        whole, rest = window.mT @ window.conj() / bins, quiet.mT @ quiet.conj() / quiet.shape[1]
+        data = (signal * cells.data_only).flatten(1)
+        mask, length = cells.data_only.flatten(), data.shape[1]
+        lagged = [
+            torch.linalg.vecdot(data[:, : length - k], data[:, k:]) / (mask[: length - k] @ mask[k:]).clamp_min(1)
+            for k in range(cells.lags + 2)
+        ]
+        tones = [torch.linalg.vecdot(tone[:, : cells.count - k], tone[:, k:]) / cells.count for k in range(4)]
+        return Statistics(
+            front_end,
+            carrier,
+            whole - rest,
+            rest,
+            torch.stack(lagged, 1),
+            torch.fft.fftshift(spectrum, 1),
+            torch.stack(tones, 1),
+            self._timing_costs(whole),
+        )
+
+    def _timing_costs(self, covariance: Tensor) -> Tensor:
+        """With the right offset undone, the two rows before the pilot say nothing about its echoes. The cost is
+        their mutual information."""
+        inverses = self.inverses.to(covariance.dtype)
+        mixed = inverses @ (inverses.flatten(0, 1) @ covariance).unflatten(1, inverses.shape[:2]).mH
+        mixed = mixed + 1e-4 * torch.eye(mixed.shape[-1], device=mixed.device)
+        given_echoes = torch.linalg.cholesky_ex(mixed).L.diagonal(dim1=-2, dim2=-1)[..., -2:].real.prod(-1).square()
+        alone = (mixed[..., -1, -1] * mixed[..., -2, -2]).real - power(mixed[..., -1, -2])
+        return (alone.clamp_min(1e-12) / given_echoes.clamp_min(1e-12)).log()
+
+    def noise_variance(self, statistics: Statistics) -> Tensor:
+        """What the pilot's rows hold outside the Doppler band. It includes the skirts of the phase noise."""
+        rows = statistics.rest_covariance.diagonal(dim1=1, dim2=2).real[:, self.echoes]
+        return rows[:, : max(1, rows.shape[1] - 1)].mean(1).clamp_min(1e-6)
+
+    def start(self, statistics: Statistics) -> Start:
+        """The classical first guess."""
+        costs = statistics.timing_costs
+        likelihood = (-0.5 * (self.cells.count - 1) * costs).softmax(1)
+        timing = likelihood @ self.grid
+        spread = (likelihood * (self.grid - timing[:, None]) ** 2).sum(1) + 0.03**2
+        noise = self.noise_variance(statistics) / lagrange_taps(timing).square().sum(1)
+        pilot_filter = self._pilot_filter(statistics, timing, noise)
+        # An amplifier that hardly compresses the pilot will hardly turn it.
+        rotation = 0.03**2 + 0.5 * pilot_filter[:, 0].real.log().clamp_max(0) ** 2
+        return Start(timing, spread, pilot_filter, rotation, torch.zeros_like(pilot_filter[:, 0]), noise, costs[:, :0])
+
+    def _pilot_filter(self, statistics: Statistics, timing: Tensor, noise: Tensor) -> Tensor:
+        """The pilot's spectrum over the data's is |P(f)|^2. Its cepstrum gives the minimum-phase P."""
+        cells, bins = self.cells, 4 * (self.cells.lags + 2)
+        rows = slice(self.echoes.start - 2, self.echoes.stop + 2)
+        window = statistics.pilot_covariance[:, rows, rows]
+        pilot = torch.stack([window.diagonal(-k, 1, 2).sum(1) for k in range(cells.lags + 2)], 1)
+        pilot = torch.fft.hfft(pilot, bins) / cells.frame.pilot_amplitude**2
+        colour = power(lagrange_response(timing, bins))
+        # The floor that was measured beside the pilots overstates the noise, so it cannot all be taken off.
+        total = torch.fft.hfft(statistics.autocorrelation, bins)
+        data = torch.maximum(total - 0.8 * noise[:, None] * colour, 0.2 * total).clamp_min(1e-4)
+        level = (pilot.mean(1, keepdim=True) / data.mean(1, keepdim=True)).clamp(0.02, 2)
+        cushion = 0.03 * data.mean(1, keepdim=True)
+        ratio = (pilot.clamp_min(0) + level * cushion) / (data + cushion)
+        cepstrum = torch.fft.ifft(ratio.log())
+        doubt = (0.05**2 + (0.15 * noise / data.mean(1)) ** 2)[:, None]
+        first = torch.stack([cepstrum[:, 0].real.clamp_max(0).to(cepstrum) / 2, cepstrum[:, 1], cepstrum[:, 2]], 1)
+        gain, one, two = (first * power(first) / (power(first) + doubt)).unbind(1)
+        return gain.exp()[:, None] * torch.stack([torch.ones_like(one), one, two + one**2 / 2], 1)

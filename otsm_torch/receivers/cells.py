@@ -1,0 +1,98 @@
+"""A frame cut into N + 1 cells of M samples, each with a pilot in its middle."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from otsm_torch.errors import InputError
+from otsm_torch.settings import FrameFormat
+
+PILOT_FILTER_TAPS = 3  # The amplifier's memory smears the pilot, which drives it hardest, over this many samples.
+NODES = 4  # Within a cell a tap is a cubic through this many Chebyshev nodes.
+
+
+class Cells(nn.Module):
+    """The geometry that the practical receivers share. Signals in cell time are [batch, N + 1, M]."""
+
+    valid: Tensor  # [N + 1, M]: inside the frame
+    is_data: Tensor  # [N + 1, M]: a data sample is sent here
+    data_only: Tensor  # [N + 1, M]: every tap brings data here, and none the pilot
+    time: Tensor  # [N + 1, M]: samples from the middle of the frame
+    node_times: Tensor  # [NODES]: in cells from the pilot
+    node_weights: Tensor  # [NODES, M]
+
+    def __init__(self, frame: FrameFormat) -> None:
+        super().__init__()
+        reach = frame.max_delay
+        if not frame.pilot or frame.zero_rows < 2 * reach + 1 or not reach < frame.prefix_samples <= frame.zero_rows:
+            raise InputError(
+                "A practical receiver needs the pilot, 2 max_delay + 1 guard rows and a prefix that carries one "
+                "pilot. Leave pilot, guard_rows and prefix at their defaults, or use a receiver that is told the CSI."
+            )
+        smallest = max(2 * reach + 8, frame.zero_rows + reach + 3)
+        if frame.delay_bins < smallest or frame.sequency_bins < 8:
+            raise InputError(
+                f"A practical receiver needs delay_bins of at least {smallest} and sequency_bins of at least 8. "
+                "Enlarge the frame, or use a receiver that is told the CSI."
+            )
+        self.frame = frame
+        self.count, self.size, self.pilot = frame.sequency_bins + 1, frame.delay_bins, frame.delay_bins // 2
+        self.lags = reach + 2  # one more than the channel has, for the amplifier's linear memory
+        self.origin = self.pilot + reach + 1  # the index of q = 0
+        self.pilot_rows = slice(self.pilot, self.pilot + self.lags + PILOT_FILTER_TAPS - 1)
+        self.segment = math.gcd(self.size, 8)  # samples that share one value of the phase track
+        nodes = -np.cos(np.pi * (np.arange(NODES) + 0.5) / NODES) / 2
+        rows = (np.arange(self.size) - self.pilot) / self.size
+        is_data = self.place(torch.ones(1, frame.sequency_bins, frame.data_rows))[0]
+        flat = is_data.flatten()
+        buffers = {
+            "valid": self.from_samples(torch.ones(1, frame.samples))[0],
+            "is_data": is_data,
+            "data_only": (flat * flat.roll(self.lags - 1)).view_as(is_data),
+            "time": (torch.arange(len(flat)) - len(flat) / 2).view_as(is_data),
+            "node_times": torch.tensor(nodes),
+            "node_weights": torch.tensor((np.vander(rows, NODES) @ np.linalg.inv(np.vander(nodes))).T),
+        }
+        for name, value in buffers.items():
+            self.register_buffer(name, value.float(), persistent=False)
+
+    def _pad(self, flat: Tensor, before: int) -> Tensor:
+        after = self.count * self.size - before - flat.shape[-1]
+        return nn.functional.pad(flat, (before, after)).unflatten(-1, (self.count, self.size))
+
+    def from_samples(self, samples: Tensor) -> Tensor:
+        return self._pad(samples, self.origin - self.frame.prefix_samples)
+
+    def to_samples(self, cells: Tensor) -> Tensor:
+        start = self.origin - self.frame.prefix_samples
+        return cells.flatten(-2)[..., start : start + self.frame.samples]
+
+    def place(self, data: Tensor) -> Tensor:
+        """Data samples [batch, N, D] in cell time, with zeros in the guard rows."""
+        return self._pad(nn.functional.pad(data, (0, self.frame.zero_rows)).flatten(1), self.origin)
+
+    def at_pilots(self, values: Tensor) -> Tensor:
+        """Put [batch, N + 1, rows] on the rows that start at each pilot."""
+        return nn.functional.pad(values, (self.pilot, self.size - self.pilot - values.shape[-1]))
+
+    def data_mean(self, values: Tensor) -> Tensor:
+        """The mean of each cell over the rows that hold only data, [batch, N + 1]."""
+        return (values * self.data_only).sum(-1) / self.data_only.sum(-1).clamp_min(1)
+
+    def from_nodes(self, nodes: Tensor) -> Tensor:
+        """[..., N + 1, NODES] to every sample."""
+        return nodes @ self.node_weights.to(nodes.dtype)
+
+    def centres(self, nodes: Tensor) -> Tensor:
+        """[..., N + 1, NODES] to the value at each pilot."""
+        return nodes @ self.node_weights[:, self.pilot].to(nodes.dtype)
+
+    def ramp(self, track: Tensor) -> Tensor:
+        """Linear interpolation, to every sample, of a track [batch, points] that is evenly spread over the frame."""
+        step = self.count * self.size // track.shape[1]
+        padded = torch.cat([track[:, :1], track, track[:, -1:]], 1).unfold(1, 3, 1)
+        place = (torch.arange(step, device=track.device) + 0.5) / step - 0.5
+        weights = torch.stack([(-place).clamp_min(0), 1 - place.abs(), place.clamp_min(0)])
+        return (padded @ weights.to(track.dtype)).view(-1, self.count, self.size)

@@ -1,0 +1,68 @@
+"""Receivers that are told the link's linear part, built from the imperfect CSI."""
+
+import torch
+from torch import Tensor
+
+from otsm_torch._batched import power, take
+from otsm_torch.detectors import BandedChannel, Detector, Ml, NearMl
+from otsm_torch.detectors.ml import all_bit_patterns, max_log_llrs
+from otsm_torch.link.channel import apply_taps
+from otsm_torch.link.link import LinkState
+from otsm_torch.receivers.linearised import LinearisedLink
+from otsm_torch.receivers.receiver import InformedReceiver, Reception
+from otsm_torch.settings import ChannelModel, FrameFormat
+
+MAX_TRUE_ML_BITS = 12  # Each candidate goes through the whole transmitter.
+
+
+class KnownCsiReceiver(InformedReceiver):
+    """Runs a detector on the linearised link. `Ml` and `NearMl` also model the image and the DC terms."""
+
+    def __init__(self, detector: Detector, channel: ChannelModel) -> None:
+        super().__init__(detector.frame, channel)
+        self.detector = detector
+
+    def forward(self, samples: Tensor, state: LinkState) -> Reception:
+        frame = self.frame
+        model = LinearisedLink(self.link, state, state.estimated_paths)
+        start = frame.prefix_samples + model.first_lag
+        taps = model.direct()
+        channel = BandedChannel.from_time(taps, frame, start)
+        samples = self._without_pilots(samples, taps, model.first_lag)
+        if not isinstance(self.detector, Ml | NearMl):
+            noise = model.noise_variance(image_and_dc=True)
+            return self.decode(self.detector(channel.observed(samples, frame, start), channel, noise))
+        taps = model.image()
+        samples = self._without_pilots(samples - model.dc(), taps, model.first_lag)
+        noise, image = model.noise_variance(image_and_dc=False), BandedChannel.from_time(taps, frame, start)
+        return self.decode(self.detector(channel.observed(samples, frame, start), channel, noise, image))
+
+    def _without_pilots(self, samples: Tensor, taps: Tensor, first_lag: int) -> Tensor:
+        frame = self.frame
+        if not frame.pilot:
+            return samples
+        out, period = samples.clone(), frame.delay_bins
+        first_pilot = (frame.prefix_samples + frame.pilot_row) % period
+        for lag, tap in enumerate(taps.unbind(1), first_lag):  # A tap is zero where its input is outside the frame.
+            echoes = slice((first_pilot + lag) % period, None, period)
+            out[:, echoes].sub_(tap[:, echoes], alpha=frame.pilot_amplitude)
+        return out
+
+
+class TrueMlReceiver(InformedReceiver):
+    """Exact ML with the true channel and the true, non-linear hardware: no receiver has fewer frame errors."""
+
+    def __init__(self, frame: FrameFormat, channel: ChannelModel) -> None:
+        super().__init__(frame, channel)
+        self._sent = self.modem.framer(self.modem.symbols(all_bit_patterns(frame, MAX_TRUE_ML_BITS), torch.complex128))
+
+    def forward(self, samples: Tensor, state: LinkState) -> Reception:
+        link, sent = self.link, self._sent.to(samples)
+        arrived, taps = link.undo_receive(samples, state), link.channel.taps(state.paths, samples.shape[1])
+        costs = []
+        for frames in torch.arange(len(samples), device=samples.device).split(max(1, 2**18 // sent.numel())):
+            each = frames.repeat_interleave(len(sent))
+            amplified = link.transmit(sent.repeat(len(frames), 1), take(state, each))
+            error = arrived[each] - apply_taps(taps[each], amplified, link.channel.first_lag)
+            costs.append(power(error).sum(1).view(len(frames), -1))
+        return self.decode(max_log_llrs(torch.cat(costs) / state.noise_variance[:, None]))

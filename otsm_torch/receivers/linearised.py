@@ -1,0 +1,74 @@
+"""The link as the paper's detectors see it: received = G s + G' conj(s) + DC + noise."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from otsm_torch._batched import delayed, mean_power, phasor, power
+from otsm_torch.link.channel import Paths, apply_taps
+from otsm_torch.link.link import Link, LinkState
+from otsm_torch.link.timing import REACH, lagrange_taps
+from otsm_torch.receivers.folding import Cascade
+
+# Outer lags of the amplifier and interpolator with less than this share of the energy count as noise.
+NEGLIGIBLE = 1e-4
+
+
+def strong_lags(taps: Tensor, share: float) -> tuple[int, int]:
+    """The first index and the number of the entries of [batch, lags] from the first strong one to the last."""
+    energy = power(taps)
+    strong = (energy > share * energy.sum(1, keepdim=True)).any(0).nonzero()[:, 0].tolist()
+    return strong[0], strong[-1] - strong[0] + 1
+
+
+class LinearisedLink:
+    """Equation (33) in time, with the amplifier's best linear filter and the interpolator folded in."""
+
+    def __init__(self, link: Link, state: LinkState, paths: Paths, negligible: float = NEGLIGIBLE) -> None:
+        values = state.impairments
+        self._link, self._state = link, state
+        memory, self._distortion = values.amplifier.linear_part(values.drive_power)
+        self._memory = memory[:, : sum(strong_lags(memory, negligible / 100))]
+        self._taps = link.channel.taps(paths, link.frame.samples)
+        (self._alpha_tx, self._beta_tx), (self._alpha_rx, self._beta_rx) = values.tx.iq, values.rx.iq
+        interpolator = lagrange_taps(values.timing_offset)
+        padded = nn.functional.pad(memory, (0, 2 * REACH))
+        self._fixed = torch.stack([interpolator[:, k, None] * delayed(padded, k) for k in range(2 * REACH + 1)]).sum(0)
+        self._strong = strong_lags(self._fixed, negligible)
+        self.first_lag = link.channel.first_lag - REACH + self._strong[0]
+        self._lags = self._taps.shape[1] + self._strong[1] - 1
+        mix = torch.stack([self._alpha_rx * self._alpha_tx, self._beta_rx * self._beta_tx.conj()], 1)
+        turns = phasor(-state.tx_phase_rad), phasor(-link.rx_phase(state))
+        self._cascade = Cascade(turns[0], self._memory, self._taps, link.channel.first_lag, turns[1], mix, interpolator)
+
+    def direct(self) -> Tensor:
+        """G, as taps [batch, lags, time] from `first_lag`."""
+        return self._cascade.fold(self.first_lag, self._lags)
+
+    def image(self) -> Tensor:
+        """G', in the same form."""
+        mix = torch.stack([self._alpha_rx * self._beta_tx, self._beta_rx * self._alpha_tx.conj()], 1)
+        return replace(self._cascade, mix=mix, tx_turn=self._cascade.tx_turn.conj()).fold(self.first_lag, self._lags)
+
+    def dc(self) -> Tensor:
+        """What the two DC offsets add, [batch, time]."""
+        leak = self._state.impairments.tx.dc[:, None].expand(-1, self._taps.shape[-1])
+        amplified = apply_taps(self._memory[..., None], leak)
+        return self._link.receive(apply_taps(self._taps, amplified, self._link.channel.first_lag), self._state)
+
+    def noise_variance(self, *, image_and_dc: bool) -> Tensor:
+        """The power of all that the model leaves out, with or without the image and the DC terms."""
+        state, values = self._state, self._state.impairments
+        gain = mean_power(self._taps[..., :: self._link.frame.delay_bins]) * self._taps.shape[1]
+        rx_gain, fixed = power(self._alpha_rx) + power(self._beta_rx), power(self._fixed)
+        first, count = self._strong
+        dropped = fixed[:, :first].sum(1) + fixed[:, first + count :].sum(1)
+        wrong_csi = values.csi_error_variance * state.paths.gains.shape[1] * fixed.sum(1)
+        white = (state.noise_variance + gain * self._distortion) * self._cascade.interpolator.square().sum(1)
+        total = rx_gain * (white + values.drive_power * (wrong_csi + gain * dropped))
+        if image_and_dc:
+            image = power(self._alpha_rx * self._beta_tx) + power(self._beta_rx * self._alpha_tx)
+            tone = rx_gain * power(values.tx.dc * self._memory.sum(1))
+            total = total + gain * (image * fixed.sum(1) + tone) + power(values.rx.dc)
+        return total

@@ -1,0 +1,43 @@
+"""The receiver that estimates the channel from the pilots and compensates nothing."""
+
+import torch
+from torch import Tensor
+
+from otsm_torch._batched import phasor
+from otsm_torch.detectors import BandedChannel, VampEm
+from otsm_torch.link.channel import apply_taps
+from otsm_torch.receivers.acquisition import Acquisition, pilot_window, quiet_bins
+from otsm_torch.receivers.cells import Cells
+from otsm_torch.receivers.receiver import Receiver, Reception
+from otsm_torch.receivers.smoothing import doppler_periodogram, doppler_prior, smooth_taps
+from otsm_torch.settings import FrameFormat
+
+
+class PilotReceiver(Receiver):
+    """Wiener interpolation of the pilots with their own Doppler spectrum, then VAMP-EM."""
+
+    def __init__(self, frame: FrameFormat) -> None:
+        super().__init__(frame)
+        self.cells = Cells(frame)
+        self.acquisition = Acquisition(self.cells)
+        self.detector = VampEm(frame)
+
+    @torch.no_grad()
+    def forward(self, samples: Tensor) -> Reception:
+        cells, frame = self.cells, self.frame
+        signal = cells.from_samples(self.normalise(samples)[0].to(torch.complex64))
+        carrier, spectrum = self.acquisition.centre(signal)
+        signal = signal * phasor(-carrier[:, None, None] * cells.time)
+        noise = spectrum[:, quiet_bins(spectrum.shape[1], spectrum)].mean(1).clamp_min(1e-9)
+        observed = pilot_window(cells, signal, 0, 0).mT / frame.pilot_amplitude
+        variance = (noise / frame.pilot_amplitude**2)[:, None, None].expand(observed.shape)
+        prior = doppler_prior(*doppler_periodogram(observed, variance))
+        nodes = smooth_taps(observed, variance, prior, cells.node_times)
+        taps = cells.from_nodes(nodes).flatten(2)
+        pilots = cells.at_pilots(signal.new_full((len(signal), cells.count, 1), frame.pilot_amplitude))
+        residual = signal.flatten(1) - apply_taps(taps, pilots.flatten(1))
+        # The error of the estimate adds to the noise that the data see.
+        floor = variance[..., :1]
+        noise = noise + (prior * floor / (prior + floor)).mean(2).sum(1)
+        channel = BandedChannel.from_time(taps, frame, cells.origin)
+        return self.decode(self.detector(channel.observed(residual, frame, cells.origin), channel, noise))

@@ -1,0 +1,94 @@
+"""Detection with the decoder in the loop, shared by the oracle and the compensating receivers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+from otsm_torch._batched import power, take
+from otsm_torch.coding.modem import Modem
+from otsm_torch.detectors import BandedChannel, Lmmse
+from otsm_torch.detectors.lmmse import Belief
+from otsm_torch.receivers.receiver import Reception
+
+_State = TypeVar("_State")
+# Below this variance the symbols of an uncoded frame are as good as decided.
+_SETTLED = 1e-5
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """A model of the link around the current belief: what it leaves unexplained, and how the data enter."""
+
+    residual: Tensor  # [batch, N, D + lags - 1]
+    channel: BandedChannel
+    noise_variance: Tensor
+    rotation_variance: Tensor | None = None  # of a phase that all symbols share and the model may have missed
+
+
+@dataclass(frozen=True)
+class Round:
+    reception: Reception
+    symbols: Tensor  # the equalised symbols, [batch, N, D]
+    belief: Belief  # for the next round
+
+
+def _fourth_power_turn(symbols: Tensor, variance: Tensor, prior_variance: Tensor) -> Tensor:
+    """The turn that squares up a QAM constellation, shrunk towards none by how noisy its estimate is."""
+    fourth = (symbols.square().square() / (1 + variance) ** 4).flatten(1)
+    total = -fourth.sum(1)
+    error = power(fourth).sum(1) / (32 * power(total).clamp_min(1e-20))
+    angle = total.angle() / 4 * prior_variance / (prior_variance + error * (1 + 100 * error))
+    return torch.polar(torch.ones_like(angle), -angle)[:, None, None]
+
+
+class Turbo(Generic[_State]):
+    """Rounds of an LMMSE step and the decoder, or the QAM posterior on an uncoded link, passing extrinsic beliefs."""
+
+    def __init__(self, modem: Modem, rounds: int) -> None:
+        self.modem, self.rounds = modem, rounds
+        self.lmmse = Lmmse(modem.frame)
+
+    def blank(self, like: Tensor) -> Belief:
+        frame = self.modem.frame
+        return Belief.blank(like.new_empty(len(like), frame.sequency_bins, frame.data_rows))
+
+    @torch.no_grad()
+    def round(self, model: Linearisation, belief: Belief) -> Round:
+        modem = self.modem
+        symbols, variance = self.lmmse.estimate(model.residual, model.channel, model.noise_variance, belief.variance)
+        symbols = symbols + belief.mean
+        if model.rotation_variance is not None:
+            symbols = symbols * _fourth_power_turn(symbols, variance, model.rotation_variance)
+        llrs = modem.qam.llrs(symbols, variance)
+        decoded = modem.decode(llrs)
+        posterior = modem.feedback(llrs, decoded) if modem.frame.coded else modem.qam.posterior(symbols, variance)
+        belief = Belief(*posterior).divided(symbols, variance, belief.variance)
+        return Round(Reception(decoded.bits, decoded.passed, llrs), symbols, belief)
+
+    def run(
+        self,
+        state: _State,
+        belief: Belief,
+        linearise: Callable[[_State, Belief, int], tuple[_State, Linearisation]],
+    ) -> Reception:
+        """Iterate. A frame leaves as soon as all its codewords pass their parity checks."""
+        active = torch.arange(len(belief.mean), device=belief.mean.device)
+        for index in range(self.rounds):
+            state, model = linearise(state, belief, index)
+            step = self.round(model, belief)
+            latest = step.reception
+            if index == 0:
+                best = latest
+            else:
+                # A model can drift, so a later round only counts if it decodes no fewer words.
+                better = latest.passed.sum(1) >= best.passed[active].sum(1)
+                for name in ("bits", "passed", "llrs"):
+                    getattr(best, name)[active[better]] = getattr(latest, name)[better]
+            going = ~latest.passed.all(1) if self.modem.frame.coded else belief.variance > _SETTLED
+            if not going.any():
+                break
+            active, state, belief = active[going], take(state, going), take(step.belief, going)
+        return best
