@@ -48,6 +48,11 @@ def mean_power(values: Tensor) -> Tensor:
     return real_inner(values, values) / math.prod(values.shape[1:])
 
 
+def limited(values: Tensor, size: float) -> Tensor:
+    """Complex values with their magnitude held to `size`."""
+    return values * (size / power(values).clamp_min(size**2).sqrt())
+
+
 def phasor(angle_rad: Tensor) -> Tensor:
     """exp(j angle). Several times faster on a CPU than `torch.polar`, which is not vectorised."""
     return torch.complex(angle_rad.cos(), angle_rad.sin())

@@ -91,3 +91,13 @@ def read_stamped(path: Path, kind: str) -> Iterator[dict[str, Any]]:
         yield content
     except (KeyError, TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
         raise InputError(f"{path} is damaged ({error}). Restore it or make it again.") from error
+
+
+def first_difference(stored: Any, wanted: Any, key: str = "") -> str | None:
+    """Where two nests of settings first differ, in words."""
+    if isinstance(stored, list) and isinstance(wanted, list) and len(stored) == len(wanted):
+        stored, wanted = dict(enumerate(stored)), dict(enumerate(wanted))
+    if isinstance(stored, dict) and isinstance(wanted, dict):
+        found = (first_difference(stored.get(k), wanted.get(k), f"{key}.{k}".lstrip(".")) for k in stored | wanted)
+        return next(filter(None, found), None)
+    return None if stored == wanted else f"{key} is {stored!r:.80} there and {wanted!r:.80} here"

@@ -65,13 +65,13 @@ class Modem(nn.Module):
         if self.code is None:
             return Decoded((words < 0).view(torch.uint8), torch.zeros_like(words[..., 0], dtype=torch.bool), words)
         posterior, passed = self.code.decode(words.flatten(0, 1))
+        passed = passed & (posterior[:, 0] != 0)  # LLRs of 0 read as the all-zero codeword.
         shape = words.shape[:2]
         return Decoded(self.code.message(posterior).unflatten(0, shape), passed.view(shape), posterior.view_as(words))
 
-    def feedback(self, llrs: Tensor, decoded: Decoded) -> tuple[Tensor, Tensor]:
-        """The symbols' means [batch, N, D] and the frame's mean variance, given the decoder's answer to `llrs`."""
-        unsure = torch.lerp(self._words(llrs), decoded.posterior, _FAILED_WORD_TRUST)
+    def extrinsic(self, llrs: Tensor, decoded: Decoded) -> Tensor:
+        """What the decoder and the known filler add to `llrs`, [batch, frame bits]."""
+        unsure = _FAILED_WORD_TRUST * (decoded.posterior - self._words(llrs))
         words = torch.where(decoded.passed[..., None], decoded.posterior.sign() * MAX_LLR, unsure)
         filler = (MAX_LLR * (1 - 2 * self.filler.to(llrs))).expand(len(llrs), -1)
-        mean, variance = self.qam.soft_symbols(self.interleaver(torch.cat([words.flatten(1), filler], 1)))
-        return mean.unflatten(1, (self.frame.sequency_bins, -1)), variance
+        return self.interleaver(torch.cat([words.flatten(1), filler], 1))

@@ -54,26 +54,22 @@ class Qam(nn.Module):
         index = (torch.view_as_real(estimates) / (2 * self.unit)).floor_().clamp_(-half, half - 1)
         return torch.view_as_complex(index.add_(0.5).mul_(2 * self.unit))
 
-    def posterior(self, estimates: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """Each symbol's exact posterior mean, and the frame's mean posterior variance, [batch]."""
+    def posterior(self, estimates: Tensor, variance: Tensor, prior: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Each symbol's exact posterior mean, and the frame's mean posterior variance, [batch].
+
+        `prior` holds LLRs [batch, bits] from another source, such as a decoder.
+        """
         axes = torch.view_as_real(estimates)
         precision = (1 / variance.clamp_min(1e-12))[..., None]
         if self.axis_bits == 1:
-            sign = (axes * (2 * self.unit * precision)).clamp(-9, 9).tanh()
+            half_llr = axes * (2 * self.unit * precision)
+            sign = (half_llr if prior is None else half_llr + prior.view_as(axes) / 2).clamp(-9, 9).tanh()
             return torch.view_as_complex(sign * self.unit), (1 - sign.square().flatten(1).mean(1)).clamp_min(0)
-        count = 2**self.axis_bits
-        levels = self.unit * torch.arange(1 - count, count, 2).to(axes).view(-1, *[1] * axes.ndim)
+        labels = (torch.arange(2**self.axis_bits)[:, None] >> torch.arange(self.axis_bits)) & 1
+        levels = self(labels.repeat(1, 2), estimates.dtype).real.to(axes.device).view(-1, *[1] * axes.ndim)
         score = (2 * axes - levels) * levels * precision
+        if prior is not None:
+            score = score - (labels.to(prior) @ prior.reshape(-1, self.axis_bits).T).view_as(score)
         weights = (score - score.amax(0)).clamp_min(-40).softmax(0)  # The clamp keeps out slow denormal numbers.
         mean = (weights * levels).sum(0)
         return torch.view_as_complex(mean.contiguous()), 2 * (weights * (levels - mean) ** 2).sum(0).flatten(1).mean(1)
-
-    def soft_symbols(self, llrs: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean of each symbol, and the frame's mean variance, when the bits [batch, bits] are independent."""
-        signs = (llrs / 2).clamp(-9, 9).tanh().unflatten(-1, (-1, 2, self.axis_bits))
-        mean, square = signs[..., -1], llrs.new_ones(())
-        for bit in reversed(range(self.axis_bits - 1)):
-            half = 2 ** (self.axis_bits - 1 - bit)
-            mean, square = signs[..., bit] * (half - mean), half**2 - 2 * half * mean + square
-        variance = 2 * self.unit**2 * (square - mean.square()).flatten(1).mean(1)
-        return torch.view_as_complex((mean * self.unit).contiguous()), variance.clamp_min(0)

@@ -37,7 +37,7 @@ class Statistics:
 
     front_end: FrontEnd
     carrier_rad: Tensor  # the middle of the Doppler band, per sample
-    pilot_covariance: Tensor  # [batch, window, window], of what changes slowly from block to block
+    pilot_covariance: Tensor  # [batch, window, window], of what changes slowly, for a pilot of unit energy
     rest_covariance: Tensor  # the same of data and noise
     autocorrelation: Tensor  # [batch, lags], of the data rows
     doppler_spectrum: Tensor  # [batch, N], of the pilots, with the band in the middle
@@ -56,6 +56,10 @@ class Start:
     cubic: Tensor  # the amplifier's third-order term at unit power
     noise_variance: Tensor
     context: Tensor  # [batch, any]: whatever else the policy wants to keep
+
+
+def timing_grid() -> Tensor:
+    return torch.linspace(-MAX_TIMING, MAX_TIMING, TIMING_GRID)
 
 
 def pilot_window(cells: Cells, signal: Tensor, before: int, after: int) -> Tensor:
@@ -90,13 +94,14 @@ class Acquisition(nn.Module):
         super().__init__()
         self.cells = cells
         self.echoes = slice(_BEFORE, _BEFORE + cells.frame.max_delay + 1)
-        grid = torch.linspace(-MAX_TIMING, MAX_TIMING, TIMING_GRID)
+        grid = timing_grid()
         impulse = torch.fft.ifft(1 / lagrange_response(grid, 512)).real
-        rows = torch.cat([torch.arange(self.echoes.start, self.echoes.stop), torch.tensor([_BEFORE - 2, _BEFORE - 1])])
+        # The amplifier's memory reaches two rows past the last echo, so the rows after those are the first free ones.
+        start, stop = self.echoes.start, self.echoes.stop
+        rows = torch.tensor([*range(start, stop), start - 2, start - 1, stop + 2, stop + 3])
+        inverses = impulse[:, rows[:, None] - torch.arange(stop + _AFTER)]
         self.register_buffer("grid", grid, persistent=False)
-        self.register_buffer(
-            "inverses", impulse[:, rows[:, None] - torch.arange(self.echoes.stop + _AFTER)], persistent=False
-        )
+        self.register_buffer("inverses", inverses, persistent=False)
 
     def centre(self, signal: Tensor) -> tuple[Tensor, Tensor]:
         """The Doppler band's middle in radians a sample, and the pilots' spectrum with that middle at bin 0."""
@@ -135,7 +140,7 @@ class Acquisition(nn.Module):
         return Statistics(
             front_end,
             carrier,
-            whole - rest,
+            (whole - rest) / cells.frame.pilot_amplitude**2,
             rest,
             torch.stack(lagged, 1),
             torch.fft.fftshift(spectrum, 1),
@@ -144,14 +149,16 @@ class Acquisition(nn.Module):
         )
 
     def _timing_costs(self, covariance: Tensor) -> Tensor:
-        """With the right offset undone, the two rows before the pilot say nothing about its echoes. The cost is
+        """With the right offset undone, the rows beside the pilot's echoes say nothing about them. The cost is
         their mutual information."""
         inverses = self.inverses.to(covariance.dtype)
         mixed = inverses @ (inverses.flatten(0, 1) @ covariance).unflatten(1, inverses.shape[:2]).mH
         mixed = mixed + 1e-4 * torch.eye(mixed.shape[-1], device=mixed.device)
-        given_echoes = torch.linalg.cholesky_ex(mixed).L.diagonal(dim1=-2, dim2=-1)[..., -2:].real.prod(-1).square()
-        alone = (mixed[..., -1, -1] * mixed[..., -2, -2]).real - power(mixed[..., -1, -2])
-        return (alone.clamp_min(1e-12) / given_echoes.clamp_min(1e-12)).log()
+        alone, given_echoes = (
+            torch.linalg.cholesky_ex(part).L.diagonal(dim1=-2, dim2=-1)[..., -4:].real.clamp_min(1e-6)
+            for part in (mixed[..., -4:, -4:], mixed)
+        )
+        return 2 * (alone / given_echoes).log().sum(-1)
 
     def noise_variance(self, statistics: Statistics) -> Tensor:
         """What the pilot's rows hold outside the Doppler band. It includes the skirts of the phase noise."""
@@ -176,7 +183,7 @@ class Acquisition(nn.Module):
         rows = slice(self.echoes.start - 2, self.echoes.stop + 2)
         window = statistics.pilot_covariance[:, rows, rows]
         pilot = torch.stack([window.diagonal(-k, 1, 2).sum(1) for k in range(cells.lags + 2)], 1)
-        pilot = torch.fft.hfft(pilot, bins) / cells.frame.pilot_amplitude**2
+        pilot = torch.fft.hfft(pilot, bins)
         colour = power(lagrange_response(timing, bins))
         # The floor that was measured beside the pilots overstates the noise, so it cannot all be taken off.
         total = torch.fft.hfft(statistics.autocorrelation, bins)

@@ -65,7 +65,7 @@ class HwicReceiver(Receiver):
         for index in range(_ANALYSIS_ROUNDS):
             fit, model = self.linearise(fit, belief, index)
             step = self.turbo.round(model, belief)
-            belief = step.belief
+            belief = self.turbo.belief(step)
         tracker, cells = self.tracker, self.tracker.cells
         estimates = self.estimates(fit)
         estimates = replace(estimates, rx_dc_real=estimates.rx_dc_real * peak, rx_dc_imag=estimates.rx_dc_imag * peak)
@@ -94,4 +94,4 @@ class HwicReceiver(Receiver):
                 torch.rad2deg(pilot.angle()),
                 10 * (gain.clamp_min(1e-9) / fit.noise_variance).log10(),
             )
-        return self.tracker.policy.estimates(fit.start.context, fit.clues, classical)
+        return self.tracker.policy.estimates(fit.start.context, fit.clues, classical, self.frame.sample_rate_hz)

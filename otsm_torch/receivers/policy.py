@@ -54,5 +54,5 @@ class Policy(nn.Module):
         """The power of noise and model error that the detector should assume."""
         return classical
 
-    def estimates(self, context: Tensor, clues: Tensor, classical: Estimates) -> Estimates:
+    def estimates(self, context: Tensor, clues: Tensor, classical: Estimates, sample_rate_hz: float) -> Estimates:
         return classical

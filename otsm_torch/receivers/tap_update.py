@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._batched import delayed, power
+from otsm_torch._batched import delayed, limited, power
 from otsm_torch.link.timing import lagrange_response
 from otsm_torch.receivers.acquisition import MAX_TIMING
 from otsm_torch.receivers.cells import PILOT_FILTER_TAPS
@@ -99,10 +99,10 @@ def refit_filters(
     sure = (1 - variance).square()
     lead = torch.complex(data[:, 0].real * sure * controls.gain_step, data[:, 0].imag * controls.rotation_step)
     taken = torch.cat([lead[:, None], data[:, 1:] * controls.filter_step[:, None]], 1)
-    pilot = pilot * sure[:, None]
+    taken, pilot = limited(taken, 0.4), limited(pilot * sure[:, None], 0.4)
     unit = nn.functional.pad(torch.ones_like(lead[:, None]), (0, PILOT_FILTER_TAPS - 1))
     pilot_filter = divide_filters(((unit + pilot)[:, None] @ _shifted(fit.pilot_filter))[:, 0], unit + taken)
-    return replace(fit, pilot_filter=pilot_filter), taps + through(taken), evidence.after(through(pilot), through(data))
+    return replace(fit, pilot_filter=limited(pilot_filter, 1.5)), taps + through(taken), evidence.after(through(pilot), through(data))
 
 
 def refit_timing(fit: Fit, taps: Tensor, observed: Tensor, evidence: TapEvidence, controls: Controls) -> tuple[Tensor, Tensor]:

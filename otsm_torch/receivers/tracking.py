@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._batched import power
+from otsm_torch._batched import limited, power
 from otsm_torch.detectors import BandedChannel
 from otsm_torch.link.channel import apply_adjoint
 from otsm_torch.receivers.acquisition import MAX_TIMING, Acquisition, Start, Statistics
@@ -42,14 +42,14 @@ def _signed_log(value: Tensor) -> Tensor:
     return torch.asinh(value) / 2
 
 
-def _track(track: Tensor, pull: Tensor, weight: Tensor, wander: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
-    """Update a complex value that keeps its size and drifts in phase. Returns the track and its mean power."""
+def _track(track: Tensor, pull: Tensor, weight: Tensor, wander: Tensor, factor: Tensor) -> Tensor:
+    """Update a complex value, [batch, N + 1], that keeps its size and drifts in phase."""
     pull = pull + weight * track
     pairs = (weight[:, 1:] * weight[:, :-1]).sum(1).clamp_min(1e-12)
     size = (pull[:, 1:] * pull[:, :-1].conj()).real.sum(1) / pairs
     prior = ((size.clamp_min(0) + 0.1 / pairs.sqrt()).clamp(1e-6, 1) * factor)[:, None]
     wander = wander.clamp(1e-3, 2)[:, None]
-    return smooth_walk(weight + (wander / 4 + 1 / track.shape[1]) / prior, pull, 1 / (prior * wander)), size
+    return smooth_walk(weight + (wander / 4 + 1 / track.shape[1]) / prior, pull, 1 / (prior * wander))
 
 
 class Tracker(nn.Module):
@@ -109,7 +109,7 @@ class Tracker(nn.Module):
         spectrum = self.policy.spectrum(fit.start.context, fit.clues, doppler_prior(periodogram, floor), periodogram, floor)
         return replace(fit, nodes=smooth_taps(observed, variance, spectrum, self.cells.node_times))
 
-    def _data_power(self, values: Tensor) -> Tensor:
+    def data_power(self, values: Tensor) -> Tensor:
         return self.cells.data_mean(power(values))[:, 1:-1].mean(1)
 
     def update(self, fit: Fit, data: Tensor | None, variance: Tensor) -> Fit:
@@ -122,7 +122,7 @@ class Tracker(nn.Module):
         turn = model.turn(fit.phase_rad)
         error = fit.signal * turn - predicted
         with torch.no_grad():
-            unexplained = self._data_power(error)
+            unexplained = self.data_power(error)
             doubt = ((unexplained - fit.noise_variance) / gain).clamp(0.3 * variance, variance + 0.1)
             weight = cells.valid / (fit.noise_variance[:, None, None] + doubt[:, None, None] * self._data_reach(tap_power))
         residual = _Residual(predicted, error, weight, doubt)
@@ -210,7 +210,7 @@ class Tracker(nn.Module):
         precision = cells.data_only.sum(-1) / (fit.noise_variance.detach()[:, None] + residual.doubt[:, None] * strength)
         pull = cells.data_mean(residual.error * response.conj()) * precision
         wander = self._tx_wander(fit) * controls.dc_wander
-        dc, _ = _track(fit.tx_dc, pull, strength * precision, wander, controls.dc_power)
+        dc = _track(fit.tx_dc, pull, strength * precision, wander, controls.dc_power)
         # The pilots' rows carry the DC too, and the taps are updated from them next.
         error = residual.error - response * cells.ramp(dc - fit.tx_dc) * cells.valid
         return replace(fit, tx_dc=dc), replace(residual, error=error)
@@ -226,11 +226,11 @@ class Tracker(nn.Module):
         matched = apply_adjoint(taps.flatten(2), (residual.error * residual.weight).flatten(1)).view_as(known)
         information, size = gain * residual.weight[..., 0 :: self.cells.size - 1].amax(-1), power(known)
         wander = 4 * self._tx_wander(fit) * controls.image_wander
-        image, _ = _track(fit.tx_image, (matched * known).sum(-1), information * size.sum(-1), wander, controls.image_power)
+        image = _track(fit.tx_image, (matched * known).sum(-1), information * size.sum(-1), wander, controls.image_power)
         bend = size + (2 * variance[:, None, None] - 2)
         pull = (matched * known.conj() * bend).sum((1, 2)) - (fit.cubic - fit.start.cubic) / _CUBIC_VARIANCE
         step = pull / ((information * (size * bend.square()).sum(-1)).sum(1) + 1 / _CUBIC_VARIANCE)
-        return replace(fit, tx_image=image, cubic=fit.cubic + controls.cubic_step * step)
+        return replace(fit, tx_image=limited(image, 0.5), cubic=limited(fit.cubic + controls.cubic_step * step, 0.25))
 
     def _update_rx_mixer(self, fit: Fit, residual: _Residual, turn: Tensor, variance: Tensor, controls: Controls) -> Fit:
         back = self.model.carrier(fit.carrier_rad) * turn.conj()
@@ -240,7 +240,7 @@ class Tracker(nn.Module):
         dc = error.sum((1, 2)) / (residual.weight.sum((1, 2)) + prior) * controls.rx_dc_step
         old = fit.front_end
         dc = old.dc + old.scale * (dc + old.image * dc.conj())
-        return replace(fit, front_end=replace(old, dc=dc, image=old.image + controls.rx_image_step * image))
+        return replace(fit, front_end=replace(old, dc=dc, image=limited(old.image + controls.rx_image_step * image, 0.7)))
 
     def _update_taps(self, fit: Fit, evidence: TapEvidence, variance: Tensor, controls: Controls, with_data: bool) -> Fit:
         centres = self.cells.centres(fit.nodes)
@@ -261,7 +261,7 @@ class Tracker(nn.Module):
             taps = cells.from_nodes(fit.nodes)
             error = fit.signal * model.turn(fit.phase_rad) - model.predict(taps, model.transmitted(fit, known, variance))
             gain = power(cells.centres(fit.nodes)).sum(1).mean(1).clamp_min(1e-6)
-            unexplained, before = self._data_power(error), fit.noise_variance
+            unexplained, before = self.data_power(error), fit.noise_variance
             # What the data's own variance does not explain is noise, but that is a small difference of large numbers.
             measured = torch.maximum(unexplained - variance * gain, 0.3 * torch.minimum(before, unexplained))
             trust = before.square() / (before.square() + (variance * gain).square() / 4)

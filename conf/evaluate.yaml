@@ -1,0 +1,28 @@
+defaults:
+  - common
+  - receiver: default
+  - model: mtl # read only if it names a model of your own; weights describe the built-in one themselves
+  - _self_
+  - experiment: null
+
+task: error_rates # or estimation, or structure
+receivers: [mfgs, vamp_em, near_ml, pilot, classical_hwic, mtl_hwic, oracle]
+ebn0_db: [2, 4, 6, 8, 10, 12, 14]
+checkpoint: null # the shipped weights; or latest, a weights file, a checkpoint or a run folder
+seed: 0
+frames: null # a fixed count for each point; without it the next three decide
+failed_frames: 40 # a point ends with this many failed frames,
+max_frames: 1536 # or at this cap,
+stop_below: 1.0e-5 # and a curve ends once its BER is under this
+cases: [] # each entry changes some of these settings and gives curves of its own
+sweep: # plot against this setting in place of Eb/N0
+  key: null
+  values: []
+loss: # report the Eb/N0 at which each curve reaches this error rate
+  metric: bler
+  target: 1.0e-2
+batch_size: 64
+device: cpu
+shard: 0
+shards: 1
+output_dir: null # by default a new folder under outputs/evaluate

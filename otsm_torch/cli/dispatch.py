@@ -1,0 +1,71 @@
+"""From a command line to a command, and from its failures to short messages."""
+
+import importlib
+import signal
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from otsm_torch.cli import composing
+from otsm_torch.errors import InputError, check_number, suggest
+
+# Each command's module, and what it does. The module has a function `run_<command>(config)`.
+COMMANDS = {
+    "train": ("train", "train a receiver: otsm train experiment=mtl_hwic"),
+    "evaluate": ("evaluate", "measure error rates: otsm evaluate scenario=4 'receivers=[mtl_hwic]' 'ebn0_db=[8,10]'"),
+    "merge": ("results", "join the shards of an evaluation: otsm merge input=DIR"),
+    "plot": ("results", "redraw or overlay results: otsm plot 'inputs=[DIR,DIR]' output_dir=DIR"),
+    "transmit": ("radio", "turn a file into a recording: otsm transmit input=FILE output=tx.sigmf-meta"),
+    "receive": ("radio", "get the file back: otsm receive input=rx.sigmf-meta output=FILE"),
+    "impair": ("radio", "pass any recording through a scenario: otsm impair input=A output=B scenario=4"),
+    "compensate": ("radio", "remove a recording's Rx impairments: otsm compensate input=A output=B"),
+    "fit-pa": ("fit_pa", "fit an amplifier: otsm fit-pa pa_input=x.csv pa_output=y.csv output_dir=DIR"),
+}
+_FAILED, _INTERRUPTED = 1, 130
+
+
+def _run(command: str, config: dict[str, Any]) -> None:
+    if (threads := config.get("threads")) is not None:
+        check_number("threads", threads, 1, 1024, whole=True)
+        importlib.import_module("torch").set_num_threads(threads)
+    module = importlib.import_module(f"otsm_torch.cli.{COMMANDS[command][0]}")
+    getattr(module, f"run_{command.replace('-', '_')}")(config)
+
+
+def _dispatch(arguments: list[str]) -> None:
+    if not arguments or arguments[0] in ("-h", "--help"):
+        print("usage: otsm COMMAND [key=value ...]      `otsm COMMAND --help` lists the keys\n")
+        print("\n".join(f"  {name:<12}{summary}" for name, (_, summary) in COMMANDS.items()))
+        return
+    command, *rest = arguments
+    if command not in COMMANDS:
+        raise InputError(f"There is no command '{command}'. {suggest(command, COMMANDS)}")
+    composing.launch(command, COMMANDS[command][1], rest, lambda config: _run(command, config))
+
+
+def _report(action: Callable[[], None]) -> int:
+    try:
+        action()
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return _FAILED
+    except OSError as error:
+        place = f" ({error.filename})" if error.filename else ""
+        print(f"error: {error.strerror or error}{place}. Check the path, its permissions and the free space.", file=sys.stderr)
+        return _FAILED
+    except KeyboardInterrupt:
+        print("\ninterrupted", file=sys.stderr)
+        return _INTERRUPTED
+    return 0
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # A scheduler's stop saves, as Ctrl-C does.
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+            return _report(lambda: _dispatch(list(sys.argv[1:] if arguments is None else arguments)))
+    finally:
+        signal.signal(signal.SIGTERM, before)

@@ -1,0 +1,203 @@
+"""The multi-task network: a policy for the tracker, with a shared trunk and a head for each impairment."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import fields
+
+import torch
+from torch import Tensor, nn
+
+from otsm_torch.learning.features import FEATURES, frame_features
+from otsm_torch.receivers.acquisition import TIMING_GRID, Start, Statistics, timing_grid
+from otsm_torch.receivers.estimates import Estimates
+from otsm_torch.receivers.policy import CONTROLS, Controls, Policy
+from otsm_torch.receivers.smoothing import blur
+from otsm_torch.receivers.tracking import CLUES
+
+# The estimates of each task.
+TASKS = {
+    "rx_iq": ("rx_iq_gain_db", "rx_iq_phase_deg"),
+    "rx_dc": ("rx_dc_real", "rx_dc_imag"),
+    "timing": ("timing_offset",),
+    "cfo": ("cfo_hz",),
+    "phase_noise": ("phase_noise_deg2",),
+    "tx_dc": ("tx_dc_ratio",),
+    "tx_iq": ("tx_image_ratio",),
+    "amplifier": ("pa_compression_db", "pa_rotation_deg"),
+    "snr": ("snr_db",),
+}
+PARTS = ("start", "controls", "spectrum", "noise")
+# For each estimate, the size of its range and of a typical error. The CFO's are in units of the sample rate.
+_SIZES = {
+    "rx_iq_gain_db": (1.0, 0.1),
+    "rx_iq_phase_deg": (3.0, 1.0),
+    "rx_dc_real": (0.05, 0.002),
+    "rx_dc_imag": (0.05, 0.002),
+    "timing_offset": (0.2, 0.01),
+    "cfo_hz": (2e-3, 4e-4),
+    "phase_noise_deg2": (3.0, 0.5),
+    "tx_dc_ratio": (0.15, 0.015),
+    "tx_image_ratio": (0.06, 0.015),
+    "pa_compression_db": (2.0, 0.2),
+    "pa_rotation_deg": (10.0, 1.0),
+    "snr_db": (15.0, 0.7),
+}
+_CONTEXT = 32  # what each head takes from the trunk
+_FIRST_GUESS_OUTPUTS = {"timing": TIMING_GRID + 1, "amplifier": 9, "snr": 1}
+
+
+def sizes(name: str, sample_rate_hz: float) -> tuple[float, float]:
+    unit = sample_rate_hz if name == "cfo_hz" else 1.0
+    return _SIZES[name][0] * unit, _SIZES[name][1] * unit
+
+
+def _head(*widths: int) -> nn.Sequential:
+    """An MLP whose output starts at zero, so that an untrained network is the classical receiver."""
+    layers: list[nn.Module] = []
+    for inputs, outputs in zip(widths[:-2], widths[1:-1]):
+        layers += [nn.Linear(inputs, outputs), nn.SiLU()]
+    last = nn.Linear(*widths[-2:])
+    nn.init.zeros_(last.weight)
+    nn.init.zeros_(last.bias)
+    return nn.Sequential(*layers, last)
+
+
+def _factor(output: Tensor, reach: float) -> Tensor:
+    return (reach * torch.tanh(output / reach)).exp()
+
+
+class _Trunk(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.entry = nn.Linear(FEATURES, width)
+        self.blocks = nn.ModuleList(
+            nn.Sequential(nn.LayerNorm(width), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, width))
+            for _ in range(3)
+        )
+        self.norm = nn.LayerNorm(width)
+
+    def forward(self, features: Tensor) -> Tensor:
+        hidden = self.entry(features)
+        for block in self.blocks:
+            hidden = hidden + block(hidden)
+        return self.norm(hidden)
+
+
+class _SpectrumNet(nn.Module):
+    """A factor on each tap's Doppler spectrum: dilated convolutions on what the taps share, then an MLP for each."""
+
+    def __init__(self, width: int = 24) -> None:
+        super().__init__()
+        self.entry = nn.Linear(4, width)
+        self.condition = nn.Linear(_CONTEXT + CLUES, width)
+        self.layers = nn.ModuleList(nn.Linear(3 * width, width) for _ in range(4))
+        self.shared = nn.Linear(width, 16)
+        self.own = nn.Linear(9, 16)
+        self.exit = _head(16, 16, 1)
+
+    def forward(self, condition: Tensor, classical: Tensor, periodogram: Tensor, floor: Tensor) -> Tensor:
+        def level(ratio: Tensor) -> Tensor:
+            return (ratio + 0.1).log() / 2
+
+        ratio = periodogram / floor
+        pooled = ratio.mean(1)
+        frequency = 4 * torch.fft.fftfreq(ratio.shape[-1], device=ratio.device).abs().expand_as(pooled) - 1
+        relative = level(pooled / pooled.mean(1, keepdim=True))
+        hidden = self.entry(torch.stack([level(pooled), relative, level((classical / floor).mean(1)), frequency], -1))
+        hidden = hidden + self.condition(condition)[:, None]
+        for depth, layer in enumerate(self.layers):
+            active = nn.functional.silu(hidden)
+            hidden = hidden + layer(torch.cat([active.roll(2**depth, 1), active, active.roll(-(2**depth), 1)], -1))
+        own, mean = level(ratio), ratio.mean(2, keepdim=True)
+        last = torch.zeros_like(own)
+        last[:, -1] = 1  # the tap that only the amplifier's memory feeds
+        neighbours = nn.functional.pad(own, (0, 0, 1, 1), value=-1.0)
+        features = (
+            *(own, own.roll(1, 2), own.roll(-1, 2), level(blur(ratio, 6)), level(classical / floor)),
+            *(level(mean).expand_as(own), neighbours[:, 2:], neighbours[:, :-2], last),
+        )
+        mixed = self.own(torch.stack(features, -1)) + self.shared(hidden)[:, None]
+        return _factor(self.exit(nn.functional.silu(mixed))[..., 0], 6.0)
+
+
+class MultiTaskPolicy(Policy):
+    """Corrects the classical policy. Any of `PARTS` can be left classical, and each task can have its own trunk."""
+
+    grid: Tensor
+
+    def __init__(self, width: int, shared_trunk: bool, learned: Sequence[str]) -> None:
+        super().__init__()
+        self.learned = tuple(learned)
+        self._owners = [*TASKS, "tracker"]
+        self.trunks = nn.ModuleList(_Trunk(width) for _ in range(1 if shared_trunk else len(self._owners)))
+        self.contexts = nn.ModuleDict({owner: nn.Linear(width, _CONTEXT) for owner in self._owners})
+        self.first_guess = nn.ModuleDict({task: _head(width, 64, n) for task, n in _FIRST_GUESS_OUTPUTS.items()})
+        self.reports = nn.ModuleDict(
+            {task: _head(_CONTEXT + CLUES + len(_SIZES), 48, 2 * len(names)) for task, names in TASKS.items()}
+        )
+        self.steering = _head(_CONTEXT + CLUES, 64, 64, CONTROLS)
+        self.noise = _head(_CONTEXT + CLUES + 4, 64, 64, 1)
+        self.doppler = _SpectrumNet()
+        self.register_buffer("grid", timing_grid(), persistent=False)
+
+    def _context(self, context: Tensor, owner: str) -> Tensor:
+        return context[:, self._owners.index(owner)]
+
+    def start(self, statistics: Statistics, classical: Start, rows: slice) -> Start:
+        features = frame_features(statistics, classical, rows)
+        outputs = [trunk(features) for trunk in self.trunks]
+        hidden = {owner: outputs[k % len(outputs)] for k, owner in enumerate(self._owners)}
+        context = torch.stack([self.contexts[owner](hidden[owner]) for owner in self._owners], 1)
+        if "start" not in self.learned:
+            return Start(**vars(classical) | {"context": context})
+        timing, amplifier, noise = (self.first_guess[task](hidden[task]) for task in _FIRST_GUESS_OUTPUTS)
+        likelihood = (3 * timing[:, 1:] - 20 * _factor(timing[:, :1], 3.0) * statistics.timing_costs).softmax(1)
+        offset = likelihood @ self.grid
+        pairs = torch.view_as_complex(amplifier[:, :8].reshape(-1, 4, 2).contiguous())
+        return Start(
+            offset,
+            (likelihood * (self.grid - offset[:, None]) ** 2).sum(1) + 0.005**2,
+            classical.pilot_filter + 0.2 * pairs[:, :3],
+            classical.rotation_variance * _factor(2 * amplifier[:, 8], 6.0),
+            0.05 * pairs[:, 3],
+            classical.noise_variance * _factor(noise[:, 0], 5.0),
+            context,
+        )
+
+    def _condition(self, context: Tensor, clues: Tensor) -> Tensor:
+        return torch.cat([self._context(context, "tracker"), clues], 1)
+
+    def controls(self, context: Tensor, clues: Tensor) -> Controls:
+        if "controls" not in self.learned:
+            return super().controls(context, clues)
+        outputs = self.steering(self._condition(context, clues)).unbind(1)
+        # A step may shrink to nothing but at most triple. A prior may move far either way.
+        return Controls(
+            *(
+                3 * torch.sigmoid(output - math.log(2)) if field.name.endswith("step") else _factor(output, 4.0)
+                for field, output in zip(fields(Controls), outputs)
+            )
+        )
+
+    def spectrum(self, context: Tensor, clues: Tensor, classical: Tensor, periodogram: Tensor, floor: Tensor) -> Tensor:
+        if "spectrum" not in self.learned:
+            return classical
+        return classical * self.doppler(self._condition(context, clues), classical, periodogram, floor)
+
+    def noise_variance(self, context: Tensor, clues: Tensor, classical: Tensor) -> Tensor:
+        if "noise" not in self.learned:
+            return classical
+        return classical * _factor(self.noise(self._condition(context, clues))[:, 0], 5.0)
+
+    def estimates(self, context: Tensor, clues: Tensor, classical: Estimates, sample_rate_hz: float) -> Estimates:
+        scaled = {name: value / sizes(name, sample_rate_hz)[0] for name, value in vars(classical).items()}
+        known = torch.cat([clues, torch.stack(list(scaled.values()), 1).clamp(-6, 6)], 1)
+        values = {}
+        for task, names in TASKS.items():
+            outputs = self.reports[task](torch.cat([self._context(context, task), known], 1))
+            for name, (shift, slope) in zip(names, outputs.T.unflatten(0, (-1, 2))):
+                change = shift + slope * scaled[name].clamp(-3, 3)
+                values[name] = getattr(classical, name) + 2 * sizes(name, sample_rate_hz)[1] * change
+        for name in ("phase_noise_deg2", "tx_dc_ratio", "tx_image_ratio"):
+            values[name] = values[name].abs()
+        return Estimates(**values)

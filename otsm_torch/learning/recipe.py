@@ -1,0 +1,58 @@
+"""Everything that decides the weights of a training run."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from otsm_torch.errors import check_number
+from otsm_torch.learning.stream import Ranges
+from otsm_torch.settings import SCENARIOS, ChannelModel, FrameFormat, Scenario, check_batch
+
+
+@dataclass(frozen=True)
+class Recipe:
+    frame: FrameFormat = field(default_factory=FrameFormat)
+    channel: ChannelModel = field(default_factory=ChannelModel)
+    scenario: Scenario = SCENARIOS[4]
+    ranges: Ranges = field(default_factory=Ranges)
+    model: dict[str, Any] = field(default_factory=lambda: {"_target_": "otsm_torch.learning.MultiTaskModel"})
+    seed: int = 0
+    max_steps: int = 7000
+    batch_size: int = 96  # for each rank
+    learning_rate: float = 2e-3
+    init: str | None = None  # the digest of the weights that training started from
+
+    def __post_init__(self) -> None:
+        check_number("seed", self.seed, 0, 2**32 - 1, whole=True)
+        check_number("trainer.max_steps", self.max_steps, 1, 10**9, whole=True)
+        check_number("trainer.learning_rate", self.learning_rate, 1e-12, 1)
+        check_batch(self.batch_size, self.frame, "trainer.batch_size")
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @staticmethod
+    def from_dict(values: dict[str, Any]) -> "Recipe":
+        kinds = {"frame": FrameFormat, "channel": ChannelModel, "scenario": Scenario, "ranges": Ranges, "model": dict}
+        parts: dict[str, Any] = {name: kind(**values[name]) for name, kind in kinds.items()}
+        return Recipe(**values | parts)
+
+    def outside(self, frame: FrameFormat, channel: ChannelModel, scenario: Scenario) -> list[str]:
+        """The settings of a link that lie beyond what this recipe trains on."""
+        trained, reach = self.scenario, self.ranges.reach + 1e-9
+        rates = frame.sample_rate_hz / frame.delay_bins, self.frame.sample_rate_hz / self.frame.delay_bins
+        sized = ("iq_gain_db", "iq_phase_deg", "dc_db", "phase_noise_deg2")
+        names = [*(f"{end}_{name}" for end in ("tx", "rx") for name in sized), "timing_offset"]
+        beyond = {name: abs(getattr(scenario, name)) > reach * abs(getattr(trained, name)) for name in names}
+        fastest = self.channel.max_doppler_hz * max(self.ranges.speed_factors) + 1e-6
+        nonlinear = scenario.pa_order > 0 or scenario.pa_model is not None
+        beyond |= {
+            "cfo_hz": abs(scenario.cfo_hz) / rates[0] > reach * abs(trained.cfo_hz) / rates[1],
+            "pa_backoff_db": nonlinear and scenario.pa_backoff_db < trained.pa_backoff_db - 1.2,
+            "pa_order": scenario.pa_model is None and scenario.pa_order > trained.pa_order,
+            "pa_model": scenario.pa_model is not None and trained.pa_model is None,
+            "speed_kmh": channel.max_doppler_hz / rates[0] > fastest / rates[1],
+            "profile": (channel.profile, channel.delays) != (self.channel.profile, self.channel.delays),
+            "delay_bins": frame.delay_bins != self.frame.delay_bins,
+            "sequency_bins": frame.sequency_bins != self.frame.sequency_bins,
+        }
+        return [name for name, is_beyond in beyond.items() if is_beyond]

@@ -1,0 +1,127 @@
+"""Training frames, made on the fly and keyed by seed, stream, rank and step."""
+
+import cmath
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor, nn
+
+from otsm_torch.coding.source import Frames, FrameSource
+from otsm_torch.errors import check_choice, check_number, check_numbers
+from otsm_torch.link.amplifier import AmplifierValues, soft_limiter_shape
+from otsm_torch.link.link import Impairments
+from otsm_torch.link.mixer import MixerValues
+from otsm_torch.link.randomness import FrameRandom
+from otsm_torch.settings import ChannelModel, FrameFormat, Scenario
+
+# The Es/N0 of a frame at which a rate-1/2 code starts to work on this channel. Training stays mostly near it.
+THRESHOLD_DB = {4: 2.0, 16: 8.0, 64: 13.0, 256: 18.0}
+_AMPLIFIER_CURVES = 48
+_AMPLIFIER_GRADES = 4
+_BACKOFF_SPAN_DB = 12.0  # from no severity to the scenario's, as over scenarios 1 to 4
+
+
+@dataclass(frozen=True)
+class Ranges:
+    """How training frames vary around a link and a scenario."""
+
+    reach: float = 1.1  # impairments are drawn, with both signs, from none to this multiple of the scenario's
+    qams: tuple[int, ...] = (4, 4, 4, 16, 16, 16, 64, 64, 256)
+    speed_factors: tuple[float, ...] = (1, 1, 1, 1, 1, 0.05, 0.25, 0.5, 0.75, 1.25)
+    other_amplifiers: float = 0.3  # the share of frames with another AM/AM, AM/PM and memory
+    spilling_channels: float = 0.12  # the share of batches whose sinc is not cut off at 0 and l_max
+
+    def __post_init__(self) -> None:
+        check_number("ranges.reach", self.reach, 0, 2.5)
+        check_numbers("ranges.qams", self.qams, 4, 256, 100)
+        check_numbers("ranges.speed_factors", self.speed_factors, 0, 100, 100)
+        for qam in self.qams:
+            check_choice("ranges.qams", qam, THRESHOLD_DB)
+        check_number("ranges.other_amplifiers", self.other_amplifiers, 0, 1)
+        check_number("ranges.spilling_channels", self.spilling_channels, 0, 1)
+
+
+@dataclass(frozen=True)
+class Batch:
+    frames: Frames
+    source: FrameSource
+
+
+class FrameStream:
+    """The batch of each step. No frame of a stream is ever made for two steps or two ranks."""
+
+    def __init__(
+        self, frame: FrameFormat, channel: ChannelModel, scenario: Scenario, ranges: Ranges, seed: int, stream: str
+    ) -> None:
+        self.frame, self.channel, self.scenario, self.ranges = frame, channel, scenario, ranges
+        self.seed, self.stream = seed, stream
+        self._limits = Impairments.of(scenario)
+        self._sources: dict[tuple[FrameFormat, ChannelModel, torch.device], FrameSource] = {}
+
+    def source(self, frame: FrameFormat, channel: ChannelModel, device: torch.device) -> FrameSource:
+        key = (frame, channel, device)
+        if key not in self._sources:
+            self._sources[key] = FrameSource(frame, channel, self.scenario, device=device)
+        return self._sources[key]
+
+    def batch(self, step: int, count: int, rank: int = 0, device: torch.device | str = "cpu") -> Batch:
+        ranges = self.ranges
+        random = FrameRandom(self.seed, f"{self.stream}/{rank}/{step}", 0, count)
+        qam, speed, spill = random.uniform("batch", 3)[0].tolist()
+        frame = replace(self.frame, qam=ranges.qams[int(qam * len(ranges.qams))])
+        channel = replace(
+            self.channel,
+            speed_kmh=self.channel.speed_kmh * ranges.speed_factors[int(speed * len(ranges.speed_factors))],
+            spill_taps=max(self.channel.spill_taps, 2 * (spill < ranges.spilling_channels)),
+        )
+        kind, place = random.uniform("snr", 2).unbind(1)
+        snr_db = THRESHOLD_DB[frame.qam] + torch.where(kind < 0.7, 8 * place - 1, 7 + 40 * place**2)
+        source = self.source(frame, channel, torch.device(device))
+        return Batch(source.draw_with(random, self.impairments(random), 10 ** (-snr_db / 10)), source)
+
+    def impairments(self, random: FrameRandom) -> Impairments:
+        """Half the frames are good or bad in every way at once, as the scenarios are; the rest vary freely."""
+        limits, draws = self._limits, random.uniform("severity", 13)
+        kind, common, free = draws[:, :1], draws[:, 1:2], draws[:, 2:]
+        severity = torch.where(kind < 0.5, (common * 1.15).clamp_max(1) * (0.85 + 0.15 * free), free)
+        severity = severity * self.ranges.reach * (kind > 0.06)
+        signed = severity * (2 * random.bits("signs", 11).double() - 1)
+        turns = torch.exp(2j * torch.pi * random.uniform("dc", 2))
+
+        def mixer(limit: MixerValues, first: int, turn: Tensor) -> MixerValues:
+            gain, phase, dc, _ = signed[:, first : first + 4].unbind(1)
+            walk = limit.phase_noise_deg2 * severity[:, first + 3] ** 1.5
+            return MixerValues(limit.iq_gain_db * gain, limit.iq_phase_deg * phase, limit.dc * dc * turn, walk)
+
+        return Impairments(
+            mixer(limits.tx, 0, turns[:, 0]),
+            self._amplifiers(severity[:, 10], random),
+            mixer(limits.rx, 4, turns[:, 1]),
+            limits.cfo_hz * signed[:, 8],
+            (limits.timing_offset * signed[:, 9]).clamp(-1, 1),
+            torch.zeros_like(kind[:, 0]),
+        )
+
+    def _amplifiers(self, severity: Tensor, random: FrameRandom) -> AmplifierValues:
+        scenario, limits = self.scenario, self._limits.amplifier
+        other, curve = random.uniform("amplifier", 2).unbind(1)
+        if scenario.pa_model is not None:  # the user's own amplifier, within 2 dB of its back-off
+            return AmplifierValues.at_backoff(limits.coefficients, 4 * curve - 2, float(limits.limit))
+        grade = (severity * _AMPLIFIER_GRADES).round().clamp_max(_AMPLIFIER_GRADES).long()
+        index = (1 + curve * (_AMPLIFIER_CURVES - 1)).long() * (other < self.ranges.other_amplifiers)
+        values = AmplifierValues.at_backoff(self._shapes[grade, index], scenario.pa_backoff_db + _BACKOFF_SPAN_DB * (1 - severity))
+        return replace(values, limit=torch.where(grade > 0, values.limit, 1e18))
+
+    @cached_property
+    def _shapes(self) -> Tensor:
+        """[grade, curve, depth + 1, order + 1]. Grade 0 is linear, and curve 0 is the scenarios' own."""
+        depth, order = self.scenario.pa_depth, self.scenario.pa_order
+        draws = FrameRandom(0, "curves", 0, _AMPLIFIER_CURVES - 1).uniform("curve", 4).tolist()
+        curves = [(), *((1.4 * a - 0.7, 2 + 4 * b, 0.12 * c * cmath.exp(2j * cmath.pi * d)) for a, b, c, d in draws)]
+
+        def shape(grade: int, curve: tuple[float, ...]) -> Tensor:
+            lags, top = (-(-size * grade // _AMPLIFIER_GRADES) for size in (depth, order))
+            return nn.functional.pad(soft_limiter_shape(lags, top, *curve), (0, order - top, 0, depth - lags))
+
+        return torch.stack([torch.stack([shape(g, c) for c in curves]) for g in range(_AMPLIFIER_GRADES + 1)])  # type: ignore[arg-type]

@@ -1,0 +1,162 @@
+"""Trained weights on disk: finding, writing and reading them. Reading never runs code that a file names."""
+
+import hashlib
+import json
+import pickle
+import warnings
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from otsm_torch._files import atomic, check_file, check_stamp, stamp
+from otsm_torch.errors import InputError
+from otsm_torch.learning.model import Model
+from otsm_torch.learning.multitask import MultiTaskModel
+from otsm_torch.learning.recipe import Recipe
+from otsm_torch.receivers.hwic import HwicReceiver
+from otsm_torch.settings import ChannelModel, FrameFormat, Scenario
+
+SHIPPED = Path(__file__).with_name("mtl_hwic.safetensors")
+WEIGHTS_NAME, CHECKPOINT_NAME = "weights.safetensors", "last.ckpt"
+BUILT_IN = "otsm_torch.learning.MultiTaskModel"
+MAX_WEIGHTS_BYTES = 2**31
+_LAYOUT = ("max_delay", "zero_rows", "prefix_samples", "pilot", "pilot_excess_db")
+
+
+def find_weights(checkpoint: str | Path | None, runs: Path = Path("outputs")) -> Path:
+    """From None or "shipped", "latest" (the newest run under `runs`), a run folder or a file."""
+    if checkpoint is None or str(checkpoint) == "shipped":
+        return SHIPPED
+    if str(checkpoint) == "latest":
+        found = [*runs.rglob(WEIGHTS_NAME), *runs.rglob(CHECKPOINT_NAME)]
+        if not found:
+            raise InputError(f"There is no training run under {runs}/. Train first, or give a path.")
+        return max(found, key=lambda path: path.stat().st_mtime_ns)
+    path = Path(str(checkpoint))
+    if not path.is_dir():
+        return path
+    found = [file for file in (path / WEIGHTS_NAME, path / CHECKPOINT_NAME) if file.is_file()]
+    if not found:
+        raise InputError(f"{path} holds neither {WEIGHTS_NAME} nor {CHECKPOINT_NAME}. Give a training run's folder.")
+    return found[0]
+
+
+def find_checkpoint(resume: Path) -> Path:
+    """From a checkpoint, a run folder or "latest"."""
+    if str(resume) == "latest":
+        resume = find_weights("latest").parent
+    return resume / CHECKPOINT_NAME if resume.is_dir() else resume
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    check_file(path, MAX_WEIGHTS_BYTES)
+    try:
+        if not zipfile.is_zipfile(path):
+            raise ValueError("not a zip archive")
+        content = torch.load(path, map_location="cpu", weights_only=True)
+    except (pickle.UnpicklingError, RuntimeError, ValueError, EOFError, KeyError, IndexError, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"{path} is cut off, or is not an otsm_torch checkpoint of plain tensors. Use a file that training wrote."
+        ) from error
+    check_stamp(content.get("otsm_torch") if isinstance(content, dict) else None, "checkpoint", path)
+    return dict(content)
+
+
+@dataclass(frozen=True)
+class Weights:
+    """A model's tensors, with the recipe and the number of steps that made them."""
+
+    tensors: dict[str, Tensor]
+    recipe: Recipe
+    steps: int
+    path: Path | None = None
+
+    def save(self, path: Path) -> None:
+        if not all(tensor.isfinite().all() for tensor in self.tensors.values()):
+            raise InputError("Training diverged, so its weights were not saved. Lower trainer.learning_rate.")
+        header = json.dumps(stamp("weights") | {"recipe": self.recipe.to_dict(), "steps": self.steps})
+        tensors = {name: tensor.cpu().contiguous() for name, tensor in self.tensors.items()}
+        with atomic(path) as scratch:
+            scratch.write_bytes(safetensors.torch.save(tensors, {"otsm_torch": header}))
+
+    @staticmethod
+    def load(checkpoint: str | Path | None = None) -> "Weights":
+        """From a weights file, a Lightning checkpoint, a run folder, "latest", or by default the shipped file."""
+        path = find_weights(checkpoint)
+        check_file(path, MAX_WEIGHTS_BYTES)
+        try:
+            if path.suffix.lower() == ".ckpt" or zipfile.is_zipfile(path):
+                content = read_checkpoint(path)
+                header = content["otsm_torch"] | {"steps": content["global_step"]}
+                tensors = {name.removeprefix("model."): value for name, value in content["state_dict"].items()}
+            else:
+                with safetensors.safe_open(path, "pt") as file:
+                    header = json.loads((file.metadata() or {}).get("otsm_torch", "null"))
+                    check_stamp(header, "weights", path)
+                    tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+            if not all(tensor.isfinite().all() for tensor in tensors.values()):
+                raise ValueError("it holds NaN or infinite values")
+            return Weights(tensors, Recipe.from_dict(header["recipe"]), int(header["steps"]), path)
+        except InputError:
+            raise
+        except (safetensors.SafetensorError, KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+            raise InputError(
+                f"{path} is cut off, damaged or not a weights file ({error}). Use a file that training wrote."
+            ) from error
+
+    @property
+    def digest(self) -> str:
+        """Names the values, wherever they are stored."""
+        parts = (self.tensors[name].float().numpy().tobytes() for name in sorted(self.tensors))
+        return hashlib.sha256(b"".join(parts)).hexdigest()[:12]
+
+    def model(self, into: Model | None = None) -> Model:
+        """The trained model. A model of the user's own has to be passed in: a file cannot choose a class."""
+        settings = dict(self.recipe.model)
+        target = settings.pop("_target_", None)
+        if into is None and target != BUILT_IN:
+            raise InputError(
+                f"{self.path} holds weights for the model {target!r}, and a file may not choose which code runs. "
+                "Name that model yourself, with the same model=... that trained it."
+            )
+        try:
+            model = MultiTaskModel(**settings) if into is None else into
+            model.load_state_dict(self.tensors)
+        except (RuntimeError, TypeError, AttributeError) as error:
+            raise InputError(f"The weights in {self.path} do not fit the model. Use the model that trained them.") from error
+        return model.eval()
+
+    def check_frame(self, frame: FrameFormat) -> None:
+        """Weights serve any M, N, QAM order, code and waveform that share their pilot layout."""
+        trained = self.recipe.frame
+        if other := [name for name in _LAYOUT if getattr(trained, name) != getattr(frame, name)]:
+            keys = ("max_delay", "guard_rows", "prefix", "pilot_excess_db")
+            changes = " ".join(f"link.{key}={json.dumps(getattr(frame, key))}" for key in keys if getattr(frame, key) != getattr(trained, key))
+            raise InputError(
+                f"The weights {self.path} are for another frame format: {other[0]} is {getattr(trained, other[0])} "
+                f"there and {getattr(frame, other[0])} here. Train for this one with: "
+                f"python train.py experiment=mtl_hwic init=shipped {changes}"
+            )
+
+    def warn_outside(self, frame: FrameFormat, channel: ChannelModel, scenario: Scenario) -> None:
+        if beyond := self.recipe.outside(frame, channel, scenario):
+            warnings.warn(
+                f"This link lies outside what the weights were trained on ({', '.join(beyond)}). "
+                "Compare with classical_hwic, or fine-tune with init=shipped.",
+                stacklevel=2,
+            )
+
+
+def learned_receiver(frame: FrameFormat, checkpoint: str | Path | None = None) -> HwicReceiver:
+    """`mtl_hwic`, with the shipped weights unless `checkpoint` names others."""
+    weights = Weights.load(checkpoint)
+    weights.check_frame(frame)
+    receiver = weights.model().receiver(frame)
+    assert isinstance(receiver, HwicReceiver)
+    return receiver
