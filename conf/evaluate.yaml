@@ -5,7 +5,7 @@ defaults:
   - _self_
   - experiment: null
 
-task: error_rates # or estimation, or structure
+task: error_rates # or estimation, matrices or interference
 receivers: [mfgs, vamp_em, near_ml, pilot, classical_hwic, mtl_hwic, oracle]
 ebn0_db: [2, 4, 6, 8, 10, 12, 14]
 checkpoint: null # the shipped weights; or latest, a weights file, a checkpoint or a run folder

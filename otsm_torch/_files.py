@@ -32,6 +32,12 @@ def write_text(path: Path, text: str) -> None:
         scratch.write_text(text, encoding="utf-8", newline="")
 
 
+def save_figure(figure: Any, stem: Path, kinds: tuple[str, ...] = ("png", "pdf")) -> None:
+    for kind in kinds:
+        with atomic(stem.with_name(f"{stem.name}.{kind}")) as scratch:
+            figure.savefig(scratch, format=kind, dpi=150)
+
+
 def check_file(path: Path, max_bytes: int) -> None:
     if not path.is_file():
         raise InputError(f"There is no file {path}. Check the path.")

@@ -1,5 +1,6 @@
 """What describes a link: its frame, its channel and its hardware. Checked on construction, and free of torch."""
 
+import math
 from dataclasses import dataclass, fields
 
 from otsm_torch.errors import InputError, check_choice, check_number, check_numbers
@@ -12,6 +13,7 @@ MAX_AMPLIFIER_DEPTH = 32
 MAX_AMPLIFIER_ORDER = 15
 CODEWORD_BITS = 672
 CODE_RATES = {"1/2": 1 / 2, "5/8": 5 / 8, "3/4": 3 / 4, "13/16": 13 / 16, "none": 1.0}
+EBN0_RANGE_DB = (-50, 150)
 SPEED_OF_LIGHT = 299_792_458.0
 
 # Powers in dB and delays in ns, from 3GPP TS 36.101, annex B.2.
@@ -129,6 +131,9 @@ class FrameFormat:
     def spectral_efficiency(self) -> float:
         """Information bits for each sample, with all overhead charged."""
         return self.codewords * self.message_bits / self.samples
+
+    def esn0_db(self, ebn0_db: float) -> float:
+        return -10 * math.log10(self.noise_variance(ebn0_db))
 
     def noise_variance(self, ebn0_db: float) -> float:
         """N0, from the nominal symbol energy of 1."""

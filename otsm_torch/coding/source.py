@@ -10,9 +10,7 @@ from otsm_torch.coding.modem import Modem
 from otsm_torch.errors import check_number
 from otsm_torch.link.link import Impairments, Link, LinkState, to_precision
 from otsm_torch.link.randomness import FrameRandom
-from otsm_torch.settings import ChannelModel, FrameFormat, Scenario, check_batch
-
-EBN0_RANGE_DB = (-50, 150)
+from otsm_torch.settings import EBN0_RANGE_DB, ChannelModel, FrameFormat, Scenario, check_batch
 
 
 @dataclass(frozen=True)

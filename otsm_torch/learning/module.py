@@ -66,7 +66,7 @@ class TrainingModule(lightning.LightningModule):
         """The same frames every time, whatever the seed: those of the recipe's scenario in the validation stream."""
         recipe, frame = self.recipe, self.recipe.frame
         source = FrameSource(frame, recipe.channel, recipe.scenario, stream="validation", device=self.device)
-        ebn0_db = THRESHOLD_DB[frame.qam] + _VALIDATION_MARGIN_DB + 10 * math.log10(frame.noise_variance(0))
+        ebn0_db = THRESHOLD_DB[frame.qam] + _VALIDATION_MARGIN_DB - frame.esn0_db(0)
         frames = source.draw(VALIDATION_BATCH, ebn0_db, index * VALIDATION_BATCH)
 
         def ber(reception: Reception) -> Tensor:

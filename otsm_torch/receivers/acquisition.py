@@ -58,6 +58,20 @@ class Start:
     context: Tensor  # [batch, any]: whatever else the policy wants to keep
 
 
+def blind_front_end(samples: Tensor, is_data: Tensor) -> FrontEnd:
+    """The Rx DC from the mean, and the image from the pseudo-variance, over the samples where `is_data` is 1.
+
+    Data are proper and have no mean. The pilots are neither, and would bias both on a static channel.
+    """
+    weights = (is_data / is_data.sum()).to(samples.dtype)
+    dc = samples @ weights
+    centred = samples - dc[:, None]
+    improper = (centred * centred) @ weights / (power(centred) @ weights.real).clamp_min(1e-20)  # 2 k/(1 + |k|^2)
+    image = improper / (1 + (1 - power(improper)).clamp_min(0.1).sqrt())
+    scale = (mean_power(centred).clamp_min(1e-20) / (1 + power(image))).sqrt()
+    return FrontEnd(scale, dc, image, torch.zeros_like(scale))
+
+
 def timing_grid() -> Tensor:
     return torch.linspace(-MAX_TIMING, MAX_TIMING, TIMING_GRID)
 
@@ -113,13 +127,7 @@ class Acquisition(nn.Module):
     @torch.no_grad()
     def forward(self, samples: Tensor) -> Statistics:
         cells = self.cells
-        dc = samples.mean(1)
-        centred = samples - dc[:, None]
-        level = mean_power(centred).clamp_min(1e-20)
-        # A proper signal has no pseudo-variance, so what there is comes from the image: 2 k/(1 + |k|^2) of the power.
-        improper = centred.square().mean(1) / level
-        image = improper / (1 + (1 - power(improper)).clamp_min(0.1).sqrt())
-        front_end = FrontEnd((level / (1 + power(image))).sqrt(), dc, image, torch.zeros_like(level))
+        front_end = blind_front_end(samples, cells.to_samples(cells.data_only))
         signal = cells.from_samples(front_end.unmix(samples))
         carrier, spectrum = self.centre(signal)
         signal = signal * phasor(-carrier[:, None, None] * cells.time)
@@ -151,8 +159,9 @@ class Acquisition(nn.Module):
     def _timing_costs(self, covariance: Tensor) -> Tensor:
         """With the right offset undone, the rows beside the pilot's echoes say nothing about them. The cost is
         their mutual information."""
-        inverses = self.inverses.to(covariance.dtype)
-        mixed = inverses @ (inverses.flatten(0, 1) @ covariance).unflatten(1, inverses.shape[:2]).mH
+        half = torch.einsum("gia,nabp->gnipb", self.inverses, torch.view_as_real(covariance))
+        mixed = (half.flatten(1, 3) @ self.inverses.mT).unflatten(1, half.shape[1:4]).transpose(0, 1)
+        mixed = torch.view_as_complex(mixed.mT.contiguous())
         mixed = mixed + 1e-4 * torch.eye(mixed.shape[-1], device=mixed.device)
         alone, given_echoes = (
             torch.linalg.cholesky_ex(part).L.diagonal(dim1=-2, dim2=-1)[..., -4:].real.clamp_min(1e-6)

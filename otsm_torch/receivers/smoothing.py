@@ -15,17 +15,17 @@ def smooth_walk(weight: Tensor, pull: Tensor, stiffness: Tensor) -> Tensor:
     length = weight.shape[-1]
     left = delayed(stiffness.expand_as(weight), 1)
     right = delayed(left, -1)
+    sums = torch.stack([weight, pull.real, pull.imag] if pull.is_complex() else [weight, pull])
     shift = 1
     while shift < length:
-        inverse = 1 / (weight + left + right)
-        shares = [value * inverse for value in (weight, pull, left, right)]
-        weight = weight + left * delayed(shares[0], shift) + right * delayed(shares[0], -shift)
-        pull = pull + left * delayed(shares[1], shift) + right * delayed(shares[1], -shift)
-        left, right = left * delayed(shares[2], shift), right * delayed(shares[3], -shift)
+        inverse = 1 / (sums[0] + left + right)
+        shares = sums * inverse
+        sums = sums.addcmul(left, delayed(shares, shift)).addcmul(right, delayed(shares, -shift))
         # A coupling that has died out would go on to denormal numbers, which are slow.
-        left, right = left * (left > 1e-8), right * (right > 1e-8)
+        left = torch.threshold(left * delayed(left * inverse, shift), 1e-8, 0.0)
         shift *= 2
-    return pull / weight
+        right = delayed(left, -shift)
+    return (torch.complex(sums[1], sums[2]) if pull.is_complex() else sums[1]) / sums[0]
 
 
 def taper(count: int, like: Tensor) -> Tensor:

@@ -1,0 +1,2 @@
+defaults: [merge, _self_]
+labels: [] # one for each input; by default the names of their folders

@@ -1,0 +1,64 @@
+"""From the `cases` and `sweep` of an evaluation's config to one config for each link."""
+
+import copy
+from dataclasses import asdict
+from typing import Any
+
+from otsm_torch.cli.composing import flatten, unknown_key
+from otsm_torch.errors import InputError, check_choice, check_number
+from otsm_torch.settings import SCENARIOS
+
+MAX_SWEEP = 1000
+# `level.NAME=k` gives one impairment the values that it has in scenario k. These are the keys of each.
+LEVELS = {
+    **{f"{end}_{name}": f"{end}_{name}" for end in ("tx", "rx") for name in ("iq", "dc", "phase_noise")},
+    "amplifier": "pa_",
+    "cfo": "cfo_",
+    "timing": "timing_",
+}
+_PER_CASE = ("link", "scenario", "qam", "waveform", "receivers", "ebn0_db", "sweep", "label", "panel")
+
+
+def _set(config: dict[str, Any], key: str, value: Any) -> None:
+    section, _, name = key.partition(".")
+    if key == "scenario" or section == "level":
+        check_choice(key, value, range(len(SCENARIOS)))
+        preset = asdict(SCENARIOS[value])
+        if section == "level":
+            check_choice("The impairment after 'level.'", name, LEVELS)
+            preset = {k: v for k, v in preset.items() if k.startswith(LEVELS[name])}
+        config["scenario"] |= preset
+    elif key not in flatten(config):
+        raise unknown_key(key, config)
+    elif section not in _PER_CASE:
+        raise InputError(f"'{key}' is the same for the whole run. Sweep it with --multirun {key}=A,B instead.")
+    elif name:
+        config[section][name] = value
+    else:
+        config[key] = value
+
+
+def expand(config: dict[str, Any]) -> list[dict[str, Any]]:
+    """Each has `label`, `panel` and `swept`, the value of its sweep."""
+    cases = config["cases"] or [{}]
+    if not isinstance(cases, list) or not all(isinstance(case, dict) for case in cases):
+        raise InputError("cases must be a list of settings, such as 'cases=[{label:slow,link.speed_kmh:30},{qam:16}]'.")
+    check_number("The number of cases", len(cases), 1, MAX_SWEEP)
+    expanded = []
+    for case in cases:
+        changes = flatten(case)
+        label = ", ".join(f"{key.rpartition('.')[2]}={value}" for key, value in changes.items() if key != "panel")
+        base = copy.deepcopy({k: v for k, v in config.items() if k != "cases"}) | {"label": label, "panel": ""}
+        for key in sorted(changes, key=lambda key: key != "scenario"):  # A preset first, then changes to it.
+            _set(base, key, changes[key])
+        key, values = base["sweep"]["key"], base["sweep"]["values"]
+        if key is None and not values:
+            expanded.append(base | {"swept": ""})
+            continue
+        if not isinstance(key, str) or not isinstance(values, list) or not 1 <= len(values) <= MAX_SWEEP:
+            raise InputError(f"A sweep needs a key and 1 to {MAX_SWEEP} values: sweep.key=link.speed_kmh 'sweep.values=[30,480]'.")
+        for value in values:
+            point = copy.deepcopy(base) | {"swept": value if isinstance(value, int | float) else str(value)}
+            _set(point, key, value)
+            expanded.append(point)
+    return expanded

@@ -1,0 +1,68 @@
+"""`otsm merge` and `otsm plot`, and how results are shown."""
+
+from pathlib import Path
+from typing import Any
+
+from otsm_torch.cli import display
+from otsm_torch.cli.building import output_folder, path_of
+from otsm_torch.errors import InputError, check_choice, check_number
+from otsm_torch.evaluation import Results, merge, save_plots
+from otsm_torch.evaluation.curves import CROSSING_COLUMNS, METRICS, crossings
+from otsm_torch.evaluation.results import RESULTS_NAME, Row, plan_difference, write_csv
+
+
+def publish(rows: list[Row], folder: Path, metric: str, target: float) -> None:
+    """Write the plots and the crossings, and print the tables."""
+    check_choice("loss.metric", metric, METRICS)
+    check_number("loss.target", target, 1e-30, 1)
+    table = crossings(rows, metric, target)
+    save_plots(rows, folder, table)
+    limits = [{"ber": f"< {r['ber_high']:.2g}", "bler": f"< {r['bler_high']:.2g}"} if r["bit_errors"] == 0 else {} for r in rows]
+    columns = ("panel", "case", "sweep_value", "receiver", "knows", "ebn0_db", "frames", "ber", "bler", "uncoded_ber")
+    display.table([row | limit for row, limit in zip(rows, limits)], columns)
+    if table:
+        write_csv(folder / "crossings.csv", CROSSING_COLUMNS, table)
+    if any(row["ebn0_db"] is not None for row in table):
+        print(f"Eb/N0 for a {METRICS[metric].lower()} of {target:g}:")
+        display.table(table, ("panel", "case", "receiver", "ebn0_db", "loss_db", "note"))
+    if any(row["bit_errors"] == 0 or (row["bler"] or 0) > 0.5 for row in rows if row["code_rate"] != "none"):
+        print("Some coded points have no errors, or fail most blocks. uncoded_ber.png shows them before decoding.")
+    print(f"Wrote the results and plots to {folder}.")
+
+
+def _inputs(config: dict[str, Any]) -> list[Path]:
+    given = config["inputs"] if isinstance(config["inputs"], list) else [config["inputs"]]
+    paths = [*([] if config["input"] is None else [path_of(config, "input")]), *(Path(str(path)) for path in given)]
+    if not paths:
+        raise InputError("Name the results with input=DIR, or 'inputs=[DIR,DIR]'.")
+    return paths
+
+
+def run_merge(config: dict[str, Any]) -> None:
+    folders = _inputs(config)
+    results = merge(folders)
+    folder = folders[0] if config["output_dir"] is None else path_of(config, "output_dir")
+    taken = (folder / "results.csv").exists() or (folder / RESULTS_NAME).exists()
+    if taken and (difference := plan_difference(Results.load(folder).plan, results.plan)):
+        raise InputError(f"{folder} holds the results of another config: {difference}. Choose another output_dir.")
+    results.save(folder)
+    publish(results.rows(), folder, **config["loss"])
+
+
+def run_plot(config: dict[str, Any]) -> None:
+    paths = _inputs(config)
+    names = [path.resolve().name if path.is_dir() else path.resolve().parent.name for path in paths]
+    labels = config["labels"] or (names if len(set(names)) == len(names) else paths)
+    if not isinstance(labels, list) or len(labels) != len(paths):
+        raise InputError(f"labels needs one entry for each of the {len(paths)} inputs.")
+    named = len(paths) > 1 or config["labels"]
+    rows = [
+        row | ({"case": f"{label} {row['case']}".strip()} if named else {})
+        for label, path in zip(labels, paths)
+        for row in Results.load(path).rows()
+    ]
+    if not rows:
+        raise InputError("These results hold no points yet. Let the evaluation run first.")
+    redraw = len(paths) == 1 and config["output_dir"] is None
+    folder = (paths[0] if paths[0].is_dir() else paths[0].parent) if redraw else output_folder(config, "plot")
+    publish(rows, folder, **config["loss"])

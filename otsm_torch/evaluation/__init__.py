@@ -1,0 +1,9 @@
+"""Monte Carlo evaluation, its results and their plots."""
+
+from otsm_torch.evaluation.catalogue import build_receiver
+from otsm_torch.evaluation.monte_carlo import Evaluation
+from otsm_torch.evaluation.plan import Case, Plan
+from otsm_torch.evaluation.plots import save_plots
+from otsm_torch.evaluation.results import Results, merge
+
+__all__ = ["Case", "Evaluation", "Plan", "Results", "build_receiver", "merge", "save_plots"]

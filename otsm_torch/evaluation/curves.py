@@ -1,0 +1,47 @@
+"""Rows grouped into curves, and the Eb/N0 at which a curve reaches a target."""
+
+import math
+from collections import defaultdict
+from itertools import pairwise
+
+from otsm_torch.evaluation.results import Row
+
+METRICS = {"ber": "Bit error rate", "bler": "Block error rate", "uncoded_ber": "Uncoded bit error rate"}
+CROSSING_COLUMNS = ("receiver", "panel", "case", "metric", "target", "ebn0_db", "loss_db", "loss_percent", "note")
+REFERENCE = "ideal"  # Losses are measured from the case of this label in the same panel.
+
+
+def curves(rows: list[Row], metric: str) -> dict[tuple[str, str, str], list[Row]]:
+    """By panel, variant and receiver. In a sweep, each Eb/N0 is a variant of its own."""
+    grouped = defaultdict(list)
+    for row in rows:
+        if row[metric] is not None:
+            variant = f"{row['case']} {row['ebn0_db']:g} dB".strip() if row["sweep_key"] else row["case"]
+            grouped[row["panel"], variant, row["receiver"]].append(row)
+    return grouped
+
+
+def crossing(curve: list[Row], metric: str, target: float) -> tuple[float | None, str]:
+    """The Eb/N0 from which the curve stays under the target, by log-linear interpolation, or why there is none."""
+    if curve[-1][metric] > target:
+        return None, f"not reached: {curve[-1][metric]:.2g} at {curve[-1]['ebn0_db']:g} dB"
+    for before, after in reversed(list(pairwise(curve))):
+        if before[metric] > target:
+            if after[metric] == 0:
+                return after["ebn0_db"], "at most: the point has no errors"
+            share = math.log(before[metric] / target) / math.log(before[metric] / after[metric])
+            return before["ebn0_db"] + share * (after["ebn0_db"] - before["ebn0_db"]), ""
+    return None, f"already under it at {curve[0]['ebn0_db']:g} dB"
+
+
+def crossings(rows: list[Row], metric: str, target: float) -> list[Row]:
+    """A row for each curve against Eb/N0. The loss in per cent is of the Eb/N0 in dB that the curve needs."""
+    grouped = curves([row for row in rows if not row["sweep_key"]], metric)
+    found = {key: crossing(curve, metric, target) for key, curve in grouped.items()}
+    table = []
+    for (panel, label, receiver), (needed, note) in found.items():
+        ideal, _ = found.get((panel, REFERENCE, receiver), (None, ""))
+        loss = None if needed is None or ideal is None or label == REFERENCE else needed - ideal
+        percent = 100 * loss / needed if loss is not None and needed else None
+        table.append(dict(zip(CROSSING_COLUMNS, (receiver, panel, label, metric, target, needed, loss, percent, note))))
+    return table

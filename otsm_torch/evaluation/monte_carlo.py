@@ -1,0 +1,151 @@
+"""The Monte Carlo loop. Every receiver gets the same frames, and the counts are saved as they grow."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from functools import lru_cache
+from pathlib import Path
+
+import filelock
+import numpy as np
+import torch
+
+from otsm_torch._batched import take
+from otsm_torch.analysis import abep
+from otsm_torch.coding.source import Frames, FrameSource
+from otsm_torch.errors import InputError
+from otsm_torch.evaluation.catalogue import build_receiver
+from otsm_torch.evaluation.counts import Counts
+from otsm_torch.evaluation.plan import ANALYTICAL, Plan
+from otsm_torch.evaluation.results import RESULTS_NAME, Key, Results, plan_difference
+from otsm_torch.learning import Model, Weights
+from otsm_torch.receivers import InformedReceiver, Receiver
+from otsm_torch.settings import check_batch
+
+_SAVE_SECONDS = 2.0
+
+
+def count_errors(receiver: Receiver | InformedReceiver, frames: Frames, until_failed: int | None = None) -> Counts:
+    """Run a receiver, and count up to the frame that makes `until_failed` failures, if there is one."""
+    began = time.perf_counter()
+    told = (frames.state,) if isinstance(receiver, InformedReceiver) else ()
+    reception = receiver(frames.received, *told)
+    # numpy compares and sums bytes several times faster than torch does.
+    wrong = (reception.bits.cpu().numpy() ^ frames.message.cpu().numpy()).sum(2, dtype=np.int32)
+    raw = ((reception.llrs.cpu().numpy() < 0).view(np.uint8) ^ frames.frame_bits.cpu().numpy()).sum(1, dtype=np.int32)
+    errors = np.stack([wrong.sum(1), (wrong > 0).sum(1), raw]).astype(np.int64)
+    if until_failed is not None:
+        errors = errors[:, : np.searchsorted(np.cumsum(errors[0] > 0), until_failed) + 1]
+    sums = (int(total) for kind in errors for total in (kind.sum(), (kind**2).sum()))
+    return Counts(errors.shape[1], int((errors[0] > 0).sum()), *sums) + Counts(seconds=time.perf_counter() - began)
+
+
+class Evaluation:
+    """Runs a plan, or one shard of it. Construction refuses any case that cannot run."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        *,
+        weights: Weights | None = None,
+        model: Model | None = None,
+        batch_size: int = 64,
+        device: torch.device | str = "cpu",
+        shard: int = 0,
+        shards: int = 1,
+    ) -> None:
+        self.results = Results(plan, shard=shard, shards=shards)
+        self._batch_size, self._weights, self._model, self._device = batch_size, weights, model, device
+        self._parts = lru_cache(1)(self._build)
+        for index, case in enumerate(plan.cases):
+            check_batch(batch_size, case.frame)
+            self._parts(index)
+
+    def _build(self, index: int) -> tuple[FrameSource, dict[str, Receiver | InformedReceiver]]:
+        plan = self.results.plan
+        case = plan.cases[index]
+        source = FrameSource(case.frame, case.channel, case.scenario, seed=plan.seed, device=self._device)
+        receivers = {}
+        for name in case.receivers:
+            if name not in ANALYTICAL:
+                settings = plan.receiver_settings.get(name, {})
+                receiver = build_receiver(name, case.frame, case.channel, self._weights, self._model, **settings)
+                receivers[name] = receiver.to(self._device)
+        return source, receivers
+
+    @contextmanager
+    def _claim(self, folder: Path) -> Iterator[None]:
+        """Take up the counts that the folder holds of this plan. Refuse a folder that holds anything else."""
+        mine = self.results
+        own = folder / mine.file_name
+        for path in filter(Path.is_file, (own, folder / RESULTS_NAME, next(folder.glob("shard-*.json"), own))):
+            saved = Results.load(path)
+            difference = plan_difference(saved.plan, mine.plan)
+            if path.name != RESULTS_NAME and saved.shards != mine.shards:
+                difference = f"shards is {saved.shards} there and {mine.shards} here"
+            if difference:
+                raise InputError(f"{folder} holds the results of another config: {difference}. Choose another output_dir.")
+        if (folder / "results.csv").exists() and not (folder / RESULTS_NAME).exists():
+            raise InputError(f"{folder} holds a results.csv that this run did not write. Choose another output_dir.")
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            with filelock.FileLock(folder / f".{own.stem}.lock", timeout=0):
+                if own.is_file():
+                    mine.counts = Results.load(own).counts
+                mine.save(folder)
+                try:
+                    yield
+                finally:
+                    mine.save(folder)
+        except filelock.Timeout as error:
+            raise InputError(f"Another run is writing to {own}. Wait for it, or choose another output_dir.") from error
+
+    def run(
+        self,
+        folder: Path | None = None,
+        progress: Callable[[float, str], None] = lambda done, text: None,
+        on_start: Callable[[], None] = lambda: None,
+    ) -> Results:
+        """With a folder, go on from its counts and save to it. `progress` gets the share done and a description."""
+        with nullcontext() if folder is None else self._claim(folder):
+            on_start()
+            saved = time.monotonic()
+            for report in self._steps():
+                progress(*report)
+                if folder is not None and time.monotonic() - saved > _SAVE_SECONDS:
+                    self.results.save(folder)
+                    saved = time.monotonic()
+        return self.results
+
+    def _steps(self) -> Iterator[tuple[float, str]]:
+        results = self.results
+        share = results.plan.share(results.shard, results.shards)
+        for done, (index, ebn0_db, span) in enumerate(share):
+            case = results.plan.cases[index]
+            keys = [key for name in case.receivers if not results.curve_ended(key := (index, name, ebn0_db))]
+            text = f"{case.label} {case.sweep_value} {ebn0_db:g} dB".strip()
+            while keys := [key for key in keys if not results.point_done(key, span)]:
+                yield (done + self._advance(keys, span) / len(span)) / len(share), text
+        results.finished = True
+
+    @torch.inference_mode()
+    def _advance(self, keys: list[Key], span: range) -> int:
+        """One batch for the receivers that are furthest behind. Returns how many frames they have then had."""
+        plan, counts = self.results.plan, self.results.counts
+        index, _, ebn0_db = keys[0]
+        source, receivers = self._parts(index)
+        if bounds := [key for key in keys if key[1] in ANALYTICAL]:
+            began = time.perf_counter()
+            value = abep(source, ebn0_db, printed=bounds[0][1] == "abep_printed")
+            counts[bounds[0]] = Counts(seconds=time.perf_counter() - began, analytical_ber=value)
+            return 0
+        seen = {key: counts.get(key, Counts()) for key in keys}
+        start = min(so_far.frames for so_far in seen.values())
+        stop = min(len(span), start + self._batch_size)
+        frames = source.draw(stop - start, ebn0_db, span.start + start)
+        for key, so_far in seen.items():
+            if so_far.frames < stop:
+                wanted = None if plan.frames else plan.failed_frames - so_far.failed_frames
+                unseen = take(frames, slice(so_far.frames - start, None)) if so_far.frames > start else frames
+                counts[key] = so_far + count_errors(receivers[key[1]], unseen, wanted)
+        return stop

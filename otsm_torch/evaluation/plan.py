@@ -1,0 +1,84 @@
+"""What an evaluation measures. Its counts depend on this alone, and never on batches, threads or shards."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from otsm_torch.errors import InputError, check_choice, check_number, check_numbers
+from otsm_torch.settings import EBN0_RANGE_DB, ChannelModel, FrameFormat, Scenario
+
+PRACTICAL = ("pilot", "classical_hwic", "mtl_hwic")
+TOLD_CSI = ("single_tap", "lmmse", "mfgs", "vamp_em", "near_ml", "ml")
+TOLD_ALL = ("oracle", "ml_true")
+ANALYTICAL = ("abep", "abep_printed")
+RECEIVERS = (*TOLD_CSI, *PRACTICAL, *TOLD_ALL, *ANALYTICAL)
+MAX_POINTS = 10_000
+MAX_FRAMES = 10**13
+
+
+@dataclass(frozen=True)
+class Case:
+    """One link, with the receivers and the Eb/N0 values to try on it. In a sweep each swept value is a case."""
+
+    frame: FrameFormat
+    channel: ChannelModel
+    scenario: Scenario
+    receivers: tuple[str, ...]
+    ebn0_db: tuple[float, ...]
+    label: str = ""
+    panel: str = ""
+    sweep_key: str = ""
+    sweep_value: float | str = ""
+
+    def __post_init__(self) -> None:
+        check_numbers("ebn0_db", self.ebn0_db, *EBN0_RANGE_DB, MAX_POINTS)
+        if not isinstance(self.receivers, list | tuple) or not self.receivers:
+            raise InputError("receivers must be a list of names, such as 'receivers=[vamp_em,mtl_hwic]'.")
+        for name in self.receivers:
+            check_choice("A receiver", name, RECEIVERS)
+        object.__setattr__(self, "receivers", tuple(dict.fromkeys(self.receivers)))
+        object.__setattr__(self, "ebn0_db", tuple(sorted({float(value) for value in self.ebn0_db})))
+
+
+@dataclass(frozen=True)
+class Plan:
+    """With `frames` every point has that many. Otherwise a point ends at the frame that makes `failed_frames`
+    failures, or at `max_frames`, and a curve ends after a point whose BER is under `stop_below`."""
+
+    cases: tuple[Case, ...]
+    seed: int = 0
+    frames: int | None = None
+    failed_frames: int = 40
+    max_frames: int = 1536
+    stop_below: float = 1e-5
+    receiver_settings: dict[str, dict[str, Any]] = field(default_factory=dict)
+    inputs: dict[str, str] = field(default_factory=dict)  # digests of the weights and amplifier fits in use
+
+    def __post_init__(self) -> None:
+        check_number("seed", self.seed, 0, 2**63, whole=True)
+        for name in ("failed_frames", "max_frames", *(() if self.frames is None else ("frames",))):
+            check_number(name, getattr(self, name), 1, MAX_FRAMES, whole=True)
+        check_number("stop_below", self.stop_below, 0, 1)
+        check_number("The number of points", sum(len(case.ebn0_db) for case in self.cases), 1, MAX_POINTS)
+
+    @property
+    def points(self) -> list[tuple[int, float]]:
+        """Each case's index with each of its Eb/N0 values."""
+        return [(index, ebn0_db) for index, case in enumerate(self.cases) for ebn0_db in case.ebn0_db]
+
+    def share(self, shard: int, shards: int) -> list[tuple[int, float, range]]:
+        """A shard's points and frame numbers. A point that stops on its errors cannot be cut, so it goes whole."""
+        if self.frames is None:
+            return [(*point, range(self.max_frames)) for point in self.points[shard::shards]]
+        total = len(self.points) * self.frames
+        first, last = (total * k // shards for k in (shard, shard + 1))
+        spans = (range(max(0, first - k * self.frames), min(self.frames, last - k * self.frames)) for k in range(len(self.points)))
+        return [(*point, span) for point, span in zip(self.points, spans) if span]
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @staticmethod
+    def from_dict(values: dict[str, Any]) -> "Plan":
+        kinds = {"frame": FrameFormat, "channel": ChannelModel, "scenario": Scenario}
+        cases = tuple(Case(**c | {name: kind(**c[name]) for name, kind in kinds.items()}) for c in values["cases"])
+        return Plan(**values | {"cases": cases})
