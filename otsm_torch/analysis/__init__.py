@@ -11,6 +11,16 @@ from otsm_torch.analysis.pairwise import averaged_pep, conditional_pep, high_snr
 from otsm_torch.analysis.union_bound import abep, least_diversity
 
 __all__ = [
-    "Relation", "abep", "averaged_pep", "conditional_pep", "effective_taps", "high_snr_pep", "io_relation",
-    "least_diversity", "noise_autocorrelation", "printed_pep", "q_approximation", "sequency_spread",
+    "Relation",
+    "abep",
+    "averaged_pep",
+    "conditional_pep",
+    "effective_taps",
+    "high_snr_pep",
+    "io_relation",
+    "least_diversity",
+    "noise_autocorrelation",
+    "printed_pep",
+    "q_approximation",
+    "sequency_spread",
 ]

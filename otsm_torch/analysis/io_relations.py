@@ -46,7 +46,9 @@ class Relation:
     def _through(self, transform: Sparse) -> "Relation":
         """In the domain that a real orthogonal transform leads to."""
         both = {n: transform @ getattr(self, n) @ transform.T for n in ("direct", "conjugate", "dc_channel")}
-        left = {n: transform @ getattr(self, n) for n in ("tx_dc_term", "rx_dc_term", "noise_direct", "noise_conjugate")}
+        left = {
+            n: transform @ getattr(self, n) for n in ("tx_dc_term", "rx_dc_term", "noise_direct", "noise_conjugate")
+        }
         return replace(self, **both, **left)
 
     def in_delay_time(self) -> "Relation":

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_NODES = 24  # of the quadratures; they are good to about six digits
+_NODES = 24  # of the quadratures
 
 
 def conditional_pep(distance: Tensor, noise_variance: Tensor | float) -> Tensor:
@@ -37,11 +37,22 @@ def high_snr_pep(eigenvalues: Tensor, noise_variance: Tensor | float) -> Tensor:
     return ((4 * noise_variance) ** order.double() / 12 + (3 * noise_variance) ** order.double() / 4) / product
 
 
+def _quarter_turn(like: Tensor) -> tuple[Tensor, Tensor]:
+    """Gauss-Legendre angles on (0, pi/2), and weights that integrate over them and divide by pi."""
+    nodes, weights = (torch.from_numpy(a).to(like) for a in np.polynomial.legendre.leggauss(_NODES))
+    return math.pi / 4 * (nodes + 1), weights / 4
+
+
+def craig_terms(eigenvalues: Tensor, noise_variance: float) -> tuple[Tensor, Tensor]:
+    """Q as a sum of exponentials exp(-sharpness d^2): the mean of each, [..., nodes], and their sharpness."""
+    angles, weights = _quarter_turn(eigenvalues)
+    sharpness = 1 / (4 * noise_variance * angles.sin().square())
+    return weights / (1 + eigenvalues[..., None] * sharpness).prod(-2), sharpness
+
+
 def averaged_pep(eigenvalues: Tensor, noise_variance: float) -> Tensor:
     """The exact mean of `conditional_pep` over Rayleigh gains, by Craig's form of Q."""
-    nodes, weights = (torch.from_numpy(a).to(eigenvalues) for a in np.polynomial.legendre.leggauss(_NODES))
-    sines = torch.sin(math.pi / 4 * (nodes + 1)).square()
-    return (1 + eigenvalues[..., None] / (4 * noise_variance * sines)).prod(-2) ** -1 @ weights / 4
+    return craig_terms(eigenvalues, noise_variance)[0].sum(-1)
 
 
 def negative_probability(eigenvalues: Tensor) -> Tensor:
@@ -58,8 +69,7 @@ def negative_probability(eigenvalues: Tensor) -> Tensor:
         rising = (scaled / (1 + middle * scaled)).sum(-1, keepdim=True) + 1 / middle < 0
         low, high = torch.where(rising, low, middle), torch.where(rising, middle, high)
     width = ((scaled / (1 + middle * scaled)).square().sum(-1, keepdim=True) + middle**-2) ** -0.5
-    nodes, weights = (torch.from_numpy(a).to(scaled) for a in np.polynomial.legendre.leggauss(_NODES))
-    angles = math.pi / 4 * (nodes + 1)
+    angles, weights = _quarter_turn(scaled)
     s = torch.complex(middle.expand(*middle.shape[:-1], _NODES), 2 * width * angles.tan())
     transform = (1 / (1 + s[..., None, :] * scaled[..., None])).prod(-2)
-    return (((transform / s).real * 2 * width / angles.cos().square()) @ weights / 4).clamp(0, 1)
+    return (((transform / s).real * 2 * width / angles.cos().square()) @ weights).clamp(0, 1)

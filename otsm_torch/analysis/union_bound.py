@@ -1,94 +1,53 @@
-"""The union bound (55) on the bit error probability of ML detection, as printed and corrected.
-
-The bound is over the path gains in closed form, and over delays, Dopplers and phase noise by sampling. Small
-frames take every error event. Large ones take the events of one wrong symbol, which is an approximation.
-"""
+"""The union bound (55) on the bit error probability of ML detection, as printed and corrected."""
 
 import math
-from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import torch
 from torch import Tensor
 
-from otsm_torch._batched import power, take
-from otsm_torch.analysis.pairwise import averaged_pep, diversity_order, negative_probability, printed_pep
+from otsm_torch._batched import power
+from otsm_torch.analysis.error_events import ErrorEvents, error_events
+from otsm_torch.analysis.pairwise import craig_terms, diversity_order, negative_probability, printed_pep
 from otsm_torch.coding.source import FrameSource
-from otsm_torch.errors import InputError
-from otsm_torch.link.channel import path_powers
-from otsm_torch.link.link import Impairments, LinkState
+from otsm_torch.detectors.ml import all_bit_patterns
+from otsm_torch.link.link import Impairments
 from otsm_torch.link.randomness import FrameRandom
-from otsm_torch.settings import TDL_PROFILES
-
-MAX_ENUMERATED_BITS = 12
-_PAIRS_SMALL, _PAIRS_LARGE = 2**17, 384
-_SAMPLES_AT_ONCE = 2**16
 
 
-@dataclass(frozen=True)
-class ErrorEvents:
-    """Pairs of a sent and a mistaken frame. Omega maps path gains of unit variance to the signal at the antenna."""
+def _indecomposable(events: ErrorEvents, gains: Tensor) -> Tensor:
+    """Whether each event, at its gains [links, events, P], has no split into parts that add up constructively.
 
-    weight: Tensor  # [pairs]: their sum against the pairwise probabilities is the bound
-    gram: Tensor  # [pairs, 2 P, 2 P], of [Omega(sent) - Omega(mistaken), Omega(sent)]
-    powers: Tensor  # [paths]
+    If it has one, ML can only make that error when it would also make the smaller one, which the sum already
+    counts (Verdu's bound).
+    """
+    splits = all_bit_patterns(events.errors.shape[-1] - 1)[1:].double()
+    splits = torch.nn.functional.pad(splits, (0, 1))
+    across = (splits[:, :, None] * (1 - splits[:, None])).flatten(1).T
+    kept = []
+    for gram, errors, h in zip(events.gram[:, :-1, :, :-1], events.errors, gains):
+        coupling = torch.einsum("ep,kplq,eq->ekl", h.conj(), gram, h).real
+        pairs = (errors[:, :, None] * errors[:, None]).flatten(1)
+        overlap, proper = (coupling.flatten(1) * pairs) @ across, pairs.abs() @ across > 0
+        kept.append(~(proper & (overlap >= -1e-12 * coupling.amax((1, 2))[:, None])).any(1))
+    return torch.stack(kept)
 
-    @property
-    def eigenvalues(self) -> Tensor:
-        """Those of Upsilon Phi in (52)."""
-        count, root = len(self.powers), self.powers.sqrt()
-        return torch.linalg.eigvalsh(self.gram[:, :count, :count] * root * root[:, None]).clamp_min(0)
 
-
-def _omega(source: FrameSource, state: LinkState, frame_bits: Tensor) -> Tensor:
-    """(42) before the Rx mixer, which is invertible and so costs an optimal detector nothing, [..., time, paths]."""
-    link, modem, values = source.link, source.modem, state.impairments
-    events = frame_bits.shape[1]
-    sent = modem.framer(modem.symbols(frame_bits.flatten(0, 1), torch.complex128))
-    each = take(state, torch.arange(len(frame_bits)).repeat_interleave(events))
-    mixed = link.mix(sent, each.tx_phase_rad, each.impairments.tx)
-    memory = values.amplifier.linear_part(values.drive_power)[0][:1]
-    linear = replace(values.amplifier, coefficients=memory[..., None], limit=values.amplifier.limit[:1] * 1e9)
-    amplified, paths = link.amplifier(mixed, linear), each.paths
-    alone = (
-        replace(paths, gains=torch.ones_like(paths.gains[:, :1]), delays=paths.delays[:, [k]], dopplers=paths.dopplers[:, [k]])
-        for k in range(paths.gains.shape[1])
+def _matched_pep(events: ErrorEvents, noise_variance: float, seed: int, expurgate: bool) -> Tensor:
+    """The exact mean over the gains. For the expurgation, each event draws the gains that make it happen."""
+    eigenvalues, basis = torch.linalg.eigh(events.weighted_phi)
+    terms, sharpness = craig_terms(eigenvalues.clamp_min(0), noise_variance)
+    pep = terms.sum(-1)
+    if not expurgate:
+        return pep
+    random = FrameRandom(seed, "analysis", 0, len(pep))
+    node = (
+        (terms.cumsum(-1) < (random.uniform("angle", pep.shape[1]) * pep)[..., None])
+        .sum(-1)
+        .clamp_max(len(sharpness) - 1)
     )
-    return torch.stack([link.channel(amplified, path) for path in alone], -1).unflatten(0, (-1, events))
-
-
-@lru_cache(2)
-def error_events(source: FrameSource) -> ErrorEvents:
-    """Each sampled link sends one random frame. Uniformly drawn, the sent frames stand for the sum over x_i."""
-    frame, channel = source.frame, source.link.channel_model
-    if channel.profile in (*TDL_PROFILES, "awgn"):
-        raise InputError(f"The error analysis is for Rayleigh paths, not the profile '{channel.profile}'. Leave out abep.")
-    bits, small = frame.frame_bits, frame.frame_bits <= MAX_ENUMERATED_BITS
-    events = 2**bits - 1 if small else min(frame.qam - 1, 3)
-    links = max(1, (_PAIRS_SMALL if small else _PAIRS_LARGE) // events)
-    at_once = max(1, _SAMPLES_AT_ONCE // (events * frame.samples))
-    cpu = FrameSource(frame, channel, source.scenario)
-    grams, weights = [], []
-    for start in range(0, links, at_once):
-        random = FrameRandom(source.seed, "analysis", start, min(at_once, links - start))
-        state = cpu.link.draw(random, Impairments.of(source.scenario, random.count), torch.ones(random.count).double())
-        if small:
-            flips = ((torch.arange(1, events + 1)[:, None] >> torch.arange(bits)) & 1).expand(random.count, -1, -1)
-            multiplicity = 1.0
-        else:
-            size = frame.bits_per_symbol
-            place, pattern = random.uniform("events", 2).unbind(1)
-            patterns = (torch.arange(events) + (pattern[:, None] * (frame.qam - 1)).long()) % (frame.qam - 1) + 1
-            columns = ((place * (bits // size)).long()[:, None, None] * size + torch.arange(size)).expand(-1, events, -1)
-            flips = torch.zeros(random.count, events, bits).long()
-            flips.scatter_(2, columns, (patterns[..., None] >> torch.arange(size)) & 1)
-            multiplicity = (bits // size) * (frame.qam - 1) / events
-        sent = random.bits("sent", bits)[:, None].long()
-        omega = _omega(cpu, state, torch.cat([sent, sent ^ flips], 1))[:, :, frame.prefix_samples :]
-        both = torch.cat([omega[:, :1] - omega[:, 1:], omega[:, :1].expand(-1, events, -1, -1)], -1).flatten(0, 1)
-        grams.append(both.mH @ both)
-        weights.append(flips.sum(2).flatten().double() * multiplicity / (bits * links))
-    return ErrorEvents(torch.cat(weights), torch.cat(grams), path_powers(channel))
+    white = random.normal("tilted", eigenvalues[0].numel()).view(eigenvalues.shape)
+    tilted = white / (1 + eigenvalues.clamp_min(0) * sharpness[node, None]).sqrt()
+    return pep * _indecomposable(events, (basis @ tilted[..., None])[..., 0] * events.powers.sqrt())
 
 
 def _mismatched_pep(events: ErrorEvents, csi_error: float, noise_variance: float) -> Tensor:
@@ -98,8 +57,7 @@ def _mismatched_pep(events: ErrorEvents, csi_error: float, noise_variance: float
     |D e|^2 + 2 Re (D e)^H (Omega (h - e) + w) < 0, an indefinite Gaussian quadratic form in e and in
     m = D^H (Omega u + w).
     """
-    count, powers = len(events.powers), events.powers
-    phi, cross = events.gram[:, :count, :count], events.gram[:, :count, count:]
+    powers, phi, cross = events.powers, events.phi.flatten(0, 1), events.cross.flatten(0, 1)
     estimate = (1 - csi_error) * powers + csi_error
     slope, unknown = math.sqrt(1 - csi_error) * powers / estimate, powers * csi_error / estimate
     bias = cross * (slope - 1)
@@ -120,24 +78,29 @@ def _printed_noise(source: FrameSource, noise_variance: float) -> float:
     return swing * noise_variance / 2 + (10 ** (scenario.rx_dc_db / 20) - 1) ** 2
 
 
-def abep(source: FrameSource, ebn0_db: float, *, printed: bool = False) -> float:
-    """The bound for the link of `source`, at most 1/2. An Eb/N0 of `math.inf` gives its floor."""
-    events, csi_error = error_events(source), source.scenario.csi_error_variance
-    noise, count = source.frame.noise_variance(ebn0_db), len(events.powers)
+def abep(source: FrameSource, ebn0_db: float, *, printed: bool = False, expurgate: bool = True) -> float:
+    """The bound for the link of `source`, at most 1/2. An Eb/N0 of `math.inf` gives its floor.
+
+    With perfect CSI on a small frame, events that the sum would count twice are left out, unless `expurgate` is off.
+    """
+    events, csi_error, frame = error_events(source), source.scenario.csi_error_variance, source.frame
+    noise = frame.noise_variance(ebn0_db)
     if printed:
         alpha, beta = Impairments.of(source.scenario).rx.iq
         gain = float(power(alpha) + power(beta))
-        # Under (49), Omega(x_i) is one row of Omega, and Upsilon is I/P.
-        row = events.gram[:, count:, count:].diagonal(dim1=1, dim2=2).real.sum(1) / (source.frame.samples - source.frame.prefix_samples)
-        eigenvalues = torch.linalg.eigvalsh(events.gram[:, :count, :count]).clamp_min(0) * gain / count
-        pep = printed_pep(eigenvalues, (csi_error * gain * row + _printed_noise(source, noise)).clamp_min(1e-300))
+        # Under (49), Omega(x_i) is one row of Omega. Under (52), Upsilon is I/P.
+        row = events.gram[:, -1, :, -1].diagonal(dim1=1, dim2=2).real.sum(1, True) / (
+            frame.samples - frame.prefix_samples
+        )
+        eigenvalues = torch.linalg.eigvalsh(events.phi).clamp_min(0) * gain / len(events.powers)
+        pep = printed_pep(eigenvalues, (csi_error * gain * row + _printed_noise(source, noise)).clamp_min(1e-100))
     elif csi_error > 0:
         pep = _mismatched_pep(events, csi_error, noise)
     else:
-        pep = averaged_pep(events.eigenvalues, max(noise, 1e-300))
-    return min(0.5, float(pep @ events.weight))
+        pep = _matched_pep(events, max(noise, 1e-100), source.seed, expurgate and events.complete)
+    return min(0.5, float(pep.flatten() @ events.weight.flatten()))
 
 
 def least_diversity(source: FrameSource) -> int:
     """The smallest kappa over the error events: the slope of the BER at high Eb/N0 with perfect CSI."""
-    return int(diversity_order(error_events(source).eigenvalues).min())
+    return int(diversity_order(torch.linalg.eigvalsh(error_events(source).weighted_phi)).min())

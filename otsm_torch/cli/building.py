@@ -12,6 +12,8 @@ import yaml
 
 from otsm_torch._files import write_text
 from otsm_torch.errors import InputError
+from otsm_torch.learning import Model, Weights
+from otsm_torch.learning.weights import SHIPPED
 from otsm_torch.settings import ChannelModel, FrameFormat, Scenario
 
 
@@ -39,10 +41,8 @@ def save_config(config: dict[str, Any], folder: Path) -> None:
     write_text(folder / "config.yaml", yaml.safe_dump(config, sort_keys=False))
 
 
-def model_of(settings: dict[str, Any]) -> Any:
+def model_of(settings: dict[str, Any]) -> Model:
     """Build the model that the user's config names. Its module may lie in the working folder."""
-    from otsm_torch.learning.model import Model
-
     arguments = dict(settings)
     target = str(arguments.pop("_target_", None))
     module, _, name = target.rpartition(".")
@@ -51,10 +51,19 @@ def model_of(settings: dict[str, Any]) -> Any:
     try:
         kind = getattr(importlib.import_module(module), name)
     except (ImportError, AttributeError, ValueError) as error:
-        raise InputError(f"model._target_ '{target}' cannot be imported ({error}). Write it as module.Class.") from error
+        raise InputError(
+            f"model._target_ '{target}' cannot be imported ({error}). Write it as module.Class."
+        ) from error
     if not isinstance(kind, type) or not issubclass(kind, Model):
         raise InputError(f"model._target_ '{target}' is not a model. Subclass otsm_torch.learning.Model.")
     try:
         return kind(**arguments)
     except (TypeError, AttributeError) as error:
         raise InputError(f"The settings under 'model' do not fit {target}: {error}.") from error
+
+
+def load_weights(config: dict[str, Any]) -> Weights:
+    weights = Weights.load(None if config["checkpoint"] is None else path_of(config, "checkpoint"))
+    place = "the shipped weights" if weights.path == SHIPPED else f"the weights in {weights.path}"
+    print(f"mtl_hwic uses {place} ({weights.digest}: {weights.steps} steps, seed {weights.recipe.seed}).")
+    return weights

@@ -56,7 +56,9 @@ def expand(config: dict[str, Any]) -> list[dict[str, Any]]:
             expanded.append(base | {"swept": ""})
             continue
         if not isinstance(key, str) or not isinstance(values, list) or not 1 <= len(values) <= MAX_SWEEP:
-            raise InputError(f"A sweep needs a key and 1 to {MAX_SWEEP} values: sweep.key=link.speed_kmh 'sweep.values=[30,480]'.")
+            raise InputError(
+                f"A sweep needs a key and 1 to {MAX_SWEEP} values: sweep.key=link.speed_kmh 'sweep.values=[30,480]'."
+            )
         for value in values:
             point = copy.deepcopy(base) | {"swept": value if isinstance(value, int | float) else str(value)}
             _set(point, key, value)

@@ -27,7 +27,19 @@ from otsm_torch.settings import SCENARIOS, ChannelModel, FrameFormat
 _PACKAGE = Path(__file__).parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 MAX_CONFIG_BYTES = 2**20
-_PATH_KEYS = ("input", "output", "output_dir", "pa_input", "pa_output", "checkpoint", "resume", "init", "scenario.pa_model")
+_PATH_KEYS = (
+    "input",
+    "output",
+    "output_dir",
+    "pa_input",
+    "pa_output",
+    "test_input",
+    "test_output",
+    "checkpoint",
+    "resume",
+    "init",
+    "scenario.pa_model",
+)
 _OPEN_SECTIONS = ("model", "hydra")  # A user's own model has keys of its own.
 
 
@@ -123,21 +135,34 @@ def compose(name: str, overrides: list[str]) -> dict[str, Any]:
             return config
         except MissingConfigException as error:
             group, _, option = (error.missing_cfg_file or "").rpartition("/")
-            raise InputError(f"There is no {group or 'config'} '{option}'. {suggest(option, error.options or [])}") from error
+            raise InputError(
+                f"There is no {group or 'config'} '{option}'. {suggest(option, error.options or [])}"
+            ) from error
         except InputError:
             raise
-        except (HydraException, OmegaConfBaseException, yaml.YAMLError, ValueError, AssertionError, RecursionError) as error:
+        except (
+            HydraException,
+            OmegaConfBaseException,
+            yaml.YAMLError,
+            ValueError,
+            AssertionError,
+            RecursionError,
+        ) as error:
             if missed := re.search(r"Could not override '([^']*)'", str(error)):
                 raise unknown_key(missed[1], _plain(hydra.compose(name))) from error
             reason = " ".join(str(error).split("See https")[0].split()[:60])
-            raise InputError(f"The settings cannot be read: {reason}. Write key=value, and quote lists: 'key=[1,2]'.") from error
+            raise InputError(
+                f"The settings cannot be read: {reason}. Write key=value, and quote lists: 'key=[1,2]'."
+            ) from error
 
 
 def launch(command: str, summary: str, arguments: list[str], run: Callable[[dict[str, Any]], None]) -> None:
     parser = _Parser(f"otsm {command}", description=summary, add_help=False)
     parser.add_argument("settings", nargs="*", metavar="key=value")
     parser.add_argument("-h", "--help", action="store_true", help="show this, with the settings as they would be")
-    parser.add_argument("-m", "--multirun", action="store_true", help="a job for each of key=a,b,c, by Hydra's launchers")
+    parser.add_argument(
+        "-m", "--multirun", action="store_true", help="a job for each of key=a,b,c, by Hydra's launchers"
+    )
     parser.add_argument("-cd", "--config-dir", type=Path, help="a folder of your own experiments, links and models")
     options = parser.parse_intermixed_args(arguments)
     name = command.replace("-", "_")
@@ -147,7 +172,7 @@ def launch(command: str, summary: str, arguments: list[str], run: Callable[[dict
             parser.print_help()
             print("\nsettings:\n" + yaml.safe_dump(compose(name, overrides), sort_keys=False, default_flow_style=None))
             groups = {g.name: sorted(f.stem for f in g.glob("*.yaml")) for g in sorted(CONF.iterdir()) if g.is_dir()}
-            groups["scenario"][:0] = [scenario.name for scenario in SCENARIOS]
+            groups["scenario"] = [scenario.name for scenario in SCENARIOS]
             print("groups:\n" + "\n".join(f"  {group}={'|'.join(names)}" for group, names in groups.items()))
         elif options.multirun:
             _sweep(name, overrides, run)

@@ -52,7 +52,10 @@ def _report(action: Callable[[], None]) -> int:
         return _FAILED
     except OSError as error:
         place = f" ({error.filename})" if error.filename else ""
-        print(f"error: {error.strerror or error}{place}. Check the path, its permissions and the free space.", file=sys.stderr)
+        print(
+            f"error: {error.strerror or error}{place}. Check the path, its permissions and the free space.",
+            file=sys.stderr,
+        )
         return _FAILED
     except KeyboardInterrupt:
         print("\ninterrupted", file=sys.stderr)

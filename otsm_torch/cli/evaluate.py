@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from otsm_torch.cli import display
-from otsm_torch.cli.building import link_of, model_of, output_folder, path_of, save_config
+from otsm_torch.cli.building import link_of, load_weights, model_of, output_folder, save_config
 from otsm_torch.cli.cases import expand
 from otsm_torch.cli.results import publish
 from otsm_torch.errors import InputError, check_choice, check_number
@@ -17,17 +17,10 @@ from otsm_torch.evaluation.estimation import ESTIMATION_COLUMNS, estimation_erro
 from otsm_torch.evaluation.results import write_csv
 from otsm_torch.evaluation.structure import save_structure
 from otsm_torch.learning import Model, Weights
-from otsm_torch.learning.weights import BUILT_IN, SHIPPED
+from otsm_torch.learning.weights import BUILT_IN
 from otsm_torch.link import AmplifierModel
 from otsm_torch.receivers import HwicReceiver
 from otsm_torch.settings import check_batch
-
-
-def load_weights(config: dict[str, Any]) -> Weights:
-    weights = Weights.load(None if config["checkpoint"] is None else path_of(config, "checkpoint"))
-    place = "the shipped weights" if weights.path == SHIPPED else f"the weights in {weights.path}"
-    print(f"mtl_hwic uses {place} ({weights.digest}: {weights.steps} steps, seed {weights.recipe.seed}).")
-    return weights
 
 
 def _device(name: Any) -> torch.device:
@@ -76,7 +69,9 @@ def run_evaluate(config: dict[str, Any]) -> None:
     print(f"Wrote the table and the plot to {folder}.")
 
 
-def _error_rates(config: dict[str, Any], plan: Plan, weights: Weights | None, model: Model | None, folder: Path) -> None:
+def _error_rates(
+    config: dict[str, Any], plan: Plan, weights: Weights | None, model: Model | None, folder: Path
+) -> None:
     place = {key: config[key] for key in ("batch_size", "shard", "shards")}
     evaluation = Evaluation(plan, weights=weights, model=model, device=_device(config["device"]), **place)
     try:
@@ -96,10 +91,14 @@ def _estimation(config: dict[str, Any], plan: Plan, weights: Weights | None, mod
     built = {name: build_receiver(name, case.frame, case.channel, weights, model) for name in case.receivers}
     receivers = {name: receiver for name, receiver in built.items() if isinstance(receiver, HwicReceiver)}
     if len(plan.cases) > 1 or receivers.keys() != built.keys():
-        raise InputError("Estimation takes one case, and the receivers classical_hwic and mtl_hwic. Leave out the rest.")
+        raise InputError(
+            "Estimation takes one case, and the receivers classical_hwic and mtl_hwic. Leave out the rest."
+        )
     check_batch(config["batch_size"], case.frame)
     with display.progress() as progress:
-        rows = estimation_errors(case, receivers, plan.frames or plan.max_frames, plan.seed, config["batch_size"], progress)
+        rows = estimation_errors(
+            case, receivers, plan.frames or plan.max_frames, plan.seed, config["batch_size"], progress
+        )
     write_csv(folder / "estimation.csv", ESTIMATION_COLUMNS, rows)
     save_estimation_plot(rows, folder)
     display.table(rows, ("quantity", "estimator", "ebn0_db", "rms_error", "median_error"))

@@ -17,7 +17,10 @@ def publish(rows: list[Row], folder: Path, metric: str, target: float) -> None:
     check_number("loss.target", target, 1e-30, 1)
     table = crossings(rows, metric, target)
     save_plots(rows, folder, table)
-    limits = [{"ber": f"< {r['ber_high']:.2g}", "bler": f"< {r['bler_high']:.2g}"} if r["bit_errors"] == 0 else {} for r in rows]
+    limits = [
+        {"ber": f"< {r['ber_high']:.2g}", "bler": f"< {r['bler_high']:.2g}"} if r["bit_errors"] == 0 else {}
+        for r in rows
+    ]
     columns = ("panel", "case", "sweep_value", "receiver", "knows", "ebn0_db", "frames", "ber", "bler", "uncoded_ber")
     display.table([row | limit for row, limit in zip(rows, limits)], columns)
     if table:

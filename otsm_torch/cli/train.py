@@ -5,8 +5,14 @@ import shlex
 import sys
 from typing import Any
 
+import torch
+
 from otsm_torch.cli.building import link_of, model_of, output_folder, path_of, save_config
+from otsm_torch.cli.composing import compose, flatten, override_text
 from otsm_torch.errors import InputError
+from otsm_torch.learning import Ranges, Recipe, Weights
+from otsm_torch.learning.training import RunSettings, train
+from otsm_torch.learning.weights import find_checkpoint
 
 # Lightning starts the other ranks by running the command again. They find the first rank's folder here.
 _FOLDER_VARIABLE = "OTSM_RUN_FOLDER"
@@ -14,18 +20,21 @@ _FOLDER_VARIABLE = "OTSM_RUN_FOLDER"
 
 def run_train(config: dict[str, Any]) -> None:
     frame, channel, scenario = link_of(config)
-    import torch
-
-    from otsm_torch.learning import Ranges, Recipe, Weights
-    from otsm_torch.learning.training import RunSettings, train
-    from otsm_torch.learning.weights import find_checkpoint
-
     trainer = dict(config["trainer"])
     budget = {key: trainer.pop(key) for key in ("max_steps", "batch_size", "learning_rate")}
     settings = RunSettings(**trainer)
     start = None if config["init"] is None else Weights.load(path_of(config, "init"))
     ranges = Ranges(**config["ranges"])
-    recipe = Recipe(frame, channel, scenario, ranges, config["model"], config["seed"], **budget, init=start.digest if start else None)
+    recipe = Recipe(
+        frame,
+        channel,
+        scenario,
+        ranges,
+        config["model"],
+        config["seed"],
+        **budget,
+        init=start.digest if start else None,
+    )
     resume = None if config["resume"] is None else find_checkpoint(path_of(config, "resume"))
     if config["output_dir"] is None:
         if settings.num_nodes > 1 and resume is None:
@@ -50,8 +59,6 @@ def run_train(config: dict[str, Any]) -> None:
 
 def _evaluate_command(config: dict[str, Any], weights: str) -> str:
     """With each setting of the link, the scenario and the model that evaluation would not assume."""
-    from otsm_torch.cli.composing import compose, flatten, override_text
-
     defaults = flatten(compose("evaluate", []))
     shared = flatten({key: config[key] for key in ("link", "scenario", "qam", "waveform")})
     changed = [override_text(key, value) for key, value in shared.items() if defaults[key] != value]

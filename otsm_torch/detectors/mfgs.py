@@ -45,4 +45,6 @@ class Mfgs(SingleTap):
         if not self.waveform.spreads_over_blocks:  # Decisions lift no subcarrier out of a fade.
             return estimates, start_variance
         matched_bound = noise_variance * (1 / equations.energy.clamp_min(1e-20)).mean((1, 2))
-        return estimates, torch.maximum(matched_bound, mean_power(estimates - self.qam.decide(estimates)))[:, None, None]
+        return estimates, torch.maximum(matched_bound, mean_power(estimates - self.qam.decide(estimates)))[
+            :, None, None
+        ]

@@ -13,14 +13,14 @@ MAX_ML_BITS = 16
 _COSTS_AT_ONCE = 2**22
 
 
-def all_bit_patterns(frame: FrameFormat, most_bits: int = MAX_ML_BITS) -> Tensor:
+def all_bit_patterns(bits: int, most: int = MAX_ML_BITS) -> Tensor:
     """[2^bits, bits] of uint8."""
-    if frame.frame_bits > most_bits:
+    if bits > most:
         raise InputError(
-            f"An exhaustive search over 2^{frame.frame_bits} frames is over the limit of 2^{most_bits}. "
+            f"An exhaustive search over 2^{bits} frames is over the limit of 2^{most}. "
             "Use near_ml, or a small frame such as that of experiment=ml_small."
         )
-    return ((torch.arange(2**frame.frame_bits)[:, None] >> torch.arange(frame.frame_bits)) & 1).to(torch.uint8)
+    return ((torch.arange(2**bits)[:, None] >> torch.arange(bits)) & 1).to(torch.uint8)
 
 
 def max_log_llrs(costs: Tensor) -> Tensor:
@@ -38,7 +38,7 @@ class Ml(Detector):
 
     def __init__(self, frame: FrameFormat) -> None:
         super().__init__(frame)
-        symbols = self.qam(all_bit_patterns(frame), torch.complex128)
+        symbols = self.qam(all_bit_patterns(frame.frame_bits), torch.complex128)
         self._candidates = torch.view_as_real(symbols).flatten(1)
         units = torch.eye(self._candidates.shape[1], dtype=torch.float64).unflatten(1, (frame.sequency_bins, -1, 2))
         self._basis = self.waveform(torch.view_as_complex(units))

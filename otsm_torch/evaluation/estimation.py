@@ -38,7 +38,9 @@ def estimation_errors(
 
         def draw(stream: str, start: int, total: int, ebn0_db: float = ebn0_db) -> tuple[torch.Tensor, torch.Tensor]:
             random = FrameRandom(seed, stream, start, min(batch_size, total - start))
-            batch = source.draw_with(random, hardware(random), torch.full((random.count,), case.frame.noise_variance(ebn0_db)))
+            batch = source.draw_with(
+                random, hardware(random), torch.full((random.count,), case.frame.noise_variance(ebn0_db))
+            )
             return batch.received, torch.stack(list(vars(true_estimates(source.link, batch.state)).values()), 1)
 
         guess = torch.cat([draw("prior", k, _PRIOR_FRAMES)[1] for k in range(0, _PRIOR_FRAMES, batch_size)]).mean(0)
@@ -64,7 +66,9 @@ def save_estimation_plot(rows: list[Row], folder: Path) -> None:
         for quantity, axes in zip(quantities, figure.subplots(math.ceil(len(quantities) / 4), 4).flat):
             for name, marker in zip(estimators, "sox"):
                 curve = [row for row in rows if (row["quantity"], row["estimator"]) == (quantity, name)]
-                axes.semilogy([r["ebn0_db"] for r in curve], [r["rms_error"] for r in curve], marker=marker, ms=4, label=name)
+                axes.semilogy(
+                    [r["ebn0_db"] for r in curve], [r["rms_error"] for r in curve], marker=marker, ms=4, label=name
+                )
             axes.set(title=quantity, xlabel="$E_b/N_0$ (dB)", ylabel="RMS error")
             axes.grid(True, which="both", lw=0.3, alpha=0.5)
         figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)

@@ -84,7 +84,9 @@ class Evaluation:
             if path.name != RESULTS_NAME and saved.shards != mine.shards:
                 difference = f"shards is {saved.shards} there and {mine.shards} here"
             if difference:
-                raise InputError(f"{folder} holds the results of another config: {difference}. Choose another output_dir.")
+                raise InputError(
+                    f"{folder} holds the results of another config: {difference}. Choose another output_dir."
+                )
         if (folder / "results.csv").exists() and not (folder / RESULTS_NAME).exists():
             raise InputError(f"{folder} holds a results.csv that this run did not write. Choose another output_dir.")
         folder.mkdir(parents=True, exist_ok=True)

@@ -71,7 +71,10 @@ class Plan:
             return [(*point, range(self.max_frames)) for point in self.points[shard::shards]]
         total = len(self.points) * self.frames
         first, last = (total * k // shards for k in (shard, shard + 1))
-        spans = (range(max(0, first - k * self.frames), min(self.frames, last - k * self.frames)) for k in range(len(self.points)))
+        spans = (
+            range(max(0, first - k * self.frames), min(self.frames, last - k * self.frames))
+            for k in range(len(self.points))
+        )
         return [(*point, span) for point, span in zip(self.points, spans) if span]
 
     def to_dict(self) -> dict[str, Any]:

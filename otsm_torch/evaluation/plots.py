@@ -55,7 +55,9 @@ def _draw(axes: Axes, curve: list[Row], metric: str, colour: str) -> bool:
     xs = [r[x] for r in seen]
     axes.plot(xs, [r[metric] for r in seen], _name(receiver)[1], color=colour, marker=_LOOKS[receiver][1], ms=4, lw=1.2)
     if receiver not in ANALYTICAL:
-        axes.vlines(xs, [r[f"{metric}_low"] for r in seen], [r[f"{metric}_high"] for r in seen], colour, lw=0.7, alpha=0.6)
+        axes.vlines(
+            xs, [r[f"{metric}_low"] for r in seen], [r[f"{metric}_high"] for r in seen], colour, lw=0.7, alpha=0.6
+        )
     axes.plot([r[x] for r in clean], [r[f"{metric}_high"] for r in clean], "v", color=colour, mfc="none", ms=6)
     return bool(clean)
 
@@ -79,15 +81,23 @@ def error_rate_figure(rows: list[Row], metric: str) -> Figure:
     for (panel, variant, receiver), curve in grouped.items():
         axes = places[panel]
         limits |= _draw(axes, curve, metric, colours[variant] if len(variants) > 1 else _LOOKS[receiver][0])
-        axes.set(xlabel=as_text(curve[0]["sweep_key"]) or "$E_b/N_0$ (dB)", ylabel=METRICS[metric], title=as_text(panel))
+        axes.set(
+            xlabel=as_text(curve[0]["sweep_key"]) or "$E_b/N_0$ (dB)", ylabel=METRICS[metric], title=as_text(panel)
+        )
         axes.grid(True, which="both", lw=0.3, alpha=0.5)
     for panel, axes in places.items():
-        rates = [r[metric] or r[f"{metric}_high"] for r in rows if r["panel"] == panel and r[metric] is not None and r["frames"]]
+        rates = [
+            r[metric] or r[f"{metric}_high"]
+            for r in rows
+            if r["panel"] == panel and r[metric] is not None and r["frames"]
+        ]
         axes.set_ylim(max(axes.get_ylim()[0], min(rates, default=0) / 30), min(1.3, axes.get_ylim()[1]))
     entries = []
     for receiver in receivers:
         (label, line), (colour, marker) = _name(receiver), _LOOKS[receiver]
-        entries.append(Line2D([], [], ls=line, marker=marker, ms=4, color="grey" if len(variants) > 1 else colour, label=label))
+        entries.append(
+            Line2D([], [], ls=line, marker=marker, ms=4, color="grey" if len(variants) > 1 else colour, label=label)
+        )
     if len(variants) > 1:
         entries += [Line2D([], [], lw=4, color=colour, label=as_text(name)) for name, colour in colours.items()]
     if limits:
@@ -102,11 +112,17 @@ def loss_figure(table: list[Row]) -> Figure:
     shown = [row for row in table if row["case"] != "ideal"]
     figure = Figure(figsize=(7, 1.2 + 0.2 * len(shown)), layout="constrained")
     axes = figure.subplots()
-    bars = axes.barh(range(len(shown)), [r["loss_db"] or 0 for r in shown], color=[_LOOKS[r["receiver"]][0] for r in shown])
+    bars = axes.barh(
+        range(len(shown)), [r["loss_db"] or 0 for r in shown], color=[_LOOKS[r["receiver"]][0] for r in shown]
+    )
     notes = [r["note"] or "no reference" if r["loss_db"] is None else f"{r['loss_db']:.1f} dB" for r in shown]
     axes.bar_label(bars, notes, padding=3, fontsize=7)
-    axes.set_yticks(range(len(shown)), [as_text(f"{r['panel']}  {r['case']}  {r['receiver']}") for r in shown], fontsize=7)
-    axes.set(xlabel=f"Loss against ideal hardware at a {METRICS[shown[0]['metric']].lower()} of {shown[0]['target']:g} (dB)")
+    axes.set_yticks(
+        range(len(shown)), [as_text(f"{r['panel']}  {r['case']}  {r['receiver']}") for r in shown], fontsize=7
+    )
+    axes.set(
+        xlabel=f"Loss against ideal hardware at a {METRICS[shown[0]['metric']].lower()} of {shown[0]['target']:g} (dB)"
+    )
     axes.margins(x=0.2, y=0.01)
     axes.invert_yaxis()
     return figure

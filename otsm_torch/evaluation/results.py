@@ -150,7 +150,9 @@ def merge(folders: list[Path]) -> Results:
     parts = [Results.load(path) for path in paths]
     first = parts[0]
     for path, part in zip(paths, parts):
-        if difference := plan_difference(first.plan, part.plan) or first_difference(first.shards, part.shards, "shards"):
+        if difference := plan_difference(first.plan, part.plan) or first_difference(
+            first.shards, part.shards, "shards"
+        ):
             raise InputError(f"{paths[0]} and {path} are from different runs: {difference}. Move one away.")
     seen = Counter(part.shard for part in parts)
     faults = {

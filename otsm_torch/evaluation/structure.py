@@ -28,7 +28,11 @@ def _pictures(case: Case, seed: int, matrices: bool) -> dict[str, Array]:
     source = FrameSource(frame, case.channel, scenario, seed=seed, dtype=torch.complex128)
     relation = io_relation(source.link, source.draw(1, case.ebn0_db[0]).state).in_delay_sequency()
     if matrices:
-        return {"signal": relation.direct.toarray(), "conjugate": relation.conjugate.toarray(), "Tx DC": relation.dc_channel.toarray()}
+        return {
+            "signal": relation.direct.toarray(),
+            "conjugate": relation.conjugate.toarray(),
+            "Tx DC": relation.dc_channel.toarray(),
+        }
     shape = (frame.delay_bins, frame.sequency_bins)
     symbol = np.zeros(shape, complex)
     symbol[frame.data_rows // 2, frame.sequency_bins // 4] = 1
@@ -57,7 +61,13 @@ def save_structure(cases: tuple[Case, ...], seed: int, folder: Path, *, matrices
                 image = axes.imshow(level, vmin=5 - _RANGE_DB, vmax=5, cmap="Blues", interpolation="nearest")
                 axes.set(title=f"{case.label}: {name}".lstrip(": "), xlabel=labels[0], ylabel=labels[1])
                 rows += [
-                    {"case": case.label, "term": name, "row": int(r), "column": int(c), "magnitude": float(abs(values[r, c]))}
+                    {
+                        "case": case.label,
+                        "term": name,
+                        "row": int(r),
+                        "column": int(c),
+                        "magnitude": float(abs(values[r, c])),
+                    }
                     for r, c in np.argwhere(abs(values) > 1e-9)
                 ]
         figure.colorbar(image, ax=grid, label="Magnitude (dB)", shrink=0.8)

@@ -41,7 +41,8 @@ def frame_features(statistics: Statistics, classical: Start, echoes: slice) -> T
     )
     parts = [
         torch.asinh(30 * _hermitian(pilot)),
-        3 * _hermitian(coherence - torch.diag_embed(coherence.diagonal(dim1=1, dim2=2))) + (level.log() / 2 + 1).diag_embed().flatten(1),
+        3 * _hermitian(coherence - torch.diag_embed(coherence.diagonal(dim1=1, dim2=2)))
+        + (level.log() / 2 + 1).diag_embed().flatten(1),
         torch.asinh(10 * costs) - 1,
         4 * (-30 * costs).softmax(1),
         (spectra.clamp_min(0) + 0.02).log() + 1,

@@ -8,11 +8,15 @@ from torch import Tensor
 
 def constellations(before: Tensor, after: Tensor) -> Figure:
     figure = Figure(figsize=(7, 3.6), layout="constrained")
-    for axes, symbols, title in zip(figure.subplots(1, 2), (before, after), ("As received", "Compensated and equalised")):
+    for axes, symbols, title in zip(
+        figure.subplots(1, 2), (before, after), ("As received", "Compensated and equalised")
+    ):
         points = symbols.flatten().cpu().numpy()
         points = points / np.sqrt(np.mean(abs(points) ** 2))
         axes.plot(points.real, points.imag, ".", markersize=1.5, alpha=0.5)
-        axes.set(title=title, xlabel="In-phase", ylabel="Quadrature", xlim=(-2.2, 2.2), ylim=(-2.2, 2.2), aspect="equal")
+        axes.set(
+            title=title, xlabel="In-phase", ylabel="Quadrature", xlim=(-2.2, 2.2), ylim=(-2.2, 2.2), aspect="equal"
+        )
     return figure
 
 

@@ -110,7 +110,9 @@ class FrameStream:
             return AmplifierValues.at_backoff(limits.coefficients, 4 * curve - 2, float(limits.limit))
         grade = (severity * _AMPLIFIER_GRADES).round().clamp_max(_AMPLIFIER_GRADES).long()
         index = (1 + curve * (_AMPLIFIER_CURVES - 1)).long() * (other < self.ranges.other_amplifiers)
-        values = AmplifierValues.at_backoff(self._shapes[grade, index], scenario.pa_backoff_db + _BACKOFF_SPAN_DB * (1 - severity))
+        values = AmplifierValues.at_backoff(
+            self._shapes[grade, index], scenario.pa_backoff_db + _BACKOFF_SPAN_DB * (1 - severity)
+        )
         return replace(values, limit=torch.where(grade > 0, values.limit, 1e18))
 
     @cached_property

@@ -94,7 +94,8 @@ def _check_resume(path: Path, recipe: Recipe, ranks: int) -> None:
     """Only the number of steps may change; the learning rate's schedule then stretches to it."""
     saved = read_checkpoint(path)["otsm_torch"]
     stored, wanted = (
-        json.loads(json.dumps(r | {"ranks": n, "max_steps": None})) for r, n in ((saved["recipe"], saved["ranks"]), (recipe.to_dict(), ranks))
+        json.loads(json.dumps(r | {"ranks": n, "max_steps": None}))
+        for r, n in ((saved["recipe"], saved["ranks"]), (recipe.to_dict(), ranks))
     )
     if difference := first_difference(stored, wanted):
         raise InputError(

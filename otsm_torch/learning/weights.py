@@ -60,7 +60,15 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
         if not zipfile.is_zipfile(path):
             raise ValueError("not a zip archive")
         content = torch.load(path, map_location="cpu", weights_only=True)
-    except (pickle.UnpicklingError, RuntimeError, ValueError, EOFError, KeyError, IndexError, zipfile.BadZipFile) as error:
+    except (
+        pickle.UnpicklingError,
+        RuntimeError,
+        ValueError,
+        EOFError,
+        KeyError,
+        IndexError,
+        zipfile.BadZipFile,
+    ) as error:
         raise InputError(
             f"{path} is cut off, or is not an otsm_torch checkpoint of plain tensors. Use a file that training wrote."
         ) from error
@@ -129,7 +137,9 @@ class Weights:
             model = MultiTaskModel(**settings) if into is None else into
             model.load_state_dict(self.tensors)
         except (RuntimeError, TypeError, AttributeError) as error:
-            raise InputError(f"The weights in {self.path} do not fit the model. Use the model that trained them.") from error
+            raise InputError(
+                f"The weights in {self.path} do not fit the model. Use the model that trained them."
+            ) from error
         return model.eval()
 
     def check_frame(self, frame: FrameFormat) -> None:
@@ -137,7 +147,11 @@ class Weights:
         trained = self.recipe.frame
         if other := [name for name in _LAYOUT if getattr(trained, name) != getattr(frame, name)]:
             keys = ("max_delay", "guard_rows", "prefix", "pilot_excess_db")
-            changes = " ".join(f"link.{key}={json.dumps(getattr(frame, key))}" for key in keys if getattr(frame, key) != getattr(trained, key))
+            changes = " ".join(
+                f"link.{key}={json.dumps(getattr(frame, key))}"
+                for key in keys
+                if getattr(frame, key) != getattr(trained, key)
+            )
             raise InputError(
                 f"The weights {self.path} are for another frame format: {other[0]} is {getattr(trained, other[0])} "
                 f"there and {getattr(frame, other[0])} here. Train for this one with: "

@@ -12,7 +12,23 @@ from otsm_torch.link.timing import TimingOffset
 from otsm_torch.link.waveforms import Waveform
 
 __all__ = [
-    "AmplifierModel", "AmplifierValues", "CarrierOffset", "DcOffset", "DoublySpreadChannel", "FrameRandom", "Framer",
-    "Impairments", "IqImbalance", "Link", "LinkState", "MixerValues", "Paths", "PhaseNoise", "PowerAmplifier", "Qam",
-    "TimingOffset", "Waveform", "soft_limiter_shape",
+    "AmplifierModel",
+    "AmplifierValues",
+    "CarrierOffset",
+    "DcOffset",
+    "DoublySpreadChannel",
+    "FrameRandom",
+    "Framer",
+    "Impairments",
+    "IqImbalance",
+    "Link",
+    "LinkState",
+    "MixerValues",
+    "Paths",
+    "PhaseNoise",
+    "PowerAmplifier",
+    "Qam",
+    "TimingOffset",
+    "Waveform",
+    "soft_limiter_shape",
 ]

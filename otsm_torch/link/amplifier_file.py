@@ -16,7 +16,7 @@ from otsm_torch.settings import MAX_AMPLIFIER_DEPTH, MAX_AMPLIFIER_ORDER
 class AmplifierModel:
     """Coefficients [depth + 1, order + 1] of (12), for an input whose largest measured magnitude is 1.
 
-    They are scaled so that the best linear filter at the measured drive has unit energy.
+    They are scaled to a linear gain of 1 at the measured drive.
     """
 
     coefficients: Tensor

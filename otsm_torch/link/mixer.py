@@ -59,7 +59,9 @@ class DcOffset(nn.Module):
 class PhaseNoise(nn.Module):
     """Rotate by exp(-j theta), where theta is a Wiener process with steps of the given variance."""
 
-    def forward(self, samples: Tensor, variance_deg2: Tensor | float, generator: torch.Generator | None = None) -> Tensor:
+    def forward(
+        self, samples: Tensor, variance_deg2: Tensor | float, generator: torch.Generator | None = None
+    ) -> Tensor:
         steps = torch.randn(samples.shape, dtype=samples.real.dtype, device=samples.device, generator=generator)
         return samples * phasor(-self.track(steps, variance_deg2))
 

@@ -90,7 +90,9 @@ def _box_muller(key: np.uint64, out: Array) -> None:
         radius = np.sqrt(max(-log, _F(0)))
         x = angle[k]
         y = x * x
-        sine = x + x * y * (_F(-1 / 6) + y * (_F(1 / 120) + y * (_F(-1 / 5040) + y * (_F(1 / 362880) - y * _F(2.5e-8)))))
+        sine = x + x * y * (
+            _F(-1 / 6) + y * (_F(1 / 120) + y * (_F(-1 / 5040) + y * (_F(1 / 362880) - y * _F(2.5e-8))))
+        )
         cosine = _F(1) + y * (_F(-1 / 2) + y * (_F(1 / 24) + y * (_F(-1 / 720) + y * (_F(1 / 40320) - y * _F(2.7e-7)))))
         out[2 * k] = radius * (cosine * cosine - sine * sine)
         out[2 * k + 1] = radius * _F(2) * sine * cosine

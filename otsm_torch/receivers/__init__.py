@@ -8,6 +8,15 @@ from otsm_torch.receivers.pilot import PilotReceiver
 from otsm_torch.receivers.receiver import InformedReceiver, Receiver, Reception
 
 __all__ = [
-    "Analysis", "Estimates", "HwicReceiver", "InformedReceiver", "KnownCsiReceiver", "OracleReceiver",
-    "PilotReceiver", "Receiver", "Reception", "TrueMlReceiver", "true_estimates",
+    "Analysis",
+    "Estimates",
+    "HwicReceiver",
+    "InformedReceiver",
+    "KnownCsiReceiver",
+    "OracleReceiver",
+    "PilotReceiver",
+    "Receiver",
+    "Reception",
+    "TrueMlReceiver",
+    "true_estimates",
 ]

@@ -54,7 +54,10 @@ def true_pilot_filter(link: Link, state: LinkState) -> Tensor:
     """The amplifier's response to the pilot over its best linear filter for the data, [batch, 3]."""
     values = state.impairments
     amplitude = values.tx.iq[0].abs()[:, None] * link.frame.pilot_amplitude
-    filters = values.amplifier.response(amplitude)[..., 0] / amplitude, values.amplifier.linear_part(values.drive_power)[0]
+    filters = (
+        values.amplifier.response(amplitude)[..., 0] / amplitude,
+        values.amplifier.linear_part(values.drive_power)[0],
+    )
     return divide_filters(*(torch.nn.functional.pad(f, (0, PILOT_FILTER_TAPS - f.shape[1])) for f in filters))
 
 

@@ -54,7 +54,9 @@ class TrueMlReceiver(InformedReceiver):
 
     def __init__(self, frame: FrameFormat, channel: ChannelModel) -> None:
         super().__init__(frame, channel)
-        self._sent = self.modem.framer(self.modem.symbols(all_bit_patterns(frame, MAX_TRUE_ML_BITS), torch.complex128))
+        self._sent = self.modem.framer(
+            self.modem.symbols(all_bit_patterns(frame.frame_bits, MAX_TRUE_ML_BITS), torch.complex128)
+        )
 
     def forward(self, samples: Tensor, state: LinkState) -> Reception:
         link, sent = self.link, self._sent.to(samples)

@@ -15,7 +15,7 @@ from otsm_torch.settings import ChannelModel, FrameFormat
 class Reception:
     bits: Tensor  # [batch, codewords, message bits], uint8
     passed: Tensor  # [batch, codewords]: all parity checks hold
-    llrs: Tensor  # [batch, frame bits], as the decoder last got them
+    llrs: Tensor  # [batch, frame bits], the detector's, before the decoder has helped
 
 
 class _Decoding(nn.Module):

@@ -94,7 +94,9 @@ def refit_filters(
         return (filter_taps[:, None] @ flat).view_as(taps)
 
     data = regress(copies * evidence.data_weight[:, None], evidence.data_pull)
-    pilot = regress((evidence.pilot_gram @ copies.detach().permute(0, 3, 2, 1)).permute(0, 3, 2, 1), evidence.pilot_pull)
+    pilot = regress(
+        (evidence.pilot_gram @ copies.detach().permute(0, 3, 2, 1)).permute(0, 3, 2, 1), evidence.pilot_pull
+    )
     # Beliefs that are too sure look like a weak channel, so the gain is only trusted as far as the data are known.
     sure = (1 - variance).square()
     lead = torch.complex(data[:, 0].real * sure * controls.gain_step, data[:, 0].imag * controls.rotation_step)
@@ -102,17 +104,25 @@ def refit_filters(
     taken, pilot = limited(taken, 0.4), limited(pilot * sure[:, None], 0.4)
     unit = nn.functional.pad(torch.ones_like(lead[:, None]), (0, PILOT_FILTER_TAPS - 1))
     pilot_filter = divide_filters(((unit + pilot)[:, None] @ _shifted(fit.pilot_filter))[:, 0], unit + taken)
-    return replace(fit, pilot_filter=limited(pilot_filter, 1.5)), taps + through(taken), evidence.after(through(pilot), through(data))
+    return (
+        replace(fit, pilot_filter=limited(pilot_filter, 1.5)),
+        taps + through(taken),
+        evidence.after(through(pilot), through(data)),
+    )
 
 
-def refit_timing(fit: Fit, taps: Tensor, observed: Tensor, evidence: TapEvidence, controls: Controls) -> tuple[Tensor, Tensor]:
+def refit_timing(
+    fit: Fit, taps: Tensor, observed: Tensor, evidence: TapEvidence, controls: Controls
+) -> tuple[Tensor, Tensor]:
     """A timing error spreads the taps past the channel's ends. Returns the new offset and the taps that go with it."""
     timing, lags = fit.front_end.timing, taps.shape[1]
     with torch.no_grad():
         bins, nudge = 8 * lags, 0.01
         later, earlier = lagrange_response(timing + nudge, bins), lagrange_response(timing - nudge, bins)
         slope = torch.fft.ifft((later - earlier) / (nudge * (later + earlier)))
-        places = torch.arange(-_OUTER, lags + _OUTER, device=taps.device)[:, None] - torch.arange(lags, device=taps.device)
+        places = torch.arange(-_OUTER, lags + _OUTER, device=taps.device)[:, None] - torch.arange(
+            lags, device=taps.device
+        )
         spread = slope[:, places] @ taps
         outer = torch.cat([spread[:, :_OUTER], spread[:, -_OUTER:]], 1)
     prior = 1 / fit.start.timing_variance.detach()

@@ -106,7 +106,9 @@ class Tracker(nn.Module):
 
     def _smooth_taps(self, fit: Fit, observed: Tensor, variance: Tensor) -> Fit:
         periodogram, floor = doppler_periodogram(observed.detach(), variance.detach())
-        spectrum = self.policy.spectrum(fit.start.context, fit.clues, doppler_prior(periodogram, floor), periodogram, floor)
+        spectrum = self.policy.spectrum(
+            fit.start.context, fit.clues, doppler_prior(periodogram, floor), periodogram, floor
+        )
         return replace(fit, nodes=smooth_taps(observed, variance, spectrum, self.cells.node_times))
 
     def data_power(self, values: Tensor) -> Tensor:
@@ -124,7 +126,9 @@ class Tracker(nn.Module):
         with torch.no_grad():
             unexplained = self.data_power(error)
             doubt = ((unexplained - fit.noise_variance) / gain).clamp(0.3 * variance, variance + 0.1)
-            weight = cells.valid / (fit.noise_variance[:, None, None] + doubt[:, None, None] * self._data_reach(tap_power))
+            weight = cells.valid / (
+                fit.noise_variance[:, None, None] + doubt[:, None, None] * self._data_reach(tap_power)
+            )
         residual = _Residual(predicted, error, weight, doubt)
         pull, information, measured, phase_clues = self._measure_phase(fit, residual)
         if data is not None:
@@ -207,7 +211,9 @@ class Tracker(nn.Module):
         cells = self.cells
         response = taps.sum(1)  # at frequency 0
         strength = cells.data_mean(power(response.detach()))
-        precision = cells.data_only.sum(-1) / (fit.noise_variance.detach()[:, None] + residual.doubt[:, None] * strength)
+        precision = cells.data_only.sum(-1) / (
+            fit.noise_variance.detach()[:, None] + residual.doubt[:, None] * strength
+        )
         pull = cells.data_mean(residual.error * response.conj()) * precision
         wander = self._tx_wander(fit) * controls.dc_wander
         dc = _track(fit.tx_dc, pull, strength * precision, wander, controls.dc_power)
@@ -220,19 +226,30 @@ class Tracker(nn.Module):
         return self.cells.size * (fit.phase_variance / 2 + 5e-5)
 
     def _update_tx_terms(
-        self, fit: Fit, residual: _Residual, taps: Tensor, gain: Tensor, known: Tensor, variance: Tensor, controls: Controls
+        self,
+        fit: Fit,
+        residual: _Residual,
+        taps: Tensor,
+        gain: Tensor,
+        known: Tensor,
+        variance: Tensor,
+        controls: Controls,
     ) -> Fit:
         """The Tx image and the amplifier's cubic term."""
         matched = apply_adjoint(taps.flatten(2), (residual.error * residual.weight).flatten(1)).view_as(known)
         information, size = gain * residual.weight[..., 0 :: self.cells.size - 1].amax(-1), power(known)
         wander = 4 * self._tx_wander(fit) * controls.image_wander
-        image = _track(fit.tx_image, (matched * known).sum(-1), information * size.sum(-1), wander, controls.image_power)
+        image = _track(
+            fit.tx_image, (matched * known).sum(-1), information * size.sum(-1), wander, controls.image_power
+        )
         bend = size + (2 * variance[:, None, None] - 2)
         pull = (matched * known.conj() * bend).sum((1, 2)) - (fit.cubic - fit.start.cubic) / _CUBIC_VARIANCE
         step = pull / ((information * (size * bend.square()).sum(-1)).sum(1) + 1 / _CUBIC_VARIANCE)
         return replace(fit, tx_image=limited(image, 0.5), cubic=limited(fit.cubic + controls.cubic_step * step, 0.25))
 
-    def _update_rx_mixer(self, fit: Fit, residual: _Residual, turn: Tensor, variance: Tensor, controls: Controls) -> Fit:
+    def _update_rx_mixer(
+        self, fit: Fit, residual: _Residual, turn: Tensor, variance: Tensor, controls: Controls
+    ) -> Fit:
         back = self.model.carrier(fit.carrier_rad) * turn.conj()
         error, predicted = residual.error * residual.weight * back, residual.predicted.detach() * back
         prior = _BLIND_PRECISION * variance.sqrt() + 1
@@ -240,9 +257,13 @@ class Tracker(nn.Module):
         dc = error.sum((1, 2)) / (residual.weight.sum((1, 2)) + prior) * controls.rx_dc_step
         old = fit.front_end
         dc = old.dc + old.scale * (dc + old.image * dc.conj())
-        return replace(fit, front_end=replace(old, dc=dc, image=limited(old.image + controls.rx_image_step * image, 0.7)))
+        return replace(
+            fit, front_end=replace(old, dc=dc, image=limited(old.image + controls.rx_image_step * image, 0.7))
+        )
 
-    def _update_taps(self, fit: Fit, evidence: TapEvidence, variance: Tensor, controls: Controls, with_data: bool) -> Fit:
+    def _update_taps(
+        self, fit: Fit, evidence: TapEvidence, variance: Tensor, controls: Controls, with_data: bool
+    ) -> Fit:
         centres = self.cells.centres(fit.nodes)
         if with_data:
             fit, centres, evidence = refit_filters(fit, centres, evidence, variance, controls)
@@ -259,14 +280,18 @@ class Tracker(nn.Module):
         known = torch.zeros_like(fit.signal) if data is None else cells.place(data)
         with torch.no_grad():
             taps = cells.from_nodes(fit.nodes)
-            error = fit.signal * model.turn(fit.phase_rad) - model.predict(taps, model.transmitted(fit, known, variance))
+            error = fit.signal * model.turn(fit.phase_rad) - model.predict(
+                taps, model.transmitted(fit, known, variance)
+            )
             gain = power(cells.centres(fit.nodes)).sum(1).mean(1).clamp_min(1e-6)
             unexplained, before = self.data_power(error), fit.noise_variance
             # What the data's own variance does not explain is noise, but that is a small difference of large numbers.
             measured = torch.maximum(unexplained - variance * gain, 0.3 * torch.minimum(before, unexplained))
             trust = before.square() / (before.square() + (variance * gain).square() / 4)
             noise = torch.lerp(before, measured, trust).clamp_min(1e-6)
-            after = torch.stack([_log(noise), _log(unexplained), _log(gain), (unexplained - variance * gain) / noise / 3], 1)
+            after = torch.stack(
+                [_log(noise), _log(unexplained), _log(gain), (unexplained - variance * gain) / noise / 3], 1
+            )
         noise = self.policy.noise_variance(fit.start.context, torch.cat([fit.clues, after.clamp(-6, 6)], 1), noise)
         channel = BandedChannel.from_time(taps.flatten(2), cells.frame, cells.origin)
         rotation = fit.start.rotation_variance.detach() if data is None else None

@@ -107,7 +107,7 @@ class Turbo(Generic[_State]):
             else:
                 # A model can drift, so a later round only counts if it decodes no fewer words.
                 better = sound & (latest.passed.sum(1) >= best.passed[active].sum(1))
-                for name in ("bits", "passed", "llrs"):
+                for name in ("bits", "passed", *(() if self.modem.frame.coded else ("llrs",))):
                     getattr(best, name)[active[better]] = getattr(latest, name)[better]
             going = sound & (~latest.passed.all(1) if self.modem.frame.coded else belief.variance > _SETTLED)
             if index + 1 == self.rounds or not going.any():

@@ -1,0 +1,5 @@
+defaults: [common, _self_]
+input: null # a recording
+output: null
+sample_rate_hz: null # for a file that states none, or a wrong one
+datatype: null # for raw samples whose name does not say, such as ci16_le

@@ -1,0 +1,3 @@
+_target_: examples.conv_receiver.ConvModel
+channels: 32
+frames_per_step: 16

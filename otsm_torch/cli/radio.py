@@ -1,0 +1,72 @@
+"""`otsm transmit`, `receive`, `impair` and `compensate`."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from otsm_torch import recordings
+from otsm_torch.cli import display
+from otsm_torch.cli.building import link_of, load_weights, path_of
+from otsm_torch.errors import InputError, check_choice
+from otsm_torch.evaluation import build_receiver
+from otsm_torch.evaluation.plan import PRACTICAL
+from otsm_torch.settings import FrameFormat
+
+_RANGES_SHOWN = 20
+
+
+def _paths(config: dict[str, Any]) -> tuple[Path, Path]:
+    source, output = path_of(config, "input"), path_of(config, "output")
+    pair = (".sigmf-meta", ".sigmf-data")
+    if len({(p.with_suffix(pair[0]) if p.suffix in pair else p).resolve() for p in (source, output)}) == 1:
+        raise InputError(f"The output would replace the input, {source}. Choose another name.")
+    return source, output
+
+
+def _recording(config: dict[str, Any]) -> tuple[recordings.Recording, Path]:
+    source, output = _paths(config)
+    return recordings.open_recording(source, config["sample_rate_hz"], config["datatype"]), output
+
+
+def _receivers(config: dict[str, Any]) -> Callable[[FrameFormat], Any]:
+    name = config["receiver"]
+    check_choice("The receiver of a recording", name, PRACTICAL)
+    weights = load_weights(config) if name == "mtl_hwic" else None
+    return lambda frame: build_receiver(name, frame, weights=weights)
+
+
+def _show(values: dict[str, Any]) -> None:
+    display.table([{"quantity": name, "value": value} for name, value in values.items()], ("quantity", "value"))
+
+
+def run_transmit(config: dict[str, Any]) -> None:
+    (source, output), frame = _paths(config), link_of(config)[0]
+    frames = recordings.transmit(source, output, frame, config["oversampling"], config["datatype"])
+    print(
+        f"Wrote {frames} frames to {output}. Play it at {frame.sample_rate_hz * config['oversampling']:g} samples a second."
+    )
+
+
+def run_receive(config: dict[str, Any]) -> None:
+    report = recordings.receive(*_recording(config), link_of(config)[0], _receivers(config), config["oversampling"])
+    _show({key: getattr(report, key) for key in ("frames", "frames_lost", "clock_error_ppm")} | report.measurements)
+    if report.frames_of_other_files:
+        print(f"{report.frames_of_other_files} frames belong to other files, and were left out.")
+    if report.missing_bytes:
+        ranges = ", ".join(f"{first}-{last}" for first, last in report.missing_bytes[:_RANGES_SHOWN])
+        raise InputError(
+            f"{'The recording is cut off. ' if report.recording_cut_off else ''}{report.frames_lost} of {report.frames} "
+            f"frames were lost. Missing bytes: {ranges}{', ...' if len(report.missing_bytes) > _RANGES_SHOWN else ''}. "
+            f"The rest are in {report.output}, and {report.output}.report.json lists every gap. Record again."
+        )
+    print(f"Wrote {report.file_bytes} bytes to {report.output}, with a report and a constellation plot beside it.")
+
+
+def run_impair(config: dict[str, Any]) -> None:
+    recordings.impair(*_recording(config), *link_of(config), config["esn0_db"], config["seed"])
+    print(f"Wrote {config['output']}.")
+
+
+def run_compensate(config: dict[str, Any]) -> None:
+    _show(recordings.compensate(*_recording(config), link_of(config)[0], _receivers(config), config["oversampling"]))
+    print(f"Wrote {config['output']}.")

@@ -1,0 +1,53 @@
+"""Writing a recording back without the receiver's impairments."""
+
+import math
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from otsm_torch._kernels import Array
+from otsm_torch.link.mixer import iq_coefficients
+from otsm_torch.link.timing import TimingOffset
+from otsm_torch.receivers import Receiver
+from otsm_torch.receivers.acquisition import MAX_TIMING, FrontEnd
+from otsm_torch.recordings.demodulate import MEASURED_FRAMES, Demodulator, oversampling_of
+from otsm_torch.recordings.reading import Recording
+from otsm_torch.recordings.writing import write_recording
+from otsm_torch.settings import FrameFormat
+
+_BLOCK, _MARGIN = 2**16, 256
+
+
+def _compensated(recording: Recording, measured: dict[str, float], rate: float, timing: float) -> Iterator[Array]:
+    value = {name: torch.tensor([number], dtype=torch.float64) for name, number in measured.items()}
+    alpha, beta = iq_coefficients(value["rx_iq_gain_db"], value["rx_iq_phase_deg"])
+    dc, offset = torch.complex(value["rx_dc_real"], value["rx_dc_imag"]), torch.full_like(alpha.real, timing)
+    front_end = FrontEnd(alpha.abs(), dc, beta / alpha.conj(), offset)
+    for first in range(0, len(recording), _BLOCK):
+        samples = front_end.unmix(torch.from_numpy(recording.read(first - _MARGIN, _BLOCK + 2 * _MARGIN))[None])
+        kept = TimingOffset().undo(samples, offset)[0, _MARGIN:-_MARGIN][: len(recording) - first].numpy()
+        yield kept * np.exp(2j * math.pi * measured["cfo_hz"] / rate * np.arange(first, first + len(kept)))
+
+
+def compensate(
+    recording: Recording,
+    output: Path,
+    frame: FrameFormat,
+    receiver_for: Callable[[FrameFormat], Receiver],
+    oversampling: int | None = None,
+) -> dict[str, float]:
+    """Remove the Rx DC, the Rx image and the carrier offset, as measured on the first frames, and return the measurements.
+
+    At one sample a symbol the timing offset goes too; an oversampled recording has lost nothing to it. Phase
+    noise stays, as one link cannot tell the receiver's from the sender's.
+    """
+    step = oversampling_of(recording, frame, oversampling)
+    frames = Demodulator(recording, frame, receiver_for, step)
+    for _ in zip(range(MEASURED_FRAMES), frames):
+        pass
+    measured, rate = frames.measurements(), frame.sample_rate_hz * step
+    timing = min(MAX_TIMING, max(-MAX_TIMING, measured["timing_offset"])) if step == 1 else 0.0
+    write_recording(output, _compensated(recording, measured, rate, timing), rate, description="Rx impairments removed")
+    return measured

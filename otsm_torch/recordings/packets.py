@@ -1,0 +1,72 @@
+"""What a frame of a file transfer carries: a header, a slice of the file and a CRC, all scrambled."""
+
+import struct
+import zlib
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from otsm_torch._files import FORMAT_VERSIONS
+from otsm_torch.errors import InputError
+from otsm_torch.link.randomness import FrameRandom
+from otsm_torch.settings import FrameFormat
+
+MAX_FILE_BYTES = 2**30
+_HEADER = struct.Struct(">BIII")  # format version, the file's CRC-32, its length, and the sequence number
+_CRC_BYTES = 4
+
+
+@dataclass(frozen=True)
+class Packet:
+    file_crc: int
+    file_bytes: int
+    sequence: int
+    payload: bytes
+
+
+class Packets:
+    """Every frame has the whole header, so any frame that arrives can be placed without the others."""
+
+    def __init__(self, frame: FrameFormat) -> None:
+        self.frame = frame
+        self._bits = frame.codewords * frame.message_bits
+        self.payload_bytes = self._bits // 8 - _HEADER.size - _CRC_BYTES
+        if self.payload_bytes < 1:
+            raise InputError("The frame has no room for a header and data. Enlarge it.")
+        self._header_mask = FrameRandom(0, "format", 0, 1).bits("header", 8 * _HEADER.size)[0].numpy()
+
+    def _body_mask(self, sequence: int) -> np.ndarray:
+        return FrameRandom(0, "format", sequence, 1).bits("payload", self._bits - 8 * _HEADER.size)[0].numpy()
+
+    def pack(self, packet: Packet) -> Tensor:
+        """Message bits, [codewords, message bits]."""
+        content = _HEADER.pack(FORMAT_VERSIONS["recording"], packet.file_crc, packet.file_bytes, packet.sequence)
+        content += packet.payload.ljust(self.payload_bytes, b"\0")
+        bits = np.unpackbits(
+            np.frombuffer(content + zlib.crc32(content).to_bytes(_CRC_BYTES), np.uint8), count=self._bits
+        )
+        return torch.from_numpy(bits ^ np.r_[self._header_mask, self._body_mask(packet.sequence)]).view(
+            self.frame.codewords, -1
+        )
+
+    def unpack(self, message: Tensor) -> Packet | None:
+        """None unless the CRC holds."""
+        header_bits, body_bits = np.split(message.flatten().cpu().numpy(), [8 * _HEADER.size])
+        header = np.packbits(header_bits ^ self._header_mask).tobytes()
+        version, file_crc, file_bytes, sequence = _HEADER.unpack(header)
+        body = np.packbits(body_bits ^ self._body_mask(sequence)).tobytes()
+        payload, crc = body[: self.payload_bytes], body[self.payload_bytes :][:_CRC_BYTES]
+        if zlib.crc32(header + payload) != int.from_bytes(crc):
+            return None
+        if version > FORMAT_VERSIONS["recording"]:
+            raise InputError(
+                f"The frames are of format {version}, which is newer than this release. Upgrade otsm_torch."
+            )
+        left = file_bytes - sequence * self.payload_bytes
+        return (
+            Packet(file_crc, file_bytes, sequence, payload[:left])
+            if left > 0 and file_bytes <= MAX_FILE_BYTES
+            else None
+        )

@@ -1,0 +1,55 @@
+"""From a file to a recording that a radio can play."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import scipy.signal
+import torch
+
+from otsm_torch._files import check_file, file_crc
+from otsm_torch._kernels import Array
+from otsm_torch.coding.modem import Modem
+from otsm_torch.errors import check_number
+from otsm_torch.recordings.air import MAX_OVERSAMPLING, preamble, pulse
+from otsm_torch.recordings.packets import MAX_FILE_BYTES, Packet, Packets
+from otsm_torch.recordings.writing import write_recording
+from otsm_torch.settings import FrameFormat
+
+PEAK = 0.9  # of full scale, which leaves room for a DAC's own interpolation
+_SYMBOLS_AT_ONCE = 2**17
+_TAIL = 32  # symbols of silence, so that a channel's delay does not push the last pilot out of the recording
+
+
+def _symbols(source: Path, frame: FrameFormat) -> Iterator[Array]:
+    packets, modem = Packets(frame), Modem(frame)
+    crc, size = file_crc(source), source.stat().st_size
+    count, at_once = -(-size // packets.payload_bytes), max(1, _SYMBOLS_AT_ONCE // frame.samples)
+    with source.open("rb") as file:
+        for first in range(0, count, at_once):
+            numbers = range(first, min(count, first + at_once))
+            frames = modem(
+                torch.stack([packets.pack(Packet(crc, size, n, file.read(packets.payload_bytes))) for n in numbers])
+            )
+            yield np.hstack([np.tile(preamble(frame.qam), (len(frames), 1)), frames.numpy()]).ravel()
+    yield np.zeros(_TAIL, complex)
+
+
+def _shaped(symbols: Iterator[Array], oversampling: int) -> Iterator[Array]:
+    taps, carry = oversampling * pulse(oversampling), np.zeros(0, complex)
+    for piece in symbols:
+        shaped = scipy.signal.upfirdn(taps, piece, oversampling)
+        shaped[: len(carry)] += carry
+        shaped, carry = np.split(shaped, [len(piece) * oversampling])
+        yield shaped
+
+
+def transmit(source: Path, output: Path, frame: FrameFormat, oversampling: int = 2, datatype: str = "cf32_le") -> int:
+    """Write the recording, and return how many frames it holds."""
+    check_number("oversampling", oversampling, 1, MAX_OVERSAMPLING, whole=True)
+    check_file(source, MAX_FILE_BYTES)
+    scale = PEAK / max(float(abs(piece).max()) for piece in _shaped(_symbols(source, frame), oversampling))
+    pieces = (scale * piece for piece in _shaped(_symbols(source, frame), oversampling))
+    description = f"{frame.waveform.upper()}, {frame.qam}-QAM, {oversampling} samples a symbol"
+    write_recording(output, pieces, frame.sample_rate_hz * oversampling, datatype, description, scale)
+    return -(-source.stat().st_size // Packets(frame).payload_bytes)
