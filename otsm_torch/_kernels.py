@@ -1,5 +1,7 @@
 """Compiling CPU kernels, and choosing between a kernel and its torch twin."""
 
+import ctypes
+import platform
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -12,6 +14,7 @@ from torch import Tensor
 
 Array = np.ndarray[Any, Any]
 _enabled = ContextVar("kernels_enabled", default=True)
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _SINGLE_PRECISION = (torch.float32, torch.complex64)
 
 
@@ -47,6 +50,14 @@ def use_kernel(*tensors: Tensor) -> bool:
     return _enabled.get() and all(
         t.is_cpu and t.dtype in _SINGLE_PRECISION and not (t.requires_grad and torch.is_grad_enabled()) for t in tensors
     )
+
+
+def keep_freed_memory() -> None:
+    """Stop glibc from handing each batch's arrays back to the system, only to fault them in again for the next."""
+    if platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 2**25)  # the most that it allows
+        mallopt(_M_TRIM_THRESHOLD, 2**29)
 
 
 @contextmanager

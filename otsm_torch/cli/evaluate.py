@@ -50,7 +50,9 @@ def run_evaluate(config: dict[str, Any]) -> None:
             weights.check_frame(case.frame)
             weights.warn_outside(case.frame, case.channel, case.scenario)
     for path in {case.scenario.pa_model for case in cases} - {None}:
-        inputs[str(path)] = hashlib.sha256(AmplifierModel.load(str(path)).coefficients.numpy()).hexdigest()[:12]
+        inputs[str(path)] = hashlib.sha256(AmplifierModel.load(str(path)).coefficients.numpy().tobytes()).hexdigest()[
+            :12
+        ]
     limits = {key: config[key] for key in ("seed", "frames", "failed_frames", "max_frames", "stop_below")}
     plan = Plan(cases, **limits, receiver_settings=config["receiver"], inputs=inputs)
     if config["shards"] != 1 and (config["output_dir"] is None or config["task"] != "error_rates"):

@@ -63,7 +63,8 @@ def run_receive(config: dict[str, Any]) -> None:
 
 
 def run_impair(config: dict[str, Any]) -> None:
-    recordings.impair(*_recording(config), *link_of(config), config["esn0_db"], config["seed"])
+    recording, output = _recording(config)
+    recordings.impair(recording, output, *link_of(config), config["esn0_db"], config["seed"])
     print(f"Wrote {config['output']}.")
 
 

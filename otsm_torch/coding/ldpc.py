@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from otsm_torch.coding import min_sum
-from otsm_torch.errors import check_choice, check_number
+from otsm_torch.errors import InputError, check_choice, check_number
+from otsm_torch.settings import CODEWORD_BITS
 
 
 class Ldpc(nn.Module):
@@ -29,6 +30,8 @@ class Ldpc(nn.Module):
         self._lifting: int = tables["lifting"]
         self._base = np.array(tables["base_matrices"][rate], np.int64)
         self.message_bits = (self._base.shape[1] - len(self._base)) * self._lifting
+        checks = self.parity_checks().split(self._lifting)
+        self._graph = min_sum.Graph.of([layer.nonzero()[:, 1].view(self._lifting, -1) for layer in checks])
 
     def forward(self, message: Tensor) -> Tensor:
         """[words, message bits] of uint8 to [words, 672].
@@ -44,9 +47,18 @@ class Ldpc(nn.Module):
             blocks.append(total.roll(row[len(blocks)], 0))
         return torch.cat(blocks).T
 
+    def parity_checks(self) -> Tensor:
+        """The parity-check matrix, [checks, 672] of uint8."""
+        unit = np.eye(self._lifting, dtype=np.uint8)
+        return torch.from_numpy(
+            np.block([[np.roll(unit, s, 1) * (s >= 0) for s in row] for row in self._base.tolist()])
+        )
+
     def decode(self, llrs: Tensor) -> tuple[Tensor, Tensor]:
         """Posterior LLRs [words, 672], and whether each word passes all its parity checks."""
-        return min_sum.decode(llrs, self._base, self._lifting, self.rounds)
+        if llrs.ndim != 2 or llrs.shape[1] != CODEWORD_BITS:
+            raise InputError(f"The decoder takes LLRs of shape [words, {CODEWORD_BITS}], not {list(llrs.shape)}.")
+        return min_sum.decode(llrs, self._graph, self.rounds)
 
     def message(self, posterior: Tensor) -> Tensor:
         """The decided message bits, as uint8."""

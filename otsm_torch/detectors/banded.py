@@ -7,7 +7,9 @@ from torch import Tensor, nn
 
 from otsm_torch._batched import delayed, power
 from otsm_torch._kernels import use_kernel
+from otsm_torch._lanes import LANES
 from otsm_torch.detectors import banded_kernels
+from otsm_torch.errors import InputError
 from otsm_torch.settings import FrameFormat
 
 
@@ -61,35 +63,45 @@ def _cover(values: Tensor, frame: FrameFormat, start: int, lags: int) -> tuple[T
 
 
 class NormalEquations:
-    """A = G^H G and z = G^H r, built once. `gram[b, k, d, :, n]` holds the two parts of A[d + k, d] of block n."""
+    """A = G^H G and z = G^H r, built once. `energy` is the diagonal of A, [batch, N, D], and `gain` its mean."""
 
-    def __init__(self, channel: BandedChannel, samples: Tensor) -> None:
+    def __init__(self, channel: BandedChannel, samples: Tensor, noise_variance: Tensor) -> None:
+        """`noise_variance` only helps to choose the path: the kernels cannot pass a gradient to it."""
         self.channel = channel
         taps = channel.taps
         batch, lags, blocks, rows = taps.shape
-        self._compiled = use_kernel(taps, samples)
+        if samples.shape != (batch, blocks, rows + lags - 1) or noise_variance.shape != (batch,):
+            raise InputError(
+                f"Taps of shape {list(taps.shape)} need samples of shape {[batch, blocks, rows + lags - 1]} and a "
+                f"noise variance of shape [{batch}], not {list(samples.shape)} and {list(noise_variance.shape)}."
+            )
+        self._compiled = use_kernel(taps, samples, noise_variance)
         if self._compiled:
-            self.gram = torch.empty(batch, lags, rows, 2, blocks)
+            self._gram = torch.empty(batch, -(-blocks // LANES), rows, lags, 2, LANES)
             self.matched = torch.empty(batch, blocks, rows, dtype=taps.dtype)
-            banded_kernels.build(taps, samples, self.gram, self.matched)
+            banded_kernels.build(taps, samples, self._gram, self.matched)
+            self.energy = self._untiled(self._gram[:, :, :, 0, 0])
         else:
             bands = [(delayed(taps[:, : lags - k], -k).conj() * taps[:, k:]).sum(1) for k in range(lags)]
-            self.gram = torch.view_as_real(torch.stack(bands, 1)).permute(0, 1, 3, 4, 2)
+            self._gram = torch.stack(bands, 1)
+            self.energy = bands[0].real
             self.matched = channel.adjoint(samples)
-        self.energy = self.gram[:, 0, :, 0].mT  # the diagonal of A, [batch, N, D]
         self.gain = self.energy.mean((1, 2)).clamp_min(1e-30)
 
     def _entries(self, frames: Tensor | slice) -> list[list[Tensor]]:
-        """[lag][row], each [batch, N]."""
-        band = torch.complex(self.gram[frames, :, :, 0], self.gram[frames, :, :, 1])
-        return [list(lag.unbind(1)) for lag in band.unbind(1)]
+        """A[d + k, d] as [k][d], each [batch, N]."""
+        return [list(lag.unbind(-1)) for lag in self._gram[frames].unbind(1)]
+
+    def _untiled(self, values: Tensor) -> Tensor:
+        """The kernels' [batch, tile, D, lane] as [batch, N, D]."""
+        return values.transpose(1, 2).flatten(2)[..., : self.matched.shape[1]].mT
 
     def solve(self, right: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
         """(A + ridge I)^-1 `right`, and the diagonal of that inverse, both [batch, N, D]."""
-        if self._compiled and use_kernel(right, ridge):
-            solution, diagonal = torch.empty_like(self.matched), torch.empty(self.energy.mT.shape)
-            banded_kernels.solve(self.gram, ridge.contiguous(), right.contiguous(), solution, diagonal)
-            return solution, diagonal.mT
+        if self._compiled:
+            solution, diagonal = torch.empty_like(self.matched), torch.empty(*self._gram.shape[:3], LANES)
+            banded_kernels.solve(self._gram, ridge.contiguous(), right.contiguous(), solution, diagonal)
+            return solution, self._untiled(diagonal)
         w, x = self._entries(slice(None)), list(right.unbind(-1))
         lags, rows = len(w), len(x)
         for d in range(rows):
@@ -112,9 +124,9 @@ class NormalEquations:
 
     def sweep(self, frames: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
         """One Gauss-Seidel sweep for the listed frames, and |r - G start|^2 - |r|^2 for each."""
-        if self._compiled and use_kernel(start):
+        if self._compiled:
             out, cost = torch.empty(start.shape, dtype=start.dtype), torch.empty(len(start))
-            banded_kernels.sweep(self.gram, self.matched, frames, start.contiguous(), out, cost)
+            banded_kernels.sweep(self._gram, self.matched, frames, start.contiguous(), out, cost)
             return out, cost
         a, x, z = self._entries(frames), list(start.unbind(-1)), self.matched[frames].unbind(-1)
         cost = start.real.new_zeros(len(start))

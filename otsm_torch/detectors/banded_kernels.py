@@ -1,50 +1,84 @@
 """Compiled loops behind `NormalEquations`.
 
-Blocks are independent, so the block axis is innermost and every loop runs across it in vector registers. Real
-and imaginary parts lie in planes: a band is [lag, row, 2, block] and a vector is [row, 2, block].
+Blocks are independent, so each lane of a vector takes one, and a tile of 16 blocks stays in the cache. Within a
+tile a vector is [row, 2, lane] and a band is [row, lag, 2, lane], with real and imaginary parts apart. Entry
+(row d, lag k) of the Gram band is A[d + k, d].
 """
+
+from typing import Any
 
 import numpy as np
 from numba import prange
 
 from otsm_torch._kernels import Array, kernel, routine
+from otsm_torch._lanes import LANES, if_less, load, spread, store
+
+Pair = tuple[Any, Any]  # the real and imaginary parts of a complex number in each lane
 
 
 @routine
-def _to_planes(values: Array, planes: Array) -> None:
-    for n in range(values.shape[0]):
-        for d in range(values.shape[1]):
-            planes[d, 0, n], planes[d, 1, n] = values[n, d].real, values[n, d].imag
+def _get(array: Array, index: int) -> Pair:
+    return load(array, 2 * index), load(array, 2 * index + 1)
 
 
 @routine
-def _from_planes(planes: Array, values: Array) -> None:
-    for n in range(values.shape[0]):
-        for d in range(values.shape[1]):
-            values[n, d] = complex(planes[d, 0, n], planes[d, 1, n])
+def _put(array: Array, index: int, value: Pair) -> None:
+    store(array, 2 * index, value[0])
+    store(array, 2 * index + 1, value[1])
+
+
+@routine
+def _less(total: Pair, a: Pair, b: Pair) -> Pair:
+    """total - a b."""
+    return total[0] - a[0] * b[0] + a[1] * b[1], total[1] - a[0] * b[1] - a[1] * b[0]
+
+
+@routine
+def _less_conj(total: Pair, a: Pair, b: Pair) -> Pair:
+    """total - a conj(b)."""
+    return total[0] - a[0] * b[0] - a[1] * b[1], total[1] - a[1] * b[0] + a[0] * b[1]
+
+
+@routine
+def _scaled(value: Pair, factor: Any) -> Pair:
+    return value[0] * factor, value[1] * factor
+
+
+@routine
+def _to_tile(values: Array, first: int, tile: Array) -> None:
+    for lane in range(min(LANES, len(values) - first)):
+        block = values[first + lane]
+        for d in range(len(block)):
+            tile[d, 0, lane], tile[d, 1, lane] = block[d].real, block[d].imag
+
+
+@routine
+def _from_tile(tile: Array, first: int, values: Array) -> None:
+    for lane in range(min(LANES, len(values) - first)):
+        block = values[first + lane]
+        for d in range(len(block)):
+            block[d] = complex(tile[d, 0, lane], tile[d, 1, lane])
 
 
 @routine
 def _build_frame(taps: Array, samples: Array, gram: Array, matched: Array) -> None:
-    lags, blocks, rows = taps.shape
-    g, y = np.empty((lags, rows, 2, blocks), np.float32), np.empty((samples.shape[1], 2, blocks), np.float32)
-    z = np.zeros((rows, 2, blocks), np.float32)
-    for lag in range(lags):
-        _to_planes(taps[lag], g[lag])
-    _to_planes(samples, y)
-    for d in range(rows):
-        for k in range(lags):
-            for n in range(blocks):
-                z[d, 0, n] += g[k, d, 0, n] * y[d + k, 0, n] + g[k, d, 1, n] * y[d + k, 1, n]
-                z[d, 1, n] += g[k, d, 0, n] * y[d + k, 1, n] - g[k, d, 1, n] * y[d + k, 0, n]
-                gram[k, d, 0, n] = gram[k, d, 1, n] = 0
-            for lag in range(k, lags if d + k < rows else 0):
-                for n in range(blocks):
-                    ar, ai = g[lag - k, d + k, 0, n], g[lag - k, d + k, 1, n]
-                    br, bi = g[lag, d, 0, n], g[lag, d, 1, n]
-                    gram[k, d, 0, n] += ar * br + ai * bi
-                    gram[k, d, 1, n] += ar * bi - ai * br
-    _from_planes(z, matched)
+    lags, _, rows = taps.shape
+    g, y = np.zeros((lags, rows, 2, LANES), np.float32), np.zeros((rows + lags - 1, 2, LANES), np.float32)
+    z, zero, minus = np.empty((rows, 2, LANES), np.float32), (spread(0), spread(0)), spread(-1)
+    for tile in range(len(gram)):
+        band = gram[tile]
+        for lag in range(lags):
+            _to_tile(taps[lag], tile * LANES, g[lag])
+        _to_tile(samples, tile * LANES, y)
+        for d in range(rows):
+            heard = zero
+            for k in range(lags):
+                heard, total = _less_conj(heard, _get(y, d + k), _get(g, k * rows + d)), zero
+                for lag in range(k, lags if d + k < rows else 0):
+                    total = _less_conj(total, _get(g, lag * rows + d), _get(g, (lag - k) * rows + d + k))
+                _put(band, d * lags + k, _scaled(total, minus))
+            _put(z, d, _scaled(heard, minus))
+        _from_tile(z, tile * LANES, matched)
 
 
 @kernel
@@ -54,73 +88,58 @@ def build(taps: Array, samples: Array, gram: Array, matched: Array) -> None:
 
 
 @routine
-def _factor(w: Array, x: Array, ridge: float) -> None:
-    """LDL^H of the band plus a ridge, in place, with 1/D on lag 0, and the forward substitution on x."""
-    lags, rows, _, blocks = w.shape
-    ratio = np.empty((2, blocks), np.float32)
+def _factor(band: Array, ridge: float, factors: Array, unscaled: Array, x: Array) -> None:
+    """LDL^H of the band plus a ridge, and the forward substitution on x. `factors` gets L, with 1/D on lag 0."""
+    rows, lags = band.shape[:2]
+    zero, inverse = spread(0), spread(0)
     for d in range(rows):
-        for n in range(blocks):
-            w[0, d, 0, n] = np.float32(1) / (max(w[0, d, 0, n], np.float32(0)) + ridge)
-        reach = min(lags, rows - d)
-        for k in range(1, reach):
-            for n in range(blocks):
-                ratio[0, n], ratio[1, n] = w[k, d, 0, n] * w[0, d, 0, n], w[k, d, 1, n] * w[0, d, 0, n]
-            for j in range(k, reach):
-                for n in range(blocks):
-                    ar, ai, br, bi = w[j, d, 0, n], w[j, d, 1, n], ratio[0, n], ratio[1, n]
-                    w[j - k, d + k, 0, n] -= ar * br + ai * bi
-                    w[j - k, d + k, 1, n] -= ai * br - ar * bi
-            for n in range(blocks):
-                ar, ai, br, bi = x[d, 0, n], x[d, 1, n], ratio[0, n], ratio[1, n]
-                x[d + k, 0, n] -= ar * br - ai * bi
-                x[d + k, 1, n] -= ar * bi + ai * br
-                w[k, d, 0, n], w[k, d, 1, n] = br, bi
+        for j in range(min(lags, rows - d)):
+            total = _get(band, d * lags + j)
+            for k in range(1, min(lags - j, d + 1)):
+                total = _less_conj(total, _get(unscaled, (d - k) * lags + j + k), _get(factors, (d - k) * lags + k))
+            if j == 0:
+                inverse = spread(1) / (if_less(total[0], zero, zero, total[0]) + spread(ridge))
+                _put(factors, d * lags, (inverse, zero))
+            else:
+                _put(unscaled, d * lags + j, total)
+                _put(factors, d * lags + j, _scaled(total, inverse))
+        total = _get(x, d)
+        for k in range(1, min(lags, d + 1)):
+            total = _less(total, _get(factors, (d - k) * lags + k), _get(x, d - k))
+        _put(x, d, total)
 
 
 @routine
-def _back(w: Array, x: Array, diagonal: Array) -> None:
-    """The back substitution, and Takahashi's recursion, which turns the factors into the band of the inverse."""
-    lags, rows, _, blocks = w.shape
-    column = np.empty((lags, 2, blocks), np.float32)
+def _back(factors: Array, inverse: Array, x: Array, diagonal: Array) -> None:
+    """The back substitution, and Takahashi's recursion, which gives the band of the inverse from the factors."""
+    rows, lags = factors.shape[:2]
+    zero = spread(0)
     for d in range(rows - 1, -1, -1):
-        reach = min(lags, rows - d)
-        for n in range(blocks):
-            x[d, 0, n] *= w[0, d, 0, n]
-            x[d, 1, n] *= w[0, d, 0, n]
+        own, reach = _get(factors, d * lags), min(lags, rows - d)
+        solved = _scaled(_get(x, d), own[0])
         for j in range(1, reach):
-            for n in range(blocks):
-                ar, ai, br, bi = x[d + j, 0, n], x[d + j, 1, n], w[j, d, 0, n], w[j, d, 1, n]
-                x[d, 0, n] -= ar * br + ai * bi
-                x[d, 1, n] -= ai * br - ar * bi
-            for n in range(blocks):
-                column[j, 0, n] = -w[0, d + j, 0, n] * w[j, d, 0, n]
-                column[j, 1, n] = -w[0, d + j, 0, n] * w[j, d, 1, n]
-            for k in range(1, reach):
-                if k != j:
-                    lag, row, sign = abs(j - k), d + min(j, k), np.float32(1 if j > k else -1)
-                    for n in range(blocks):
-                        ar, ai, br, bi = w[lag, row, 0, n], sign * w[lag, row, 1, n], w[k, d, 0, n], w[k, d, 1, n]
-                        column[j, 0, n] -= ar * br - ai * bi
-                        column[j, 1, n] -= ar * bi + ai * br
-        for j in range(1, reach):
-            for n in range(blocks):
-                ar, ai = column[j, 0, n], column[j, 1, n]
-                w[0, d, 0, n] -= w[j, d, 0, n] * ar + w[j, d, 1, n] * ai
-                w[j, d, 0, n], w[j, d, 1, n] = ar, ai
-        for n in range(blocks):
-            diagonal[d, n] = w[0, d, 0, n]
+            total = zero, zero
+            for k in range(1, j + 1):
+                total = _less(total, _get(inverse, (d + k) * lags + j - k), _get(factors, d * lags + k))
+            for k in range(j + 1, reach):
+                total = _less_conj(total, _get(factors, d * lags + k), _get(inverse, (d + j) * lags + k - j))
+            _put(inverse, d * lags + j, total)
+            ratio = _get(factors, d * lags + j)
+            own, solved = _less_conj(own, total, ratio), _less_conj(solved, _get(x, d + j), ratio)
+        _put(inverse, d * lags, (own[0], zero))
+        _put(x, d, solved)
+        store(diagonal, d, own[0])
 
 
 @routine
 def _solve_frame(gram: Array, ridge: float, right: Array, solution: Array, diagonal: Array) -> None:
-    w, x = np.empty_like(gram), np.empty_like(gram[0])
-    source, target = gram.reshape(-1), w.reshape(-1)
-    for k in range(len(source)):
-        target[k] = source[k]
-    _to_planes(right, x)
-    _factor(w, x, ridge)
-    _back(w, x, diagonal)
-    _from_planes(x, solution)
+    factors, spare = np.empty_like(gram[0]), np.empty_like(gram[0])
+    x = np.zeros((gram.shape[1], 2, LANES), np.float32)
+    for tile in range(len(gram)):
+        _to_tile(right, tile * LANES, x)
+        _factor(gram[tile], ridge, factors, spare, x)
+        _back(factors, spare, x, diagonal[tile])
+        _from_tile(x, tile * LANES, solution)
 
 
 @kernel
@@ -131,32 +150,24 @@ def solve(gram: Array, ridge: Array, right: Array, solution: Array, diagonal: Ar
 
 @routine
 def _sweep_frame(gram: Array, matched: Array, start: Array, out: Array) -> float:
-    lags, rows, _, blocks = gram.shape
-    x, z = np.empty_like(gram[0]), np.empty_like(gram[0])
-    upper, cost = np.empty((2, blocks), np.float32), np.zeros(blocks, np.float32)
-    _to_planes(start, x)
-    _to_planes(matched, z)
-    for d in range(rows):
-        for n in range(blocks):
-            upper[0, n], upper[1, n] = z[d, 0, n], z[d, 1, n]
-        for k in range(1, min(lags, rows - d)):
-            for n in range(blocks):
-                ar, ai, br, bi = x[d + k, 0, n], x[d + k, 1, n], gram[k, d, 0, n], gram[k, d, 1, n]
-                upper[0, n] -= ar * br + ai * bi
-                upper[1, n] -= ai * br - ar * bi
-        for n in range(blocks):
-            xr, xi, own = x[d, 0, n], x[d, 1, n], gram[0, d, 0, n]
-            cost[n] += own * (xr * xr + xi * xi) - np.float32(2) * (xr * upper[0, n] + xi * upper[1, n])
-        for k in range(1, min(lags, d + 1)):
-            for n in range(blocks):
-                ar, ai, br, bi = x[d - k, 0, n], x[d - k, 1, n], gram[k, d - k, 0, n], gram[k, d - k, 1, n]
-                upper[0, n] -= ar * br - ai * bi
-                upper[1, n] -= ar * bi + ai * br
-        for n in range(blocks):
-            inverse = np.float32(1) / max(gram[0, d, 0, n], np.float32(1e-20))
-            x[d, 0, n], x[d, 1, n] = upper[0, n] * inverse, upper[1, n] * inverse
-    _from_planes(x, out)
-    return cost.sum()
+    _, rows, lags = gram.shape[:3]
+    x, z = np.zeros((rows, 2, LANES), np.float32), np.zeros((rows, 2, LANES), np.float32)
+    cost, tiny = spread(0), spread(1e-20)
+    for tile in range(len(gram)):
+        band = gram[tile]
+        _to_tile(start, tile * LANES, x)
+        _to_tile(matched, tile * LANES, z)
+        for d in range(rows):
+            total, old, own = _get(z, d), _get(x, d), load(band, 2 * d * lags)
+            for k in range(1, min(lags, rows - d)):
+                total = _less_conj(total, _get(x, d + k), _get(band, d * lags + k))
+            cost = cost + old[0] * (own * old[0] - total[0] - total[0]) + old[1] * (own * old[1] - total[1] - total[1])
+            for k in range(1, min(lags, d + 1)):
+                total = _less(total, _get(band, (d - k) * lags + k), _get(x, d - k))
+            _put(x, d, _scaled(total, spread(1) / if_less(own, tiny, tiny, own)))
+        _from_tile(x, tile * LANES, out)
+    store(z, 0, cost)
+    return z[0, 0].sum()
 
 
 @kernel

@@ -64,7 +64,7 @@ class Lmmse(Detector):
     def estimate(
         self, samples: Tensor, channel: BandedChannel, noise_variance: Tensor, prior_variance: Tensor | float = 1.0
     ) -> tuple[Tensor, Tensor]:
-        equations = NormalEquations(channel, samples)
+        equations = NormalEquations(channel, samples, noise_variance)
         ridge = ridge_for(equations, noise_variance, prior_variance)
         step, diagonal = equations.solve(equations.matched, ridge)
         return unbias(equations, self.waveform, step, diagonal, ridge, noise_variance)

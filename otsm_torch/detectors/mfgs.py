@@ -24,7 +24,7 @@ class Mfgs(SingleTap):
         check_number("relaxation", self.relaxation, 0, 1)
 
     def estimate(self, samples: Tensor, channel: BandedChannel, noise_variance: Tensor) -> tuple[Tensor, Tensor]:
-        equations = NormalEquations(channel, samples)
+        equations = NormalEquations(channel, samples, noise_variance)
         symbols, start_variance = super().estimate(samples, channel, noise_variance)
         current = self.waveform(self.qam.decide(symbols))
         estimates = torch.empty_like(symbols)

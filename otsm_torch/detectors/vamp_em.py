@@ -21,7 +21,7 @@ class VampEm(Detector):
         self.rounds, self.damping = rounds, damping
 
     def estimate(self, samples: Tensor, channel: BandedChannel, noise_variance: Tensor) -> tuple[Tensor, Tensor]:
-        equations = NormalEquations(channel, samples)
+        equations = NormalEquations(channel, samples, noise_variance)
         observed, unknown = samples[0].numel(), equations.matched[0].numel()
         energy = mean_power(samples) * observed
         belief, noise = Belief.blank(equations.matched), noise_variance

@@ -63,7 +63,7 @@ def _draw(axes: Axes, curve: list[Row], metric: str, colour: str) -> bool:
 
 
 def _title(rows: list[Row]) -> str:
-    words = {"waveform": str.upper, "qam": "{}-QAM".format, "scenario": "scenario {}".format}
+    words: dict[str, Any] = {"waveform": str.upper, "qam": "{}-QAM".format, "scenario": "scenario {}".format}
     words["code_rate"] = lambda rate: "uncoded" if rate == "none" else f"rate {rate}"
     return ", ".join(say(rows[0][key]) for key, say in words.items() if len({row[key] for row in rows}) == 1)
 

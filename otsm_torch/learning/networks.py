@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import fields
+from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
@@ -54,9 +55,9 @@ def sizes(name: str, sample_rate_hz: float) -> tuple[float, float]:
 def _head(*widths: int) -> nn.Sequential:
     """An MLP whose output starts at zero, so that an untrained network is the classical receiver."""
     layers: list[nn.Module] = []
-    for inputs, outputs in zip(widths[:-2], widths[1:-1]):
+    for inputs, outputs in pairwise(widths[:-1]):
         layers += [nn.Linear(inputs, outputs), nn.SiLU()]
-    last = nn.Linear(*widths[-2:])
+    last = nn.Linear(widths[-2], widths[-1])
     nn.init.zeros_(last.weight)
     nn.init.zeros_(last.bias)
     return nn.Sequential(*layers, last)

@@ -38,7 +38,7 @@ def compensate(
     receiver_for: Callable[[FrameFormat], Receiver],
     oversampling: int | None = None,
 ) -> dict[str, float]:
-    """Remove the Rx DC, the Rx image and the carrier offset, as measured on the first frames, and return the measurements.
+    """Remove the Rx DC, the Rx image and the carrier offset, as measured on the first frames. Returns those values.
 
     At one sample a symbol the timing offset goes too; an oversampled recording has lost nothing to it. Phase
     noise stays, as one link cannot tell the receiver's from the sender's.

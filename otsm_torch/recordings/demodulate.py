@@ -137,8 +137,8 @@ class Demodulator:
                 and next(Synchroniser(self.recording, self._cells, other).bursts(), None)
             ):
                 return (
-                    f"The sample rate is wrong: {path} holds frames at {other} samples a symbol, not {self.oversampling}. "
-                    f"Set sample_rate_hz={other * self.frame.sample_rate_hz:g}."
+                    f"The sample rate is wrong: {path} holds frames at {other} samples a symbol, "
+                    f"not {self.oversampling}. Set sample_rate_hz={other * self.frame.sample_rate_hz:g}."
                 )
         if self.found:
             return (

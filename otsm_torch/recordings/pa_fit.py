@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -45,7 +46,8 @@ def align(x: Array, y: Array) -> Aligned:
     x, y = x[: len(y)], y[: len(x)]
     if not abs(np.vdot(x, y)) > _MIN_COHERENCE * np.linalg.norm(x) * np.linalg.norm(y):
         raise InputError(
-            "The output does not follow the input at any delay. Check that the files are one measurement, with I and Q in order."
+            "The output does not follow the input at any delay. "
+            "Check that the files are one measurement, with I and Q in order."
         )
     gain = complex(np.vdot(x, y) / np.vdot(x, x))
     return Aligned(x, y / gain, float(whole + fraction), gain)
@@ -54,7 +56,7 @@ def align(x: Array, y: Array) -> Aligned:
 def _solve(x: Array, y: Array, depth: int, order: int) -> Array:
     """Least squares by QR, a block at a time, on columns scaled to one size."""
     lags, orders = np.nonzero(np.add.outer(np.arange(depth + 1), np.arange(order + 1)) <= order)
-    triangle = np.zeros((0, len(lags) + 1), complex)
+    triangle: Any = np.zeros((0, len(lags) + 1), complex)
     for start in range(depth, len(x), 8192):
         times = np.arange(start, min(len(x), start + 8192))
         past = x[times[:, None] - lags]
