@@ -1,6 +1,5 @@
 defaults:
   - common
-  - receiver: default
   - model: mtl # read only if it names a model of your own; weights describe the built-in one themselves
   - _self_
   - experiment: null
@@ -26,3 +25,10 @@ device: cpu
 shard: 0
 shards: 1
 output_dir: null # by default a new folder under outputs/evaluate
+receiver_settings:
+  mfgs: { rounds: 15, relaxation: null }
+  vamp_em: { rounds: 4, damping: 0.9 }
+  near_ml: { steps: 12 }
+  classical_hwic: { rounds: 8 }
+  mtl_hwic: { rounds: 8 }
+  oracle: { rounds: 8 }

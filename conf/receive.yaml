@@ -1,4 +1,7 @@
-defaults: [recording, _self_]
-receiver: mtl_hwic # or classical_hwic, or pilot
+defaults:
+  - recording
+  - receiver: mtl_hwic
+  - _self_
+
 checkpoint: null # the shipped weights
 oversampling: null # by default the sample rate over link.sample_rate_hz

@@ -120,7 +120,7 @@ def _check_keys(config: dict[str, Any], known: dict[str, Any]) -> None:
                 raise InputError(f"'{key}' is a group of settings. Set one of them, as {key}.NAME=VALUE.")
             raise unknown_key(key, known)
     for key in valid:
-        if key not in given and key.partition(".")[0] not in _OPEN_SECTIONS:
+        if key not in given and key.partition(".")[0] not in (*_OPEN_SECTIONS, "receiver"):
             raise InputError(f"The setting '{key}' is missing. Give it a value, or leave it at its default.")
 
 

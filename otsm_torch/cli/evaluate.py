@@ -54,7 +54,7 @@ def run_evaluate(config: dict[str, Any]) -> None:
             :12
         ]
     limits = {key: config[key] for key in ("seed", "frames", "failed_frames", "max_frames", "stop_below")}
-    plan = Plan(cases, **limits, receiver_settings=config["receiver"], inputs=inputs)
+    plan = Plan(cases, **limits, receiver_settings=config["receiver_settings"], inputs=inputs)
     if config["shards"] != 1 and (config["output_dir"] is None or config["task"] != "error_rates"):
         raise InputError("Shards are for error rates, and need one folder that they share. Set output_dir=DIR.")
     folder = output_folder(config, "evaluate")

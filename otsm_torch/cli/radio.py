@@ -29,10 +29,11 @@ def _recording(config: dict[str, Any]) -> tuple[recordings.Recording, Path]:
 
 
 def _receivers(config: dict[str, Any]) -> Callable[[FrameFormat], Any]:
-    name = config["receiver"]
+    settings = dict(config["receiver"])
+    name = settings.pop("name")
     check_choice("The receiver of a recording", name, PRACTICAL)
     weights = load_weights(config) if name == "mtl_hwic" else None
-    return lambda frame: build_receiver(name, frame, weights=weights)
+    return lambda frame: build_receiver(name, frame, weights=weights, **settings)
 
 
 def _show(values: dict[str, Any]) -> None:
@@ -43,7 +44,8 @@ def run_transmit(config: dict[str, Any]) -> None:
     (source, output), frame = _paths(config), link_of(config)[0]
     frames = recordings.transmit(source, output, frame, config["oversampling"], config["datatype"])
     print(
-        f"Wrote {frames} frames to {output}. Play it at {frame.sample_rate_hz * config['oversampling']:g} samples a second."
+        f"Wrote {frames} frames to {output}. "
+        f"Play it at {frame.sample_rate_hz * config['oversampling']:g} samples a second."
     )
 
 
@@ -54,9 +56,10 @@ def run_receive(config: dict[str, Any]) -> None:
         print(f"{report.frames_of_other_files} frames belong to other files, and were left out.")
     if report.missing_bytes:
         ranges = ", ".join(f"{first}-{last}" for first, last in report.missing_bytes[:_RANGES_SHOWN])
+        ranges += ", ..." if len(report.missing_bytes) > _RANGES_SHOWN else ""
         raise InputError(
             f"{'The recording is cut off. ' if report.recording_cut_off else ''}{report.frames_lost} of {report.frames} "
-            f"frames were lost. Missing bytes: {ranges}{', ...' if len(report.missing_bytes) > _RANGES_SHOWN else ''}. "
+            f"frames were lost. Missing bytes: {ranges}. "
             f"The rest are in {report.output}, and {report.output}.report.json lists every gap. Record again."
         )
     print(f"Wrote {report.file_bytes} bytes to {report.output}, with a report and a constellation plot beside it.")

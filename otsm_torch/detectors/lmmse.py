@@ -29,7 +29,8 @@ class Belief:
         """The extrinsic part of this posterior: what it adds to the LMMSE step's `estimates`."""
         before = prior_variance[:, None, None]
         linear = (before * variance / (before + variance)).mean((1, 2))
-        precision = 1 / self.variance.clamp_min(1e-7) - 1 / linear + 1 / prior_variance
+        sharpest = (variance.mean((1, 2)) / 100).clamp_max(1e-7)
+        precision = 1 / torch.maximum(self.variance, sharpest) - 1 / linear + 1 / prior_variance
         # Where the posterior is no sharper than the estimates, a flat message keeps the iteration stable.
         extrinsic = 1 / precision.clamp_min(1)
         return Belief(torch.lerp(self.mean, estimates, (-extrinsic[:, None, None] / variance).to(estimates)), extrinsic)

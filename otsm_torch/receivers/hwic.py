@@ -25,7 +25,8 @@ class Analysis:
     """What a compensating receiver has learned about a batch of frames."""
 
     estimates: Estimates
-    compensated: Tensor  # [batch, samples]: without Rx DC, image, timing offset, carrier offset and tracked phase
+    shift_hz: Tensor  # [batch]: the carrier offset and the middle of the Doppler band together, free of any prior
+    compensated: Tensor  # [batch, samples]: without Rx DC, image, timing offset, that shift and the tracked phase
     phase_rad: Tensor  # [batch, samples]: the tracked phase; what changes as slowly as the channel stays in the taps
     symbols: Tensor  # [batch, N, D], equalised
     decisions: Tensor  # [batch, N, D]: the symbols that the receiver believes were sent
@@ -70,11 +71,15 @@ class HwicReceiver(Receiver):
         estimates = self.estimates(fit)
         estimates = replace(estimates, rx_dc_real=estimates.rx_dc_real * peak, rx_dc_imag=estimates.rx_dc_imag * peak)
         phase = cells.to_samples(cells.ramp(fit.phase_rad))
-        slope = -2 * math.pi * estimates.cfo_hz / self.frame.sample_rate_hz
-        turn = phase + slope[:, None] * cells.to_samples(cells.time)
+        turn = phase + fit.carrier_rad[:, None] * cells.to_samples(cells.time)
         compensated = tracker.model.undo_front_end(fit.samples, fit.front_end)
         compensated = compensated * torch.polar((peak * fit.front_end.scale)[:, None].expand_as(turn), -turn)
-        return Analysis(estimates, compensated, phase, step.symbols, self.modem.qam.decide(belief.mean))
+        return Analysis(
+            estimates, self._shift_hz(fit), compensated, phase, step.symbols, self.modem.qam.decide(belief.mean)
+        )
+
+    def _shift_hz(self, fit: Fit) -> Tensor:
+        return -fit.carrier_rad * (self.frame.sample_rate_hz / (2 * math.pi))
 
     def estimates(self, fit: Fit) -> Estimates:
         """In physical units, but for the Rx DC, which is in those of `fit.samples`."""
@@ -86,7 +91,7 @@ class HwicReceiver(Receiver):
                 front_end.dc.real,
                 front_end.dc.imag,
                 front_end.timing,
-                -fit.carrier_rad * (self.frame.sample_rate_hz / (2 * math.pi)),
+                self._shift_hz(fit),
                 fit.phase_variance * math.degrees(1) ** 2,
                 power(fit.tx_dc).mean(1).sqrt(),
                 power(fit.tx_image).mean(1).sqrt(),

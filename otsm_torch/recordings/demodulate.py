@@ -113,7 +113,7 @@ class Demodulator:
         }
         for k, cut in enumerate(cuts):
             values = {name: float(column[k]) for name, column in columns.items()}
-            values["cfo_hz"] -= cut.carrier * self.frame.sample_rate_hz
+            values["cfo_hz"] = float(analysis.shift_hz[k]) - cut.carrier * self.frame.sample_rate_hz
             if cut.front_end is not None:
                 blind = (*iq_from_image(cut.front_end.image), cut.front_end.dc.real, cut.front_end.dc.imag)
                 values |= dict(zip(("rx_iq_gain_db", "rx_iq_phase_deg", "rx_dc_real", "rx_dc_imag"), map(float, blind)))

@@ -129,11 +129,12 @@ class Synchroniser:
                 -2j * np.pi * carrier / step * np.arange(len(raw))
             )
         filtered = self._filter(raw)
-        level = abs(filtered - filtered.mean()) ** 2
         offsets = np.arange(-_SLACK * step, _SLACK * step + 1)
         lags = np.arange(frame.max_delay + 1)
         pilots = frame.prefix_samples + frame.pilot_row + frame.delay_bins * np.arange(frame.sequency_bins)
-        echoes = level[offsets[:, None, None] + step * (margin + pilots[:, None] + lags)].sum(1)
+        rows = (filtered - filtered.mean())[offsets[:, None, None] + step * (margin + pilots[:, None] + lags)]
+        # A compressed pilot is no stronger than the data, but only its echoes carry over from block to block.
+        echoes = abs((rows[:, 1:] * rows[:, :-1].conj()).sum(1))
         # A slight bow in the weights centres a channel that is shorter than the window.
         best = int(offsets[(echoes @ (1 - 0.1 * (2 * lags / max(1, lags[-1]) - 1) ** 2)).argmax()])
         symbols = filtered[(margin - 2 * _SLACK) * step + best :: step][: frame.samples + 4 * _SLACK]

@@ -1,0 +1,2 @@
+name: classical_hwic
+rounds: 8

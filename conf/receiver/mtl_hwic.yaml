@@ -1,0 +1,2 @@
+name: mtl_hwic
+rounds: 8

@@ -1,0 +1,127 @@
+import inspect
+from dataclasses import replace
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from otsm_torch import SCENARIOS, ChannelModel, FrameFormat, InputError
+from otsm_torch.coding import FrameSource
+from otsm_torch.evaluation import build_receiver
+from otsm_torch.evaluation.monte_carlo import count_errors
+from otsm_torch.evaluation.plan import PRACTICAL
+from otsm_torch.learning import learned_receiver
+from otsm_torch.link.channel import apply_taps
+from otsm_torch.receivers import InformedReceiver, true_estimates
+from otsm_torch.receivers.linearised import LinearisedLink
+from otsm_torch.receivers.smoothing import smooth_taps, smooth_walk
+
+FULL_SIZE = ("single_tap", "lmmse", "mfgs", "vamp_em", "near_ml", "oracle", *PRACTICAL)
+
+
+def bler(name, frame, scenario, ebn0_db, count, **channel):
+    model = ChannelModel(**channel)
+    source, receiver = FrameSource(frame, model, scenario, stream="test"), build_receiver(name, frame, model)
+    batches = (source.draw(min(count, 64), ebn0_db, start) for start in range(0, count, 64))
+    return sum(count_errors(receiver, frames).block_errors for frames in batches) / (count * frame.codewords)
+
+
+def test_scenario_4_at_12_db():
+    assert bler("mtl_hwic", FrameFormat(), SCENARIOS[4], 12, 512) <= 0.03
+    assert bler("oracle", FrameFormat(), SCENARIOS[4], 12, 512) <= 0.005
+    assert bler("classical_hwic", FrameFormat(), SCENARIOS[4], 13, 128) <= 0.01
+    assert bler("pilot", FrameFormat(), SCENARIOS[4], 12, 64) > 0.95
+
+
+@pytest.mark.parametrize("name", FULL_SIZE)
+@pytest.mark.parametrize("number", [0, 4])
+def test_llrs_stay_finite_and_errors_do_not_come_back(name, number):
+    source, receiver = (
+        FrameSource(FrameFormat(), ChannelModel(), SCENARIOS[number]),
+        build_receiver(name, FrameFormat()),
+    )
+    rates = []
+    for ebn0_db in (-10, 20, 40, 80):
+        frames = source.draw(6, ebn0_db)
+        reception = receiver(frames.received, *([frames.state] if isinstance(receiver, InformedReceiver) else []))
+        assert reception.llrs.isfinite().all()
+        rates.append(float((reception.bits != frames.message).float().mean()))
+    assert rates[0] > 0.2
+    assert max(rates[2:]) <= 1.3 * rates[1]
+
+
+@pytest.mark.parametrize("name", PRACTICAL)
+def test_a_practical_receiver_takes_only_samples_at_any_scale(name):
+    receiver = build_receiver(name, FrameFormat())
+    assert list(inspect.signature(receiver.forward).parameters) == ["samples"]
+    frames = FrameSource(FrameFormat(), ChannelModel(), SCENARIOS[0]).draw(3, 20)
+    assert torch.equal(receiver(frames.received * torch.tensor([[1e-20], [1j], [1e20]])).bits, frames.message)
+    for bad in (frames.received[:, 1:], frames.received * 0, frames.received * torch.nan, frames.received.real):
+        with pytest.raises(InputError):
+            receiver(bad)
+
+
+@pytest.mark.parametrize("waveform", ["otfs", "ofdm"])
+@pytest.mark.parametrize("name", FULL_SIZE)
+def test_every_receiver_serves_the_other_waveforms(name, waveform):
+    assert bler(name, FrameFormat(waveform=waveform), SCENARIOS[4 if "hwic" in name else 0], 20, 8) == 0
+
+
+@pytest.mark.parametrize("frame", [FrameFormat(32, 32), FrameFormat(100, 16), FrameFormat(qam=16, code_rate="3/4")])
+def test_the_shipped_weights_serve_other_frames(frame):
+    assert bler("mtl_hwic", frame, SCENARIOS[3], 24, 8) == 0
+
+
+def test_a_static_channel_without_a_carrier_offset_is_no_harder():
+    assert bler("mtl_hwic", FrameFormat(qam=16), replace(SCENARIOS[3], cfo_hz=0.0), 14, 8, profile="awgn") == 0
+
+
+@pytest.mark.parametrize("name", ["classical_hwic", "mtl_hwic"])
+def test_estimates_are_in_physical_units(name):
+    source = FrameSource(FrameFormat(), ChannelModel(), SCENARIOS[4], stream="test")
+    frames = source.draw(16, 18)
+    analysis, truth = (
+        build_receiver(name, source.frame).analyse(frames.received),
+        true_estimates(source.link, frames.state),
+    )
+    allowed = (0.1, 1.5, 0.01, 0.01, 0.02, 6e3, 3, 0.04, 0.03, 0.6, 3, 3)
+    for (quantity, value), most in zip(vars(analysis.estimates).items(), allowed, strict=True):
+        assert (value - getattr(truth, quantity)).abs().median() < most, quantity
+    arrived = (
+        source.link.undo_receive(frames.received, frames.state).abs() * frames.state.impairments.rx.iq[0].abs()[:, None]
+    )
+    assert (analysis.compensated.abs() - arrived).abs().median() < 0.03
+
+
+def test_the_linearised_link_is_exact_for_a_linear_amplifier():
+    frame, scenario = FrameFormat(32, 8, code_rate="none"), replace(SCENARIOS[4], pa_order=0, pa_depth=0)
+    source = FrameSource(frame, ChannelModel(), scenario, dtype=torch.complex128)
+    frames = source.draw(2, 10)
+    sent, model = (
+        source.modem.framer.assemble(frames.data),
+        LinearisedLink(source.link, frames.state, frames.state.paths),
+    )
+    parts = apply_taps(model.direct(), sent, model.first_lag), apply_taps(model.image(), sent.conj(), model.first_lag)
+    assert_close(sum(parts) + model.dc(), source.link(sent, frames.state))
+
+
+def test_the_walk_smoother_against_a_dense_solve():
+    weight, pull = torch.rand(1, 37).double(), torch.randn(1, 37, dtype=torch.complex128)
+    steps = torch.eye(37).double().diff(dim=0)
+    dense = torch.linalg.solve((weight[0].diag() + 50 * steps.T @ steps).cdouble(), pull[0])
+    assert_close(smooth_walk(weight, pull, torch.tensor([[50.0]]).double())[0], dense)
+
+
+def test_the_tap_smoother_and_its_gradient_against_a_dense_wiener_filter():
+    spectrum, observed = torch.rand(16, requires_grad=True), torch.randn(9, dtype=torch.complex64)
+    waves = torch.exp(2j * torch.pi * torch.arange(9)[:, None] * torch.fft.fftfreq(16))
+    covariance = (waves * spectrum / 16) @ waves.mH
+    dense = covariance @ torch.linalg.solve(covariance + 0.3 * torch.eye(9), observed)
+    ours = smooth_taps(observed, torch.full((9,), 0.3), spectrum, torch.zeros(1))[:, 0]
+    assert_close(ours, dense, atol=1e-4, rtol=0)
+    assert_close(*(torch.autograd.grad(x.real.sum(), spectrum) for x in (ours, dense)), atol=1e-3, rtol=0)
+
+
+def test_weights_for_another_pilot_layout_are_refused_with_the_training_command():
+    with pytest.raises(InputError, match=r"train\.py experiment=mtl_hwic init=shipped link\.max_delay=6"):
+        learned_receiver(FrameFormat(max_delay=6))

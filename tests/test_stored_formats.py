@@ -1,0 +1,66 @@
+"""Files that release 0.1 wrote. Every later release must open them, so they are never made again."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+from conftest import DATA, counts_in
+
+from otsm_torch import FrameFormat
+from otsm_torch.evaluation import Results
+from otsm_torch.learning import Weights, learned_receiver
+from otsm_torch.link import AmplifierModel
+from otsm_torch.recordings import open_recording
+
+V1 = DATA / "v1"
+
+
+@pytest.mark.parametrize("name", ["weights.safetensors", "last.ckpt"])
+def test_weights_and_checkpoints(name):
+    assert Weights.load(V1 / name).steps == 2
+    samples = torch.from_numpy(open_recording(V1 / "recording.sigmf-meta").read(264, 4101))[None]
+    assert learned_receiver(FrameFormat(), V1 / name)(samples).passed.all()
+
+
+def test_a_checkpoint_resumes(otsm):
+    otsm(
+        "train",
+        f"resume={V1 / 'last.ckpt'}",
+        "model.width=2",
+        "trainer.batch_size=2",
+        "trainer.max_steps=3",
+        "trainer.validation_batches=1",
+        "output_dir=a",
+    )
+    assert Weights.load("a").steps == 3
+
+
+def test_results_and_the_frames_behind_them(otsm):
+    shutil.copy(V1 / "results.json", ".")
+    Results.load(".").save(Path("old"))
+    otsm("evaluate", "link=small", "receivers=[ml]", "ebn0_db=[6]", "frames=200", "output_dir=new")
+    assert counts_in("old") == counts_in("new")
+
+
+def test_a_recording(otsm):
+    otsm("receive", f"input={V1 / 'recording.sigmf-meta'}", "output=got")
+    assert Path("got").read_text() == "Sent by release 0.1.\n"
+
+
+def test_an_amplifier_fit():
+    assert AmplifierModel.load(V1).coefficients[0, 2].real == pytest.approx(-0.075 / 0.95, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("name", "command"),
+    [
+        ("fit.json", "evaluate scenario.pa_model=fit.json"),
+        ("recording.sigmf-meta", "receive input=recording.sigmf-meta output=x"),
+    ],
+)
+def test_a_newer_version_gets_a_clear_message(otsm, name, command):
+    shutil.copy(V1 / "recording.sigmf-data", ".")
+    Path(name).write_text(json.dumps(json.loads((V1 / name).read_text())).replace('"version": 1', '"version": 2'))
+    assert "Upgrade otsm_torch" in otsm(*command.split(), status=1)

@@ -1,0 +1,125 @@
+import os
+import shlex
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import safetensors.torch
+import torch
+from conftest import ROOT, read_csv
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from otsm_torch import InputError
+from otsm_torch.learning import MultiTaskModel, Recipe, Weights
+from otsm_torch.learning.multitask import LOSS_WEIGHTS
+from otsm_torch.learning.stream import FrameStream
+from otsm_torch.learning.weights import SHIPPED
+
+LINK = ("link.delay_bins=32", "link.sequency_bins=16")
+TINY = (
+    *LINK,
+    "model.width=8",
+    "model.tracked_frames=2",
+    "trainer.batch_size=4",
+    "trainer.validation_batches=1",
+    "trainer.progress_bar=false",
+)
+
+
+def stream(name="training"):
+    recipe = Recipe()
+    return FrameStream(recipe.frame, recipe.channel, recipe.scenario, recipe.ranges, 0, name)
+
+
+def test_no_two_steps_ranks_or_streams_share_a_frame():
+    batches = [stream().batch(0, 2), stream().batch(1, 2), stream().batch(0, 2, rank=1), stream("other").batch(0, 2)]
+    gains = torch.cat([batch.frames.state.paths.gains[:, 0] for batch in batches])
+    assert len(set(gains.tolist())) == 8
+    assert torch.equal(stream().batch(1, 2).frames.received, batches[1].frames.received)
+
+
+def test_the_shipped_weights_are_trained_by_the_default_recipe_and_fit_better_than_none():
+    weights, batch = Weights.load(), stream("test").batch(3, 32)
+    assert SHIPPED.stat().st_size < 2e6 and weights.steps == weights.recipe.max_steps == Recipe().max_steps
+    with torch.no_grad():
+        trained, untrained = weights.model().losses(batch), MultiTaskModel().losses(batch)
+    assert all(trained[name] < untrained[name] for name in ("fit", "first_timing", "first_amplifier", "noise"))
+
+
+def test_a_run_logs_every_panel_and_prints_a_command_that_works(otsm):
+    printed = otsm("train", "experiment=mtl_hwic", *TINY, "trainer.max_steps=3", "scenario=2")
+    folder = next(Path("outputs/train").iterdir())
+    tags = EventAccumulator(str(folder / "tensorboard")).Reload().Tags()
+    assert {f"loss/{name}" for name in LOSS_WEIGHTS} <= set(tags["scalars"])
+    assert {"validation_ber/oracle", "validation_ber/classical_hwic", "mean_absolute_error/cfo_hz"} <= set(
+        tags["scalars"]
+    )
+    assert set(tags["images"]) == {"constellations", "phase_track"}
+    command = shlex.split(printed.splitlines()[-1])
+    otsm(*command[1:], "frames=2", "receivers=[mtl_hwic]", "ebn0_db=[9]", "output_dir=e")
+    assert read_csv("e/results.csv")[0]["scenario"] == "2"
+    assert len({Weights.load(place).digest for place in (folder, folder / "last.ckpt", "latest")}) == 1
+    assert "already holds a run" in otsm("train", *TINY, f"output_dir={folder}", status=1)
+    assert "another recipe" in otsm("train", *TINY, f"resume={folder}", status=1)
+
+
+def test_a_killed_run_resumes_to_the_same_weights(otsm):
+    settings = (*TINY, "trainer.max_steps=12", "trainer.checkpoint_every=1", "threads=1")
+    with subprocess.Popen([sys.executable, ROOT / "train.py", *settings, "output_dir=cut"]) as process:
+        while process.poll() is None and not Path("cut/last.ckpt").exists():
+            time.sleep(0.01)
+        process.kill()
+    assert Weights.load("cut").steps < 12
+    otsm("train", *settings, "resume=cut/last.ckpt")
+    otsm("train", *settings, "output_dir=whole")
+    assert Weights.load("cut").digest == Weights.load("whole").digest
+
+
+def test_a_step_that_is_not_finite_is_skipped(otsm, monkeypatch):
+    losses = MultiTaskModel.losses
+    monkeypatch.setattr(MultiTaskModel, "losses", lambda *given: {k: v * torch.nan for k, v in losses(*given).items()})
+    otsm("train", *TINY, "model.width=160", "init=shipped", "trainer.max_steps=2", "output_dir=a")
+    assert Weights.load("a").digest == Weights.load().digest
+
+
+def test_two_processes_train_into_one_folder_on_different_frames(otsm):
+    settings = (*TINY, "trainer.max_steps=2")
+    local = os.environ | {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+    subprocess.run(
+        [sys.executable, ROOT / "train.py", *settings, "trainer.devices=2"], check=True, env=local, timeout=300
+    )
+    (folder,) = Path("outputs/train").iterdir()
+    otsm("train", *settings, "output_dir=alone")
+    assert Weights.load(folder).digest != Weights.load("alone").digest
+    assert len(list(folder.glob("tensorboard/events*"))) == 1
+
+
+def test_a_model_of_your_own_is_built_only_when_you_name_it(otsm, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
+    own = ("--config-dir", ROOT / "examples/conf", "model=conv", "model.channels=4", *LINK)
+    printed = otsm(
+        "train", *own, "trainer.max_steps=1", "trainer.batch_size=2", "trainer.validation_batches=1", "output_dir=a"
+    )
+    short = ("frames=2", "receivers=[mtl_hwic]", "ebn0_db=[9]")
+    assert "may not choose which code runs" in otsm("evaluate", "checkpoint=a", *LINK, *short, status=1)
+    otsm(*shlex.split(printed.splitlines()[-1])[1:], *short)
+
+
+class Trap:
+    def __reduce__(self):
+        return Path.touch, (Path("sprung"),)
+
+
+def test_foreign_weights_are_refused_and_run_no_code(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    torch.save({"state_dict": Trap()}, "trap.ckpt")
+    torch.save([1], "list.pt")
+    safetensors.torch.save_file({"x": torch.ones(1)}, "foreign.safetensors")
+    Path("cut.safetensors").write_bytes(SHIPPED.read_bytes()[:-9])
+    Path("newer.safetensors").write_bytes(SHIPPED.read_bytes().replace(b'version\\": 1', b'version\\": 9'))
+    for path in sorted(tmp_path.iterdir()):
+        with pytest.raises(InputError, match="Upgrade" if "newer" in path.name else path.name):
+            Weights.load(path)
+    assert not Path("sprung").exists()

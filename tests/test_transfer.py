@@ -1,0 +1,152 @@
+"""Files over recordings."""
+
+import json
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.signal
+import sigmf
+from conftest import ROOT
+
+from otsm_torch import FrameFormat
+from otsm_torch.recordings import open_recording, write_recording
+from otsm_torch.recordings.packets import Packet, Packets
+
+
+def samples_of(path):
+    recording = open_recording(path)
+    return recording.read(0, len(recording))
+
+
+def noise(count, size):
+    return np.random.default_rng(1).normal(size=2 * count).view(complex) * size / 2**0.5
+
+
+def send(otsm, size, *settings, zeros=False):
+    content = bytes(size) if zeros else np.random.default_rng(0).bytes(size)
+    Path("sent").write_bytes(content)
+    otsm("transmit", "input=sent", "output=tx.sigmf-meta", *settings)
+    return content, samples_of("tx.sigmf-meta")
+
+
+def report(name="got"):
+    return json.loads(Path(f"{name}.report.json").read_text())
+
+
+def test_100_kb_through_scenario_4(otsm):
+    content, _ = send(otsm, 100_000, "oversampling=1")
+    otsm("impair", "input=tx.sigmf-meta", "output=air.sigmf-meta", "scenario=4", "esn0_db=25")
+    air = samples_of("air.sigmf-data")
+    (np.r_[noise(12345, 0.01), air, np.zeros(999)] * 37 * np.exp(2j)).astype("<c8").tofile("rx.cf32")
+    otsm("receive", "input=rx.cf32", "sample_rate_hz=10e6", "output=got")
+    assert Path("got").read_bytes() == content and Path("got.constellation.png").exists()
+    measured = report()["measurements"]
+    assert measured["timing_offset"] == pytest.approx(0.4, abs=0.03) and measured["tx_dc_ratio"] == pytest.approx(
+        0.295, abs=0.03
+    )
+
+
+@pytest.mark.parametrize(("carrier", "ppm", "qam"), [(0.02, 50, 4), (-0.02, -50, 16)])
+def test_zeros_with_a_carrier_offset_and_a_clock_error(otsm, carrier, ppm, qam):
+    content, tx = send(otsm, 5000 * qam // 2, f"qam={qam}", zeros=True)
+    assert abs(tx).max() == pytest.approx(0.9, abs=1e-6)
+    sigmf.fromfile("tx.sigmf-meta").validate()
+    padded = np.pad(tx, (500, 500_000 - 500 - len(tx)))
+    rx = scipy.signal.resample(padded, round(len(padded) * (1 + ppm * 1e-6)))
+    rx = rx * np.exp(2j * np.pi * carrier * np.arange(len(rx))) + noise(len(rx), 0.01)
+    write_recording("rx.sigmf-meta", [(rx + 0.05 * rx.conj() + 0.03) / 2], 20e6, "ci16_le")
+    otsm("receive", "input=rx.sigmf-meta", "output=got")
+    assert Path("got").read_bytes() == content
+    assert report()["clock_error_ppm"] == pytest.approx(ppm, abs=4)
+    assert report()["measurements"]["cfo_hz"] == pytest.approx(-carrier * 20e6, abs=3e3)
+
+
+@pytest.mark.slow
+def test_100_kb_through_gnu_radio(otsm):
+    if subprocess.run(["/usr/bin/python3", "-c", "import gnuradio"], check=False).returncode:
+        pytest.skip("Debian's gnuradio package is not installed")
+    content, tx = send(otsm, 100_000)
+    (np.pad(tx, (7777, 5000)) / open_recording("tx.sigmf-meta").nominal_rms).astype("<c8").tofile("tx.cf32")
+    subprocess.run(["/usr/bin/python3", ROOT / "tests/gnu_radio_channel.py", "tx.cf32", "rx.cf32"], check=True)
+    otsm("receive", "input=rx.cf32", "sample_rate_hz=20e6", "output=got")
+    assert Path("got").read_bytes() == content
+    assert abs(report()["clock_error_ppm"]) == pytest.approx(20, abs=2)
+
+
+def test_lost_frames_are_named_and_nothing_is_overwritten(otsm):
+    content, tx = send(otsm, 2400, "oversampling=1")
+    tx[2 * 4365 + 500 : 3 * 4365] = 0
+    np.save("rx.npy", tx[1000:-2000])
+    Path("got").write_text("mine")
+    printed = otsm("receive", "input=rx.npy", "oversampling=1", "output=got", "receiver=classical_hwic", status=1)
+    assert "cut off" in printed and "0-402, 806-1208, 2015-2399" in printed
+    assert Path("got").read_text() == "mine"
+    assert Path("got.partial").read_bytes() == bytes(403) + content[403:806] + bytes(403) + content[1209:2015] + bytes(
+        385
+    )
+
+
+def test_hopeless_recordings_name_their_cause(otsm):
+    _, tx = send(otsm, 500)
+    cases = {
+        "only noise": (noise(30000, 1), 20e6),
+        "empty": (tx[:0], 20e6),
+        "cut off": (tx[:3000], 20e6),
+        "NaN": (np.r_[tx, np.nan], 20e6),
+        "Set sample_rate_hz=2e+07": (tx, 10e6),
+        "not a whole multiple": (tx, 15.36e6),
+    }
+    for message, (samples, rate) in cases.items():
+        samples.astype("<c8").tofile("rx.cf32")
+        assert message in otsm("receive", "input=rx.cf32", f"sample_rate_hz={rate}", "output=got", status=1)
+    assert not list(Path().glob("*got*"))
+    assert "would replace the input" in otsm("impair", "input=tx.sigmf-meta", "output=tx.sigmf-data", status=1)
+
+
+def test_any_wrong_bit_fails_the_crc():
+    packets, packet = Packets(FrameFormat()), Packet(1, 1000, 2, bytes(194))
+    bits = packets.pack(packet).flatten()
+    assert packets.unpack(bits) == packet and 0.45 < bits.float().mean() < 0.55
+    for place in range(0, len(bits), 13):
+        wrong = bits.clone()
+        wrong[place] ^= 1
+        assert packets.unpack(wrong) is None
+
+
+def test_impair_keeps_its_phases_across_blocks(otsm):
+    np.save("tone.npy", np.ones(100_000, np.complex64))
+    only = (
+        "scenario=0",
+        "scenario.cfo_hz=1234",
+        "scenario.rx_phase_noise_deg2=0.1",
+        "link.profile=equal",
+        "link.paths=1",
+    )
+    otsm("impair", "input=tone.npy", "sample_rate_hz=1e6", "output=out.cf32", *only)
+    out = samples_of("out.cf32")[9:-9]
+    steps = np.degrees(np.angle(out[1:] / out[:-1]))
+    assert len(out) == 100_000 - 18 and steps.var() == pytest.approx(0.1, rel=0.03) and np.ptp(steps) < 3.5
+
+
+def test_compensate_removes_the_receivers_impairments(otsm):
+    _, tx = send(otsm, 3000, "oversampling=1")
+    rx_only = [
+        f"scenario.{s}"
+        for s in ("rx_iq_gain_db=2", "rx_iq_phase_deg=4", "rx_dc_db=2.5", "cfo_hz=3e4", "timing_offset=0.3")
+    ]
+    otsm(
+        "impair",
+        "input=tx.sigmf-meta",
+        "output=rx.sigmf-meta",
+        "scenario=0",
+        "link.profile=awgn",
+        "esn0_db=40",
+        *rx_only,
+    )
+    otsm("compensate", "input=rx.sigmf-meta", "output=clean.sigmf-meta")
+    clean = samples_of("clean.sigmf-meta")
+    turns = np.unwrap(np.angle(np.convolve(clean * tx.conj(), np.ones(64), "same")))
+    assert abs(np.polyfit(np.arange(len(tx)), turns, 1)[0]) / (2 * np.pi) * 10e6 < 3e3
+    assert np.linalg.norm(abs(clean) - abs(tx)) < 0.04 * np.linalg.norm(tx)
