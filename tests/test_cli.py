@@ -81,7 +81,7 @@ def test_bad_input_is_refused_with_its_cause_and_leaves_nothing(otsm, arguments,
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_a_users_experiment_saved_on_windows(otsm, encoding):
     Path("mine/experiment").mkdir(parents=True)
-    text = "# @package _global_\r\ndefaults:\r\n  - override /link: small\r\n"
+    text = "# For café\r\ndefaults:\r\n  - override /link: small\r\n"
     text += "receivers: [ml]\r\nebn0_db: [3]\r\nframes: 7\r\n"
     Path("mine/experiment/own.yaml").write_bytes(text.encode(encoding))
     otsm("evaluate", "--config-dir", "mine", "experiment=own", "output_dir=it's (é)")

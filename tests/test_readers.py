@@ -104,6 +104,8 @@ def test_csv_as_people_save_it(encoding, marks, header, title, newline):
     [
         ("I,Q\n1,2\n3,x\n4,5", "Line 3"),
         ("I,Q\n1,2\nnan,1", "Line 3"),
+        ("I,Q\n1,2\n#VALUE!,1", "Line 3"),
+        ("I,Q\n(1),2\n3,4", "Line 2"),
         ("1,2,3\n4,5,6", "which columns"),
         ("I,Q\n0,5,0,25", "Line 2"),
         ("mag,deg\n1,2", "which columns"),

@@ -77,7 +77,10 @@ def _user_folder(folder: Path | None) -> Iterator[list[str]]:
         return
     if not folder.is_dir():
         raise InputError(f"There is no config folder {folder}. Check --config-dir.")
-    texts = {path: read_text(path, MAX_CONFIG_BYTES) for path in folder.rglob("*.yaml") if path.stat().st_size}
+    texts = {path: read_text(path, MAX_CONFIG_BYTES) for path in folder.rglob("*.yaml")}
+    for path, text in texts.items():
+        if path.parent.name == "experiment" and not text.startswith("# @package"):
+            texts[path] = f"# @package _global_\n{text}"
     with tempfile.TemporaryDirectory() as scratch:
         if any(path.read_bytes() != text.encode() for path, text in texts.items()):
             for path, text in texts.items():

@@ -101,7 +101,9 @@ def _from_metadata(metadata: Any, name: Path, data: Path, offset: int, size: int
         top = metadata["global"]
         kind = SampleType.named(top["core:datatype"])
         if top.get("core:num_channels", 1) != 1:
-            raise InputError(f"{name} holds {top['core:num_channels']} channels. Save the one to use on its own.")
+            raise InputError(
+                f"{name} has num_channels {top['core:num_channels']!r}, not 1. Save one channel on its own."
+            )
         if own := top.get("otsm:format"):
             check_stamp(own, "recording", name)
         rate, nominal = top.get("core:sample_rate"), top.get("otsm:nominal_rms")

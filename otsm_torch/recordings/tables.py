@@ -14,6 +14,7 @@ from otsm_torch.errors import InputError
 
 MAX_TABLE_BYTES = 128 * 2**20
 _NAMES = (("i", "re", "real", "inphase"), ("q", "im", "imag", "imaginary", "quadrature"))
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")  # but not a spreadsheet's #VALUE!
 _POLAR = {"mag", "magnitude", "amplitude", "abs", "angle", "deg", "rad", "db", "dbm"}
 
 
@@ -23,7 +24,11 @@ def _number(cell: str) -> complex | float | None:
         return float(text)
     except ValueError:
         try:
-            return complex(re.sub(r"[iI](\)?)$", r"j\1", text.replace(" ", ""))) if re.search(r"\d", text) else None
+            return (
+                complex(re.sub(r"[iI](\)?)$", r"j\1", text.replace(" ", "")))
+                if re.search(r"\d.*[ijIJ]", text)
+                else None
+            )
         except ValueError:
             return None
 
@@ -76,7 +81,7 @@ def read_table(path: Path) -> Array:
         rows = [
             (n, row)
             for n, row in enumerate(_rows(lines, _delimiter(lines)), 1)
-            if any(row) and not row[0].startswith("#")
+            if any(row) and not _COMMENT.match(row[0])
         ]
     except csv.Error as error:
         raise InputError(f"{path} is not a CSV table ({error}). Save the samples as two columns, I and Q.") from error
@@ -89,7 +94,7 @@ def read_table(path: Path) -> Array:
     columns, samples = _columns(path, header, rows[start][1]), []
     width = len(header) if headers else max(len(header), len(rows[start][1]))
     for line, row in rows[start if not headers else headers[0] + 1 :]:
-        if row == header:
+        if row == header or (not samples and not re.search(r"\d", "".join(row))):  # the names again, or the units
             continue
         numbers = [_number(row[k]) if k < len(row) else None for k in columns]
         values = [complex(number) for number in numbers if number is not None and math.isfinite(abs(number))]
