@@ -90,6 +90,12 @@ def test_iterating_beats_the_linear_detectors(waveform):
     assert errors["vamp_em"] < errors["mfgs"] < errors["lmmse"] < errors["single_tap"]
 
 
+def test_iterating_does_no_harm_to_dense_ofdm():
+    source = FrameSource(FrameFormat(qam=64, code_rate="none", waveform="ofdm"), ChannelModel(), SCENARIOS[0])
+    errors = {name: wrong_bits(name, source, 8, 24).sum() for name in ("vamp_em", "near_ml", "lmmse")}
+    assert max(errors.values()) < 1.15 * errors["lmmse"]
+
+
 def test_gradients_pass_through_a_detector():
     taps = torch.randn(1, 2, 2, 2, dtype=torch.complex128, requires_grad=True)
     samples = torch.randn(1, 2, 3, dtype=torch.complex128)

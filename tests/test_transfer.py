@@ -75,6 +75,14 @@ def test_100_kb_through_gnu_radio(otsm):
     assert abs(report()["clock_error_ppm"]) == pytest.approx(20, abs=2)
 
 
+def test_a_faded_preamble_does_not_cost_its_frame(otsm):
+    content, tx = send(otsm, 1500, "oversampling=1")
+    tx[4365 : 4365 + 254] = 0
+    np.save("rx.npy", tx)
+    otsm("receive", "input=rx.npy", "oversampling=1", "output=got", "receiver=pilot")
+    assert Path("got").read_bytes() == content
+
+
 def test_lost_frames_are_named_and_nothing_is_overwritten(otsm):
     content, tx = send(otsm, 2400, "oversampling=1")
     tx[2 * 4365 + 500 : 3 * 4365] = 0

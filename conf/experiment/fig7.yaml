@@ -1,11 +1,11 @@
 # @package _global_
 # Speeds, and the loss that scenarios 1 to 4 cause at each.
 receivers: [near_ml, mtl_hwic]
-ebn0_db: [5, 8, 11, 14, 17, 24]
+ebn0_db: [6, 7.5, 9, 10.5, 12, 13.5, 15, 18, 24]
 failed_frames: 16
-max_frames: 256
+max_frames: 640
 batch_size: 32
-stop_below: 3.0e-4
+stop_below: 6.0e-4
 loss: { metric: ber, target: 6.0e-4 }
 cases:
   - { panel: 3 km/h, link.speed_kmh: 3, scenario: 0, label: ideal }

@@ -1,7 +1,7 @@
 # @package _global_
 # The variance of the CSI error, with and without impairments. ML is the local search near_ml.
 receivers: [near_ml, abep, abep_printed]
-ebn0_db: [4, 8, 12, 16, 22, 30]
+ebn0_db: [4, 8, 10, 12, 16, 22, 30]
 max_frames: 384
 stop_below: 0
 loss: { metric: ber, target: 6.0e-4 }

@@ -49,6 +49,15 @@ class BandedChannel:
         middle = self.taps[..., self.taps.shape[-1] // 2].mT
         return torch.fft.fft(wrap(middle, bins))
 
+    def strength(self) -> Tensor:
+        """The power that each of OFDM's D subcarriers gets, [batch, N, D].
+
+        Zero padding leaks the neighbours into a null. Smoothing |H|^2 by a triangular lag window stands for that.
+        """
+        rows = self.taps.shape[-1]
+        window = 1 - 2 * torch.fft.rfftfreq(rows, device=self.taps.device) * (rows > 2 * self.taps.shape[1])
+        return torch.fft.irfft(torch.fft.rfft(power(self.response(rows))) * window, rows).clamp_min(1e-20)
+
 
 def wrap(values: Tensor, size: int) -> Tensor:
     """Overlap and add the last axis onto a circle of `size` entries."""

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from otsm_torch._batched import power
 from otsm_torch.detectors.banded import BandedChannel, NormalEquations
 from otsm_torch.detectors.detector import Detector
 from otsm_torch.link.waveforms import Waveform
@@ -50,7 +49,7 @@ def unbias(
         error = diagonal.mean(1, keepdim=True)
         gain = 1 - ridge * error
     else:  # Each subcarrier has its own error: shape the block's exact mean by its frequency response.
-        response = power(equations.channel.response(step.shape[-1]))
+        response = equations.channel.strength()
         shape = response / (response + ridge)
         gain = shape * ((1 - ridge * diagonal).mean(2, keepdim=True) / shape.mean(2, keepdim=True).clamp_min(1e-12))
         shape = 1 / (response + ridge)

@@ -36,7 +36,7 @@ class NearMl(VampEm):
         if self.waveform.spreads_over_blocks:
             energy = power(channel.taps).sum(1).mean(1, keepdim=True).clamp_min(1e-20)
         else:
-            energy = power(channel.response(self.frame.data_rows)).clamp_min(1e-20)
+            energy = channel.strength()
         symbols = self.qam.decide(estimates)
         error = residual(symbols)
         bold = torch.ones(len(samples), 1, 1, dtype=torch.bool, device=samples.device)

@@ -40,8 +40,8 @@ def crossings(rows: list[Row], metric: str, target: float) -> list[Row]:
     found = {key: crossing(curve, metric, target) for key, curve in grouped.items()}
     table = []
     for (panel, label, receiver), (needed, note) in found.items():
-        ideal, _ = found.get((panel, REFERENCE, receiver), (None, ""))
-        loss = None if needed is None or ideal is None or label == REFERENCE else needed - ideal
+        ideal, doubt = found.get((panel, REFERENCE, receiver), (None, ""))
+        loss = None if needed is None or ideal is None or note or doubt or label == REFERENCE else needed - ideal
         percent = 100 * loss / needed if loss is not None and needed else None
         table.append(dict(zip(CROSSING_COLUMNS, (receiver, panel, label, metric, target, needed, loss, percent, note))))
     return table

@@ -15,7 +15,7 @@ from otsm_torch.errors import InputError, check_number
 from otsm_torch.receivers import HwicReceiver, Receiver
 from otsm_torch.receivers.cells import Cells
 from otsm_torch.receivers.estimates import iq_from_image
-from otsm_torch.recordings.air import MAX_OVERSAMPLING, PREAMBLE
+from otsm_torch.recordings.air import MAX_OVERSAMPLING
 from otsm_torch.recordings.packets import Packet, Packets
 from otsm_torch.recordings.reading import Recording
 from otsm_torch.recordings.sync import Burst, Cut, Synchroniser
@@ -63,18 +63,15 @@ class Demodulator:
         self._receiver_for = lru_cache(receiver_for)
         self._receiver_for(frame)
         self._cells = Cells(frame)
+        self._sync = Synchroniser(recording, self._cells, oversampling)
+        self.period = self._sync.period
         self.found = self.failed = 0
         self.cut_off = False
         self.example: tuple[Tensor, Tensor] | None = None  # one frame's symbols, before and after
         self._measured: list[dict[str, float]] = []
 
-    @property
-    def period(self) -> int:
-        """From one frame to the next, in samples."""
-        return (self.frame.samples + PREAMBLE) * self.oversampling
-
     def __iter__(self) -> Iterator[Arrival]:
-        sync = Synchroniser(self.recording, self._cells, self.oversampling)
+        sync = self._sync
         for qam, bursts in groupby(sync.bursts(), lambda burst: burst.qam):
             frame = replace(self.frame, qam=qam)
             while batch := list(islice(bursts, max(1, _SAMPLES_AT_ONCE // frame.samples))):

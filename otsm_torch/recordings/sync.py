@@ -4,7 +4,7 @@ Every frame has its own preamble, so a recording can start anywhere and a clock 
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.fft
@@ -23,6 +23,7 @@ _MATCH_THRESHOLD = 0.25  # the share of the energy that the preamble must explai
 _CONTROL_LAG = HALF_PREAMBLE - 20  # A tone repeats at any lag, a preamble only at its own.
 _SEARCH = 64  # symbols on either side of a candidate
 _BINS = 1024
+_MAX_GAP = 16  # frames without a preamble that are still taken to be part of one burst
 _MAX_CARRIER = 0.025  # of the recording's sample rate
 _SLACK = 8  # symbols that the pilots may move a frame's start by
 # In cycles a block. Under this the receiver follows the carrier itself, and so can also refine the Rx DC and image.
@@ -69,6 +70,7 @@ class Synchroniser:
     def __init__(self, recording: Recording, cells: Cells, oversampling: int) -> None:
         self.recording, self.cells, self.oversampling = recording, cells, oversampling
         self._taps = pulse(oversampling)
+        self.period = (cells.frame.samples + PREAMBLE) * oversampling  # from one frame to the next
         self._orders = [4, 16, 64, 256]
 
     def _raw(self, start: int, symbols: int) -> Array:
@@ -78,6 +80,28 @@ class Synchroniser:
         return scipy.signal.oaconvolve(raw, self._taps, "valid") if self.oversampling > 1 else raw
 
     def bursts(self) -> Iterator[Burst]:
+        """In order. A fade can hide a preamble, so the places next to those that were found are tried as well."""
+        last = None
+        for burst in self._detected():
+            apart = round((burst.start - last.start) / self.period) if last else 0
+            if last and 0 < apart <= _MAX_GAP and abs(burst.start - last.start - apart * self.period) < _SEARCH:
+                for k in range(1, apart):
+                    yield replace(last, start=last.start + (burst.start - last.start) * k // apart)
+            else:
+                after = list(self._neighbours(last, 1, burst.start)) if last else []
+                reached = [last, *after][-1].start if last else -self.period
+                yield from after + list(self._neighbours(burst, -1, reached))[::-1]
+            yield (last := burst)
+        if last:
+            yield from self._neighbours(last, 1, len(self.recording))
+
+    def _neighbours(self, burst: Burst | None, direction: int, limit: int) -> Iterator[Burst]:
+        """The unbroken run of frames on one side of a burst, short of `limit`."""
+        while burst and direction * (limit - burst.start) > 1.5 * self.period:
+            if burst := self._match(burst.start + direction * self.period):
+                yield burst
+
+    def _detected(self) -> Iterator[Burst]:
         step, margin, last = self.oversampling, 2 * PREAMBLE, -np.inf
         for first in range(-_SEARCH * step, len(self.recording), _CHUNK * step):
             symbols = self._filter(self._raw(first - margin * step, _CHUNK + 3 * margin))[::step]
