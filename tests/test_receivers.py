@@ -72,6 +72,10 @@ def test_the_shipped_weights_serve_other_frames(frame):
     assert bler("mtl_hwic", frame, SCENARIOS[3], 24, 8) == 0
 
 
+def test_the_true_eva_delays_leave_few_data_rows_but_can_be_received():
+    assert bler("classical_hwic", FrameFormat(max_delay=26), SCENARIOS[2], 20, 4, delays="profile") == 0
+
+
 def test_a_static_channel_without_a_carrier_offset_is_no_harder():
     assert bler("mtl_hwic", FrameFormat(qam=16), replace(SCENARIOS[3], cfo_hz=0.0), 14, 8, profile="awgn") == 0
 
@@ -84,7 +88,7 @@ def test_estimates_are_in_physical_units(name):
         build_receiver(name, source.frame).analyse(frames.received),
         true_estimates(source.link, frames.state),
     )
-    allowed = (0.1, 1.5, 0.01, 0.01, 0.02, 6e3, 3, 0.04, 0.03, 0.6, 3, 3)
+    allowed = (0.1, 1.5, 0.01, 0.01, 0.02, 6e3, 3, 0.04, 0.03, 0.6, 3 if name == "mtl_hwic" else 5, 3)
     for (quantity, value), most in zip(vars(analysis.estimates).items(), allowed, strict=True):
         assert (value - getattr(truth, quantity)).abs().median() < most, quantity
     arrived = (

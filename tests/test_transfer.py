@@ -86,7 +86,7 @@ def test_a_faded_preamble_does_not_cost_its_frame(otsm):
 def test_lost_frames_are_named_and_nothing_is_overwritten(otsm):
     content, tx = send(otsm, 2400, "oversampling=1")
     tx[2 * 4365 + 500 : 3 * 4365] = 0
-    np.save("rx.npy", tx[1000:-2000])
+    np.save("rx.npy", tx[1000:-3300])
     Path("got").write_text("mine")
     printed = otsm("receive", "input=rx.npy", "oversampling=1", "output=got", "receiver=classical_hwic", status=1)
     assert "cut off" in printed and "0-402, 806-1208, 2015-2399" in printed
@@ -139,22 +139,13 @@ def test_impair_keeps_its_phases_across_blocks(otsm):
 
 
 def test_compensate_removes_the_receivers_impairments(otsm):
-    _, tx = send(otsm, 3000, "oversampling=1")
-    rx_only = [
-        f"scenario.{s}"
-        for s in ("rx_iq_gain_db=2", "rx_iq_phase_deg=4", "rx_dc_db=2.5", "cfo_hz=3e4", "timing_offset=0.3")
-    ]
-    otsm(
-        "impair",
-        "input=tx.sigmf-meta",
-        "output=rx.sigmf-meta",
-        "scenario=0",
-        "link.profile=awgn",
-        "esn0_db=40",
-        *rx_only,
-    )
+    send(otsm, 4000, "oversampling=1")
+    values = ("rx_iq_gain_db=2", "rx_iq_phase_deg=4", "rx_dc_db=2.5", "cfo_hz=3e4", "timing_offset=0.3")
+    link = ("input=tx.sigmf-meta", "scenario=0", "esn0_db=30")
+    otsm("impair", *link, "output=ideal.sigmf-meta")
+    otsm("impair", *link, "output=rx.sigmf-meta", *(f"scenario.{value}" for value in values))
     otsm("compensate", "input=rx.sigmf-meta", "output=clean.sigmf-meta")
-    clean = samples_of("clean.sigmf-meta")
-    turns = np.unwrap(np.angle(np.convolve(clean * tx.conj(), np.ones(64), "same")))
-    assert abs(np.polyfit(np.arange(len(tx)), turns, 1)[0]) / (2 * np.pi) * 10e6 < 3e3
-    assert np.linalg.norm(abs(clean) - abs(tx)) < 0.04 * np.linalg.norm(tx)
+    clean, ideal = samples_of("clean.sigmf-meta"), samples_of("ideal.sigmf-meta")
+    turned = clean * ideal.conj()
+    assert abs(np.angle(np.vdot(turned[:-1], turned[1:]))) / (2 * np.pi) * 10e6 < 10e3  # The mean Doppler goes too.
+    assert np.linalg.norm(abs(clean) - abs(ideal)) < 0.04 * np.linalg.norm(ideal)

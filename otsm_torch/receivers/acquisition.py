@@ -196,7 +196,7 @@ class Acquisition(nn.Module):
         colour = power(lagrange_response(timing, bins))
         # The floor that was measured beside the pilots overstates the noise, so it cannot all be taken off.
         total = torch.fft.hfft(statistics.autocorrelation, bins)
-        data = torch.maximum(total - 0.8 * noise[:, None] * colour, 0.2 * total).clamp_min(1e-4)
+        data = torch.maximum(total - 0.8 * noise[:, None] * colour, 0.2 * total).clamp_min(1e-4) / cells.data_fill
         level = (pilot.mean(1, keepdim=True) / data.mean(1, keepdim=True)).clamp(0.02, 2)
         cushion = 0.03 * data.mean(1, keepdim=True)
         ratio = (pilot.clamp_min(0) + level * cushion) / (data + cushion)

@@ -18,7 +18,7 @@ class Cells(nn.Module):
 
     valid: Tensor  # [N + 1, M]: inside the frame
     is_data: Tensor  # [N + 1, M]: a data sample is sent here
-    data_only: Tensor  # [N + 1, M]: every tap brings data here, and none the pilot
+    data_only: Tensor  # [N + 1, M]: data arrive here, and no echo of the pilot
     time: Tensor  # [N + 1, M]: samples from the middle of the frame
     node_times: Tensor  # [NODES]: in cells from the pilot
     node_weights: Tensor  # [NODES, M]
@@ -31,7 +31,7 @@ class Cells(nn.Module):
                 "A practical receiver needs the pilot, 2 max_delay + 1 guard rows and a prefix that carries one "
                 "pilot. Leave pilot, guard_rows and prefix at their defaults, or use a receiver that is told the CSI."
             )
-        smallest = max(2 * reach + 8, frame.zero_rows + reach + 3)
+        smallest = 2 * reach + 8
         if frame.delay_bins < smallest or frame.sequency_bins < 8:
             raise InputError(
                 f"A practical receiver needs delay_bins of at least {smallest} and sequency_bins of at least 8. "
@@ -47,10 +47,15 @@ class Cells(nn.Module):
         rows = (np.arange(self.size) - self.pilot) / self.size
         is_data = self.place(torch.ones(1, frame.sequency_bins, frame.data_rows))[0]
         flat = is_data.flatten()
+        # Rows that every tap brings data to, if there are any. Else all that the data reach, each filled in part.
+        data_only, self.data_fill = flat * flat.roll(self.lags - 1), 1.0
+        if frame.data_rows <= self.lags:
+            data_only = torch.stack([flat.roll(lag) for lag in range(reach + 1)]).amax(0)
+            self.data_fill = frame.data_rows / (frame.data_rows + reach)
         buffers = {
             "valid": self.from_samples(torch.ones(1, frame.samples))[0],
             "is_data": is_data,
-            "data_only": (flat * flat.roll(self.lags - 1)).view_as(is_data),
+            "data_only": data_only.view_as(is_data),
             "time": (torch.arange(len(flat)) - len(flat) / 2).view_as(is_data),
             "node_times": torch.tensor(nodes),
             "node_weights": torch.tensor((np.vander(rows, NODES) @ np.linalg.inv(np.vander(nodes))).T),

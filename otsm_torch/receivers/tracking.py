@@ -119,7 +119,7 @@ class Tracker(nn.Module):
         cells, model = self.cells, self.model
         known = torch.zeros_like(fit.signal) if data is None else cells.place(data)
         taps, tap_power = cells.from_nodes(fit.nodes), power(cells.centres(fit.nodes.detach()))
-        gain = tap_power.sum(1).mean(1).clamp_min(1e-6)
+        gain = tap_power.sum(1).mean(1).clamp_min(1e-6) * cells.data_fill
         predicted = model.predict(taps, model.transmitted(fit, known, variance))
         turn = model.turn(fit.phase_rad)
         error = fit.signal * turn - predicted
@@ -283,7 +283,7 @@ class Tracker(nn.Module):
             error = fit.signal * model.turn(fit.phase_rad) - model.predict(
                 taps, model.transmitted(fit, known, variance)
             )
-            gain = power(cells.centres(fit.nodes)).sum(1).mean(1).clamp_min(1e-6)
+            gain = power(cells.centres(fit.nodes)).sum(1).mean(1).clamp_min(1e-6) * cells.data_fill
             unexplained, before = self.data_power(error), fit.noise_variance
             # What the data's own variance does not explain is noise, but that is a small difference of large numbers.
             measured = torch.maximum(unexplained - variance * gain, 0.3 * torch.minimum(before, unexplained))
