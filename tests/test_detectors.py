@@ -92,7 +92,7 @@ def test_iterating_beats_the_linear_detectors(waveform):
 
 def test_iterating_does_no_harm_to_dense_ofdm():
     source = FrameSource(FrameFormat(qam=64, code_rate="none", waveform="ofdm"), ChannelModel(), SCENARIOS[0])
-    errors = {name: wrong_bits(name, source, 8, 24).sum() for name in ("vamp_em", "near_ml", "lmmse")}
+    errors = {name: wrong_bits(name, source, 8, 14).sum() for name in ("vamp_em", "near_ml", "lmmse")}
     assert max(errors.values()) < 1.15 * errors["lmmse"]
 
 

@@ -72,6 +72,10 @@ def test_the_shipped_weights_serve_other_frames(frame):
     assert bler("mtl_hwic", frame, SCENARIOS[3], 24, 8) == 0
 
 
+def test_ofdm_is_compensated_with_dense_qam_too():
+    assert bler("mtl_hwic", FrameFormat(qam=16, waveform="ofdm"), SCENARIOS[4], 14, 16) < 0.05
+
+
 def test_the_true_eva_delays_leave_few_data_rows_but_can_be_received():
     assert bler("classical_hwic", FrameFormat(max_delay=26), SCENARIOS[2], 20, 4, delays="profile") == 0
 

@@ -25,7 +25,13 @@ class Belief:
         return Belief(torch.zeros_like(like), like.real.new_ones(len(like)))
 
     def divided(self, estimates: Tensor, variance: Tensor, prior_variance: Tensor) -> "Belief":
-        """The extrinsic part of this posterior: what it adds to the LMMSE step's `estimates`."""
+        """The extrinsic part of this posterior: what it adds to the LMMSE step's `estimates`.
+
+        With OFDM the `variance` differs from symbol to symbol, and a division that shares one variance among them
+        amplifies the strong ones' noise. Its channel is nearly diagonal, so there the posterior itself is passed on.
+        """
+        if variance.shape[1] > 1:
+            return Belief(self.mean, self.variance.clamp_min(1e-7))
         before = prior_variance[:, None, None]
         linear = (before * variance / (before + variance)).mean((1, 2))
         sharpest = (variance.mean((1, 2)) / 100).clamp_max(1e-7)

@@ -10,6 +10,9 @@ from otsm_torch.detectors.lmmse import Belief, ridge_for, unbias
 from otsm_torch.errors import check_number
 from otsm_torch.settings import FrameFormat
 
+# Of the channel's gain. The solver's own rounding is about this large, and messages that claim less noise diverge.
+_ROUNDING = 1e-5
+
 
 class VampEm(Detector):
     """Alternates an LMMSE step in time with the QAM posterior. `damping` is the share of each new message."""
@@ -27,6 +30,7 @@ class VampEm(Detector):
         belief, noise = Belief.blank(equations.matched), noise_variance
         prior = belief.mean
         for done in range(1, self.rounds + 1):
+            noise = torch.maximum(noise, _ROUNDING * equations.gain)
             ridge = ridge_for(equations, noise, belief.variance)
             right = torch.addcmul(equations.matched, prior, ridge[:, None, None].to(prior.dtype))
             solution, diagonal = equations.solve(right, ridge)
