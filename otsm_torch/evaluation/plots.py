@@ -28,7 +28,7 @@ _LOOKS = {
     "oracle": ("#000000", "+"),
     "ml_true": ("#000000", "2"),
     "abep": ("#117733", ""),
-    "abep_printed": ("#AA4499", ""),
+    "abep_printed": ("#AA4499", "."),
 }
 _VARIANT_COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#882255", "#999999")
 STYLE: dict[Any, Any] = {"font.size": 9, "pdf.fonttype": 42, "text.parse_math": True}
