@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -83,7 +84,8 @@ def test_launchers(otsm, no_plots, launcher):
 def test_an_interrupted_run_goes_on_to_the_same_counts(otsm, no_plots, stop):
     command, saved = (*SMALL, "frames=20000"), Path("cut/results.csv")
     slowly = [sys.executable, ROOT / "evaluate.py", *command[1:], "batch_size=2", "output_dir=cut"]
-    with subprocess.Popen(slowly, stderr=subprocess.PIPE, text=True) as process:
+    hear_ctrl_c = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # A background job inherits it ignored.
+    with subprocess.Popen(slowly, stderr=subprocess.PIPE, text=True, preexec_fn=hear_ctrl_c) as process:
         while process.poll() is None and not (saved.exists() and read_csv(saved)):
             time.sleep(0.05)
         assert "Another run" in otsm(*command, "output_dir=cut", status=1)

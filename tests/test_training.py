@@ -33,6 +33,10 @@ def stream(name="training"):
     return FrameStream(recipe.frame, recipe.channel, recipe.scenario, recipe.ranges, 0, name)
 
 
+def printed_command(printed):
+    return shlex.split(printed.split("Evaluate it with:\n")[1].splitlines()[0])
+
+
 def test_no_two_steps_ranks_or_streams_share_a_frame():
     batches = [stream().batch(0, 2), stream().batch(1, 2), stream().batch(0, 2, rank=1), stream("other").batch(0, 2)]
     gains = torch.cat([batch.frames.state.paths.gains[:, 0] for batch in batches])
@@ -57,7 +61,7 @@ def test_a_run_logs_every_panel_and_prints_a_command_that_works(otsm):
         tags["scalars"]
     )
     assert set(tags["images"]) == {"constellations", "phase_track"}
-    command = shlex.split(printed.splitlines()[-1])
+    command = printed_command(printed)
     otsm(*command[1:], "frames=2", "receivers=[mtl_hwic]", "ebn0_db=[9]", "output_dir=e")
     assert read_csv("e/results.csv")[0]["scenario"] == "2"
     assert len({Weights.load(place).digest for place in (folder, folder / "last.ckpt", "latest")}) == 1
@@ -104,7 +108,7 @@ def test_a_model_of_your_own_is_built_only_when_you_name_it(otsm, monkeypatch):
     )
     short = ("frames=2", "receivers=[mtl_hwic]", "ebn0_db=[9]")
     assert "may not choose which code runs" in otsm("evaluate", "checkpoint=a", *LINK, *short, status=1)
-    otsm(*shlex.split(printed.splitlines()[-1])[1:], *short)
+    otsm(*printed_command(printed)[1:], *short)
 
 
 class Trap:

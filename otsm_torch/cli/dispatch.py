@@ -51,6 +51,8 @@ def _report(action: Callable[[], None]) -> int:
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         return _FAILED
+    except BrokenPipeError:  # The reader, such as `head`, has seen enough.
+        return _FAILED
     except OSError as error:
         place = f" ({error.filename})" if error.filename else ""
         print(

@@ -58,8 +58,8 @@ def run_receive(config: dict[str, Any]) -> None:
         ranges = ", ".join(f"{first}-{last}" for first, last in report.missing_bytes[:_RANGES_SHOWN])
         ranges += ", ..." if len(report.missing_bytes) > _RANGES_SHOWN else ""
         raise InputError(
-            f"{'The recording is cut off. ' if report.recording_cut_off else ''}{report.frames_lost} of {report.frames} "
-            f"frames were lost. Missing bytes: {ranges}. "
+            f"{'The recording is cut off. ' if report.recording_cut_off else ''}{report.frames_lost} of "
+            f"{report.frames} frames were lost. Missing bytes: {ranges}. "
             f"The rest are in {report.output}, and {report.output}.report.json lists every gap. Record again."
         )
     print(f"Wrote {report.file_bytes} bytes to {report.output}, with a report and a constellation plot beside it.")

@@ -25,7 +25,7 @@ class Analysis:
     """What a compensating receiver has learned about a batch of frames."""
 
     estimates: Estimates
-    shift_hz: Tensor  # [batch]: the carrier offset and the middle of the Doppler band together, free of any prior
+    measured: Estimates  # before any learned head: its CFO is the whole shift, the mean Doppler included
     compensated: Tensor  # [batch, samples]: without Rx DC, image, timing offset, that shift and the tracked phase
     phase_rad: Tensor  # [batch, samples]: the tracked phase; what changes as slowly as the channel stays in the taps
     symbols: Tensor  # [batch, N, D], equalised
@@ -68,30 +68,27 @@ class HwicReceiver(Receiver):
             step = self.turbo.round(model, belief)
             belief = self.turbo.belief(step)
         tracker, cells = self.tracker, self.tracker.cells
-        estimates = self.estimates(fit)
-        estimates = replace(estimates, rx_dc_real=estimates.rx_dc_real * peak, rx_dc_imag=estimates.rx_dc_imag * peak)
+        estimates, measured = (
+            replace(found, rx_dc_real=found.rx_dc_real * peak, rx_dc_imag=found.rx_dc_imag * peak)
+            for found in (self.estimates(fit), self.measure(fit))
+        )
         phase = cells.to_samples(cells.ramp(fit.phase_rad))
         turn = phase + fit.carrier_rad[:, None] * cells.to_samples(cells.time)
         compensated = tracker.model.undo_front_end(fit.samples, fit.front_end)
         compensated = compensated * torch.polar((peak * fit.front_end.scale)[:, None].expand_as(turn), -turn)
-        return Analysis(
-            estimates, self._shift_hz(fit), compensated, phase, step.symbols, self.modem.qam.decide(belief.mean)
-        )
+        return Analysis(estimates, measured, compensated, phase, step.symbols, self.modem.qam.decide(belief.mean))
 
-    def _shift_hz(self, fit: Fit) -> Tensor:
-        return -fit.carrier_rad * (self.frame.sample_rate_hz / (2 * math.pi))
-
-    def estimates(self, fit: Fit) -> Estimates:
-        """In physical units, but for the Rx DC, which is in those of `fit.samples`."""
+    def measure(self, fit: Fit) -> Estimates:
+        """What the fit itself says. The Rx DC is in the units of `fit.samples`."""
         with torch.no_grad():
             front_end, pilot = fit.front_end, fit.pilot_filter[:, 0]
             gain = power(self.tracker.cells.centres(fit.nodes)).sum(1).mean(1)
-            classical = Estimates(
+            return Estimates(
                 *iq_from_image(front_end.image),
                 front_end.dc.real,
                 front_end.dc.imag,
                 front_end.timing,
-                self._shift_hz(fit),
+                -fit.carrier_rad * (self.frame.sample_rate_hz / (2 * math.pi)),
                 fit.phase_variance * math.degrees(1) ** 2,
                 power(fit.tx_dc).mean(1).sqrt(),
                 power(fit.tx_image).mean(1).sqrt(),
@@ -99,4 +96,7 @@ class HwicReceiver(Receiver):
                 torch.rad2deg(pilot.angle()),
                 10 * (gain.clamp_min(1e-9) / fit.noise_variance).log10(),
             )
-        return self.tracker.policy.estimates(fit.start.context, fit.clues, classical, self.frame.sample_rate_hz)
+
+    def estimates(self, fit: Fit) -> Estimates:
+        """The same, as the policy's heads correct it."""
+        return self.tracker.policy.estimates(fit.start.context, fit.clues, self.measure(fit), self.frame.sample_rate_hz)

@@ -110,7 +110,9 @@ class Demodulator:
         }
         for k, cut in enumerate(cuts):
             values = {name: float(column[k]) for name, column in columns.items()}
-            values["cfo_hz"] = float(analysis.shift_hz[k]) - cut.carrier * self.frame.sample_rate_hz
+            # The heads for these two lean on the training channel, which a real one need not resemble.
+            values["cfo_hz"] = float(analysis.measured.cfo_hz[k]) - cut.carrier * self.frame.sample_rate_hz
+            values["snr_db"] = float(analysis.measured.snr_db[k])
             if cut.front_end is not None:
                 blind = (*iq_from_image(cut.front_end.image), cut.front_end.dc.real, cut.front_end.dc.imag)
                 values |= dict(zip(("rx_iq_gain_db", "rx_iq_phase_deg", "rx_dc_real", "rx_dc_imag"), map(float, blind)))
