@@ -81,14 +81,14 @@ class Synchroniser:
 
     def bursts(self) -> Iterator[Burst]:
         """In order. A fade can hide a preamble, so the places next to those that were found are tried as well."""
-        last = None
+        last: Burst | None = None
         for burst in self._detected():
             apart = round((burst.start - last.start) / self.period) if last else 0
             if last and 0 < apart <= _MAX_GAP and abs(burst.start - last.start - apart * self.period) < _SEARCH:
                 for k in range(1, apart):
                     yield replace(last, start=last.start + (burst.start - last.start) * k // apart)
             else:
-                after = list(self._neighbours(last, 1, burst.start)) if last else []
+                after: list[Burst] = list(self._neighbours(last, 1, burst.start)) if last else []
                 reached = [last, *after][-1].start if last else -self.period
                 yield from after + list(self._neighbours(burst, -1, reached))[::-1]
             yield (last := burst)

@@ -91,7 +91,8 @@ def read_table(path: Path) -> Array:
     if start is None:
         raise InputError(f"{path} holds no rows of samples. Save them as two columns, I and Q.")
     header = rows[min(headers, default=start - 1)][1] if start else []
-    columns, samples = _columns(path, header, rows[start][1]), []
+    columns = _columns(path, header, rows[start][1])
+    samples: list[complex] = []
     width = len(header) if headers else max(len(header), len(rows[start][1]))
     for line, row in rows[start if not headers else headers[0] + 1 :]:
         if row == header or (not samples and not re.search(r"\d", "".join(row))):  # the names again, or the units
