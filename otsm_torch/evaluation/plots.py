@@ -1,6 +1,7 @@
 """Error-rate plots, fit for a paper."""
 
 import math
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,7 @@ _LOOKS = {
     "abep_printed": ("#AA4499", "."),
 }
 _VARIANT_COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#882255", "#999999")
+_SPARE_COLOURS = ("#882255", "#999933", "#332288", "#44AA99", "#999999", "#661100", "#AA4499")
 STYLE: dict[Any, Any] = {"font.size": 9, "pdf.fonttype": 42, "text.parse_math": True}
 
 
@@ -68,19 +70,37 @@ def _title(rows: list[Row]) -> str:
     return ", ".join(say(rows[0][key]) for key, say in words.items() if len({row[key] for row in rows}) == 1)
 
 
+def _legend(pairs: list[tuple[str, str]]) -> tuple[dict[tuple[str, str], str], list[Line2D]]:
+    """A colour for each variant and receiver, and the legend. Colour shows the variant only among few receivers."""
+
+    def entry(receiver: str, colour: str, variant: str = "") -> Line2D:
+        label, line = _name(receiver)
+        label = f"{as_text(variant)} {label}".strip()
+        return Line2D([], [], ls=line, marker=_LOOKS[receiver][1], ms=4, color=colour, label=label)
+
+    variants, receivers = (list(dict.fromkeys(part)) for part in zip(*pairs))
+    if len(variants) > 1 and len(receivers) <= 3:
+        palette = dict(zip(variants, cycle(_VARIANT_COLOURS)))
+        bands = [Line2D([], [], lw=4, color=colour, label=as_text(name)) for name, colour in palette.items()]
+        return {pair: palette[pair[0]] for pair in pairs}, [entry(name, "grey") for name in receivers] + bands
+    spare = cycle(_SPARE_COLOURS)
+    colours = {(v, r): _LOOKS[r][0] if v == variants[0] else next(spare) for v, r in pairs}
+    return colours, [entry(r, colour, v if len(variants) > 1 else "") for (v, r), colour in colours.items()]
+
+
 def error_rate_figure(rows: list[Row], metric: str) -> Figure:
     grouped = curves(rows, metric)
-    panels, variants, receivers = (list(dict.fromkeys(part)) for part in zip(*grouped))
+    panels = list(dict.fromkeys(key[0] for key in grouped))
     across = 2 if len(panels) == 4 else min(3, len(panels))
     down = math.ceil(len(panels) / across)
     size = (7.0, 4.0) if len(panels) == 1 else (3.1 * across + 2.2, 2.8 * down + 0.4)
     figure = Figure(figsize=size, layout="constrained")
     places = {panel: figure.add_subplot(down, across, k + 1, yscale="log") for k, panel in enumerate(panels)}
-    colours = {name: _VARIANT_COLOURS[k % len(_VARIANT_COLOURS)] for k, name in enumerate(variants)}
+    colours, entries = _legend(list(dict.fromkeys(key[1:] for key in grouped)))
     limits = False
     for (panel, variant, receiver), curve in grouped.items():
         axes = places[panel]
-        limits |= _draw(axes, curve, metric, colours[variant] if len(variants) > 1 else _LOOKS[receiver][0])
+        limits |= _draw(axes, curve, metric, colours[variant, receiver])
         axes.set(
             xlabel=as_text(curve[0]["sweep_key"]) or "$E_b/N_0$ (dB)", ylabel=METRICS[metric], title=as_text(panel)
         )
@@ -92,14 +112,6 @@ def error_rate_figure(rows: list[Row], metric: str) -> Figure:
             if r["panel"] == panel and r[metric] is not None and r["frames"]
         ]
         axes.set_ylim(max(axes.get_ylim()[0], min(rates, default=0) / 30), min(1.3, axes.get_ylim()[1]))
-    entries = []
-    for receiver in receivers:
-        (label, line), (colour, marker) = _name(receiver), _LOOKS[receiver]
-        entries.append(
-            Line2D([], [], ls=line, marker=marker, ms=4, color="grey" if len(variants) > 1 else colour, label=label)
-        )
-    if len(variants) > 1:
-        entries += [Line2D([], [], lw=4, color=colour, label=as_text(name)) for name, colour in colours.items()]
     if limits:
         entries.append(Line2D([], [], ls="", marker="v", color="grey", mfc="none", label="no errors: 95 % upper limit"))
     figure.legend(handles=entries, loc="outside right center", frameon=False, fontsize=8, handlelength=3)
