@@ -9,10 +9,9 @@ import torch
 from otsm_torch.cli import display
 from otsm_torch.cli.building import link_of, load_weights, model_of, output_folder, save_config
 from otsm_torch.cli.cases import expand
-from otsm_torch.cli.results import publish
-from otsm_torch.errors import InputError, check_choice, check_number
+from otsm_torch.cli.results import check_loss, publish
+from otsm_torch.errors import InputError, check_choice
 from otsm_torch.evaluation import Case, Evaluation, Plan, build_receiver
-from otsm_torch.evaluation.curves import METRICS
 from otsm_torch.evaluation.estimation import ESTIMATION_COLUMNS, estimation_errors, save_estimation_plot
 from otsm_torch.evaluation.results import write_csv
 from otsm_torch.evaluation.structure import save_structure
@@ -38,8 +37,7 @@ def _case(config: dict[str, Any]) -> Case:
 
 def run_evaluate(config: dict[str, Any]) -> None:
     check_choice("task", config["task"], ("error_rates", "estimation", "matrices", "interference"))
-    check_choice("loss.metric", config["loss"]["metric"], METRICS)
-    check_number("loss.target", config["loss"]["target"], 1e-30, 1)
+    check_loss(**config["loss"])
     cases = tuple(_case(each) for each in expand(config))
     inputs, weights, model = {}, None, None
     if learned := [case for case in cases if "mtl_hwic" in case.receivers]:

@@ -11,10 +11,14 @@ from otsm_torch.evaluation.curves import CROSSING_COLUMNS, METRICS, crossings
 from otsm_torch.evaluation.results import RESULTS_NAME, Row, plan_difference, write_csv
 
 
-def publish(rows: list[Row], folder: Path, metric: str, target: float) -> None:
-    """Write the plots and the crossings, and print the tables."""
+def check_loss(metric: str, target: float) -> None:
     check_choice("loss.metric", metric, METRICS)
     check_number("loss.target", target, 1e-30, 1)
+
+
+def publish(rows: list[Row], folder: Path, metric: str, target: float) -> None:
+    """Write the plots and the crossings, and print the tables."""
+    check_loss(metric, target)
     table = crossings(rows, metric, target)
     save_plots(rows, folder, table)
     limits = [

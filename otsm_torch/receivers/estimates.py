@@ -8,7 +8,6 @@ from torch import Tensor
 
 from otsm_torch._batched import mean_power, power
 from otsm_torch.link.link import Link, LinkState
-from otsm_torch.link.mixer import MixerValues
 from otsm_torch.receivers.cells import PILOT_FILTER_TAPS
 
 
@@ -34,11 +33,6 @@ def iq_from_image(image: Tensor) -> tuple[Tensor, Tensor]:
     """Gain in dB and phase in degrees from beta / conj(alpha)."""
     branch = (1 - image) / (1 + image)
     return 20 * branch.abs().log10(), 2 * torch.rad2deg(branch.angle())
-
-
-def image_of(mixer: MixerValues) -> Tensor:
-    alpha, beta = mixer.iq
-    return beta / alpha.conj()
 
 
 def divide_filters(numerator: Tensor, denominator: Tensor) -> Tensor:
