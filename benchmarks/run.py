@@ -16,7 +16,7 @@ from torch import Tensor
 from benchmarks.peer import Peer
 from benchmarks.timing import Rate, Work, best_rate
 from otsm_torch import SCENARIOS, ChannelModel, FrameFormat
-from otsm_torch._kernels import keep_freed_memory
+from otsm_torch._compute.kernels import keep_freed_memory
 from otsm_torch.coding import FrameSource, Ldpc
 from otsm_torch.detectors import BandedChannel, Lmmse, Mfgs, VampEm
 from otsm_torch.evaluation import build_receiver

@@ -6,7 +6,7 @@ import torch
 
 from benchmarks.timing import best_rate
 from otsm_torch import SCENARIOS, ChannelModel, FrameFormat
-from otsm_torch._kernels import keep_freed_memory
+from otsm_torch._compute.kernels import keep_freed_memory
 from otsm_torch.coding import FrameSource
 from otsm_torch.detectors import BandedChannel, Lmmse
 from otsm_torch.detectors.banded import NormalEquations

@@ -10,7 +10,7 @@ from test_coding import RATES, noisy_words
 from torch.testing import assert_close
 
 from otsm_torch import SCENARIOS, ChannelModel, FrameFormat
-from otsm_torch._kernels import torch_only, use_kernel
+from otsm_torch._compute.kernels import torch_only, use_kernel
 from otsm_torch.coding import FrameSource, Ldpc
 from otsm_torch.detectors.banded import BandedChannel, NormalEquations
 from otsm_torch.link import Impairments, PowerAmplifier

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from otsm_torch import SCENARIOS, ChannelModel, FrameFormat, InputError
-from otsm_torch._batched import map_tensors
+from otsm_torch._compute.batched import map_tensors
 from otsm_torch.coding import FrameSource
 from otsm_torch.link import (
     AmplifierValues,

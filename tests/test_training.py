@@ -13,9 +13,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from otsm_torch import InputError
 from otsm_torch.learning import MultiTaskModel, Recipe, Weights
-from otsm_torch.learning.multitask import LOSS_WEIGHTS
 from otsm_torch.learning.stream import FrameStream
 from otsm_torch.learning.weights import SHIPPED
+from otsm_torch.models.multitask import LOSS_WEIGHTS
 
 LINK = ("link.delay_bins=32", "link.sequency_bins=16")
 TINY = (

@@ -11,8 +11,8 @@ import sigmf
 from conftest import ROOT
 
 from otsm_torch import FrameFormat
+from otsm_torch.radio.packets import Packet, Packets
 from otsm_torch.recordings import open_recording, write_recording
-from otsm_torch.recordings.packets import Packet, Packets
 
 
 def samples_of(path):

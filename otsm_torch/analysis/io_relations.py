@@ -10,11 +10,11 @@ import numpy as np
 import scipy.sparse
 import torch
 
-from otsm_torch._batched import phasor, take
-from otsm_torch._kernels import Array
+from otsm_torch._compute.batched import phasor, take
+from otsm_torch._compute.kernels import Array
 from otsm_torch.errors import InputError
+from otsm_torch.impairments.timing_offset import REACH, lagrange_taps
 from otsm_torch.link.link import Link, LinkState
-from otsm_torch.link.timing import REACH, lagrange_taps
 from otsm_torch.link.waveforms import walsh_matrix
 from otsm_torch.settings import FrameFormat
 

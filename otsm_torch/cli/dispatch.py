@@ -29,7 +29,7 @@ def _run(command: str, config: dict[str, Any]) -> None:
     if (threads := config.get("threads")) is not None:
         check_number("threads", threads, 1, 1024, whole=True)
         importlib.import_module("torch").set_num_threads(threads)
-    importlib.import_module("otsm_torch._kernels").keep_freed_memory()
+    importlib.import_module("otsm_torch._compute.kernels").keep_freed_memory()
     module = importlib.import_module(f"otsm_torch.cli.{COMMANDS[command][0]}")
     getattr(module, f"run_{command.replace('-', '_')}")(config)
 

@@ -2,8 +2,9 @@
 
 from typing import Any
 
+from otsm_torch.amplifiers import fit_amplifier
 from otsm_torch.cli.building import output_folder, path_of
-from otsm_torch.recordings import fit_amplifier, read_samples
+from otsm_torch.formats import read_samples
 
 
 def run_fit_pa(config: dict[str, Any]) -> None:

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from otsm_torch import recordings
+from otsm_torch import radio
 from otsm_torch.cli import display
 from otsm_torch.cli.building import link_of, load_weights, path_of
 from otsm_torch.errors import InputError, check_choice
 from otsm_torch.evaluation import build_receiver
 from otsm_torch.evaluation.plan import PRACTICAL
+from otsm_torch.formats import Recording, open_recording
 from otsm_torch.settings import FrameFormat
 
 _RANGES_SHOWN = 20
@@ -23,9 +24,9 @@ def _paths(config: dict[str, Any]) -> tuple[Path, Path]:
     return source, output
 
 
-def _recording(config: dict[str, Any]) -> tuple[recordings.Recording, Path]:
+def _recording(config: dict[str, Any]) -> tuple[Recording, Path]:
     source, output = _paths(config)
-    return recordings.open_recording(source, config["sample_rate_hz"], config["datatype"]), output
+    return open_recording(source, config["sample_rate_hz"], config["datatype"]), output
 
 
 def _receivers(config: dict[str, Any]) -> Callable[[FrameFormat], Any]:
@@ -42,7 +43,7 @@ def _show(values: dict[str, Any]) -> None:
 
 def run_transmit(config: dict[str, Any]) -> None:
     (source, output), frame = _paths(config), link_of(config)[0]
-    frames = recordings.transmit(source, output, frame, config["oversampling"], config["datatype"])
+    frames = radio.transmit(source, output, frame, config["oversampling"], config["datatype"])
     print(
         f"Wrote {frames} frames to {output}. "
         f"Play it at {frame.sample_rate_hz * config['oversampling']:g} samples a second."
@@ -50,7 +51,7 @@ def run_transmit(config: dict[str, Any]) -> None:
 
 
 def run_receive(config: dict[str, Any]) -> None:
-    report = recordings.receive(*_recording(config), link_of(config)[0], _receivers(config), config["oversampling"])
+    report = radio.receive(*_recording(config), link_of(config)[0], _receivers(config), config["oversampling"])
     _show({key: getattr(report, key) for key in ("frames", "frames_lost", "clock_error_ppm")} | report.measurements)
     if report.frames_of_other_files:
         print(f"{report.frames_of_other_files} frames belong to other files, and were left out.")
@@ -67,10 +68,10 @@ def run_receive(config: dict[str, Any]) -> None:
 
 def run_impair(config: dict[str, Any]) -> None:
     recording, output = _recording(config)
-    recordings.impair(recording, output, *link_of(config), config["esn0_db"], config["seed"])
+    radio.impair(recording, output, *link_of(config), config["esn0_db"], config["seed"])
     print(f"Wrote {config['output']}.")
 
 
 def run_compensate(config: dict[str, Any]) -> None:
-    _show(recordings.compensate(*_recording(config), link_of(config)[0], _receivers(config), config["oversampling"]))
+    _show(radio.compensate(*_recording(config), link_of(config)[0], _receivers(config), config["oversampling"]))
     print(f"Wrote {config['output']}.")

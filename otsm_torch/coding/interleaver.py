@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from otsm_torch.link.randomness import FrameRandom
+from otsm_torch._compute.randomness import FrameRandom
 
 
 class Interleaver(nn.Module):

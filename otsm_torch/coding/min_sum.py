@@ -7,8 +7,8 @@ import torch
 from numba import prange
 from torch import Tensor
 
-from otsm_torch._kernels import Array, kernel, routine, use_kernel
-from otsm_torch._lanes import LANES, if_less, load, signed_by, spread, store
+from otsm_torch._compute.kernels import Array, kernel, routine, use_kernel
+from otsm_torch._compute.lanes import LANES, if_less, load, signed_by, spread, store
 
 SCALE = 0.8125  # Min-sum overstates a check's certainty.
 _CEILING = 1e30

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from otsm_torch._compute.randomness import FrameRandom
 from otsm_torch.coding.interleaver import Interleaver
 from otsm_torch.coding.ldpc import Ldpc
 from otsm_torch.coding.ldpc_5g import Ldpc5g
 from otsm_torch.link.frame import Framer
 from otsm_torch.link.qam import MAX_LLR, Qam
-from otsm_torch.link.randomness import FrameRandom
 from otsm_torch.settings import CODEWORD_BITS, FrameFormat
 
 # The share of the decoder's own opinion that is kept for a word that fails, where min-sum is overconfident.

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from otsm_torch._batched import map_tensors
+from otsm_torch._compute.batched import map_tensors
+from otsm_torch._compute.randomness import FrameRandom
 from otsm_torch.coding.modem import Modem
 from otsm_torch.errors import check_number
 from otsm_torch.link.link import Impairments, Link, LinkState, to_precision
-from otsm_torch.link.randomness import FrameRandom
 from otsm_torch.settings import EBN0_RANGE_DB, ChannelModel, FrameFormat, Scenario, check_batch
 
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._batched import delayed, power
-from otsm_torch._kernels import use_kernel
-from otsm_torch._lanes import LANES
+from otsm_torch._compute.batched import delayed, power
+from otsm_torch._compute.kernels import use_kernel
+from otsm_torch._compute.lanes import LANES
 from otsm_torch.detectors import banded_kernels
 from otsm_torch.errors import InputError
 from otsm_torch.settings import FrameFormat

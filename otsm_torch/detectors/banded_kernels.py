@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numba import prange
 
-from otsm_torch._kernels import Array, kernel, routine
-from otsm_torch._lanes import LANES, if_less, load, spread, store
+from otsm_torch._compute.kernels import Array, kernel, routine
+from otsm_torch._compute.lanes import LANES, if_less, load, spread, store
 
 Pair = tuple[Any, Any]  # the real and imaginary parts of a complex number in each lane
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from otsm_torch._batched import mean_power
+from otsm_torch._compute.batched import mean_power
 from otsm_torch.detectors.banded import BandedChannel, NormalEquations
 from otsm_torch.detectors.single_tap import SingleTap
 from otsm_torch.errors import check_number

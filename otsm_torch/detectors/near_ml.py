@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from otsm_torch._batched import mean_power, power
+from otsm_torch._compute.batched import mean_power, power
 from otsm_torch.detectors.banded import BandedChannel
 from otsm_torch.detectors.vamp_em import VampEm
 from otsm_torch.errors import check_number

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from otsm_torch._batched import power
+from otsm_torch._compute.batched import power
 from otsm_torch.detectors.banded import BandedChannel, wrap
 from otsm_torch.detectors.detector import Detector
 

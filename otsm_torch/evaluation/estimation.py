@@ -8,13 +8,13 @@ import matplotlib
 import torch
 from matplotlib.figure import Figure
 
+from otsm_torch._compute.randomness import FrameRandom
 from otsm_torch._files import save_figure
 from otsm_torch.coding.source import FrameSource
 from otsm_torch.evaluation.plan import Case
 from otsm_torch.evaluation.plots import STYLE
 from otsm_torch.evaluation.results import Row
 from otsm_torch.learning.stream import FrameStream, Ranges
-from otsm_torch.link.randomness import FrameRandom
 from otsm_torch.receivers import HwicReceiver, true_estimates
 
 ESTIMATION_COLUMNS = ("quantity", "estimator", "ebn0_db", "frames", "rms_error", "median_error")

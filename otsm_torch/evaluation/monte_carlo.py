@@ -10,7 +10,7 @@ import filelock
 import numpy as np
 import torch
 
-from otsm_torch._batched import take
+from otsm_torch._compute.batched import take
 from otsm_torch.analysis import abep
 from otsm_torch.coding.source import Frames, FrameSource
 from otsm_torch.errors import InputError

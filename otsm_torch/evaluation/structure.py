@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
+from otsm_torch._compute.kernels import Array
 from otsm_torch._files import save_figure
-from otsm_torch._kernels import Array
 from otsm_torch.analysis import io_relation
 from otsm_torch.coding.source import FrameSource
 from otsm_torch.errors import InputError

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from otsm_torch._files import stamp
 from otsm_torch.coding.source import Frames, FrameSource
-from otsm_torch.learning.model import Model
 from otsm_torch.learning.panels import constellations, phase_track
 from otsm_torch.learning.recipe import Recipe
-from otsm_torch.learning.stream import THRESHOLD_DB, FrameStream
+from otsm_torch.learning.stream import FrameStream
+from otsm_torch.models.model import THRESHOLD_DB, Model
 from otsm_torch.receivers import HwicReceiver, OracleReceiver, Reception, true_estimates
 
 VALIDATION_BATCH = 32

@@ -7,16 +7,15 @@ from functools import cached_property
 import torch
 from torch import Tensor, nn
 
-from otsm_torch.coding.source import Frames, FrameSource
+from otsm_torch._compute.randomness import FrameRandom
+from otsm_torch.coding.source import FrameSource
 from otsm_torch.errors import check_choice, check_number, check_numbers
-from otsm_torch.link.amplifier import AmplifierValues, soft_limiter_shape
+from otsm_torch.impairments.amplifier import AmplifierValues, soft_limiter_shape
+from otsm_torch.impairments.mixer import MixerValues
 from otsm_torch.link.link import Impairments
-from otsm_torch.link.mixer import MixerValues
-from otsm_torch.link.randomness import FrameRandom
+from otsm_torch.models.model import THRESHOLD_DB, Batch
 from otsm_torch.settings import ChannelModel, FrameFormat, Scenario
 
-# The Es/N0 of a frame at which a rate-1/2 code starts to work on this channel. Training stays mostly near it.
-THRESHOLD_DB = {4: 2.0, 16: 8.0, 64: 13.0, 256: 18.0}
 _AMPLIFIER_CURVES = 48
 _AMPLIFIER_GRADES = 4
 _BACKOFF_SPAN_DB = 12.0  # from no severity to the scenario's, as over scenarios 1 to 4
@@ -40,12 +39,6 @@ class Ranges:
             check_choice("ranges.qams", qam, THRESHOLD_DB)
         check_number("ranges.other_amplifiers", self.other_amplifiers, 0, 1)
         check_number("ranges.spilling_channels", self.spilling_channels, 0, 1)
-
-
-@dataclass(frozen=True)
-class Batch:
-    frames: Frames
-    source: FrameSource
 
 
 class FrameStream:

@@ -17,10 +17,10 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 
 from otsm_torch._files import atomic, first_difference
 from otsm_torch.errors import InputError, check_choice, check_number
-from otsm_torch.learning.model import Model
 from otsm_torch.learning.module import TrainingModule
 from otsm_torch.learning.recipe import Recipe
 from otsm_torch.learning.weights import CHECKPOINT_NAME, WEIGHTS_NAME, Weights, read_checkpoint
+from otsm_torch.models.model import Model
 
 __all__ = ["RunSettings", "train"]
 

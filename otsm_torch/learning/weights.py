@@ -16,9 +16,9 @@ from torch import Tensor
 
 from otsm_torch._files import atomic, check_file, check_stamp, stamp
 from otsm_torch.errors import InputError
-from otsm_torch.learning.model import Model
-from otsm_torch.learning.multitask import MultiTaskModel
 from otsm_torch.learning.recipe import Recipe
+from otsm_torch.models.model import Model
+from otsm_torch.models.multitask import MultiTaskModel
 from otsm_torch.receivers.hwic import HwicReceiver
 from otsm_torch.settings import ChannelModel, FrameFormat, Scenario
 

@@ -1,14 +1,18 @@
 """The stages of the link. Each is a batched, differentiable module that works alone."""
 
-from otsm_torch.link.amplifier import AmplifierValues, PowerAmplifier, soft_limiter_shape
-from otsm_torch.link.amplifier_file import AmplifierModel
+from otsm_torch._compute.randomness import FrameRandom
+from otsm_torch.impairments.amplifier import AmplifierValues, PowerAmplifier, soft_limiter_shape
+from otsm_torch.impairments.amplifier_file import AmplifierModel
+from otsm_torch.impairments.carrier_offset import CarrierOffset
+from otsm_torch.impairments.dc_offset import DcOffset
+from otsm_torch.impairments.iq_imbalance import IqImbalance
+from otsm_torch.impairments.mixer import MixerValues
+from otsm_torch.impairments.phase_noise import PhaseNoise
+from otsm_torch.impairments.timing_offset import TimingOffset
 from otsm_torch.link.channel import DoublySpreadChannel, Paths
 from otsm_torch.link.frame import Framer
 from otsm_torch.link.link import Impairments, Link, LinkState
-from otsm_torch.link.mixer import CarrierOffset, DcOffset, IqImbalance, MixerValues, PhaseNoise
 from otsm_torch.link.qam import Qam
-from otsm_torch.link.randomness import FrameRandom
-from otsm_torch.link.timing import TimingOffset
 from otsm_torch.link.waveforms import Waveform
 
 __all__ = [

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._batched import phasor
+from otsm_torch._compute.batched import phasor
+from otsm_torch._compute.randomness import FrameRandom
 from otsm_torch.errors import InputError
-from otsm_torch.link.randomness import FrameRandom
 from otsm_torch.settings import ChannelModel, FrameFormat
 
 

@@ -7,14 +7,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._batched import map_tensors, phasor, power
-from otsm_torch.link.amplifier import FIT_RANGE, AmplifierValues, PowerAmplifier, soft_limiter_shape
-from otsm_torch.link.amplifier_file import AmplifierModel
+from otsm_torch._compute.batched import map_tensors, phasor, power
+from otsm_torch._compute.randomness import FrameRandom
+from otsm_torch.impairments.amplifier import FIT_RANGE, AmplifierValues, PowerAmplifier, soft_limiter_shape
+from otsm_torch.impairments.amplifier_file import AmplifierModel
+from otsm_torch.impairments.carrier_offset import CarrierOffset
+from otsm_torch.impairments.dc_offset import DcOffset
+from otsm_torch.impairments.iq_imbalance import IqImbalance
+from otsm_torch.impairments.mixer import MixerValues
+from otsm_torch.impairments.phase_noise import PhaseNoise
+from otsm_torch.impairments.timing_offset import TimingOffset
 from otsm_torch.link.channel import DoublySpreadChannel, Paths, draw_paths
-from otsm_torch.link.mixer import CarrierOffset, DcOffset, IqImbalance, MixerValues, PhaseNoise
-from otsm_torch.link.randomness import FrameRandom
 from otsm_torch.link.tdl import draw_tdl_paths
-from otsm_torch.link.timing import TimingOffset
 from otsm_torch.settings import TDL_PROFILES, ChannelModel, FrameFormat, Scenario
 
 

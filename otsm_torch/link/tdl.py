@@ -5,9 +5,9 @@ from typing import Any
 
 import torch
 
+from otsm_torch._compute.randomness import FrameRandom
 from otsm_torch.errors import import_sionna
 from otsm_torch.link.channel import Paths, check_delays
-from otsm_torch.link.randomness import FrameRandom
 from otsm_torch.settings import ChannelModel, FrameFormat
 
 # Sionna's sum of sinusoids is evaluated this many times for each Doppler cycle, and interpolated in between.

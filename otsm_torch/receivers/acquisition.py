@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._batched import mean_power, phasor, power
-from otsm_torch.link.timing import lagrange_response, lagrange_taps
+from otsm_torch._compute.batched import mean_power, phasor, power
+from otsm_torch.impairments.timing_offset import lagrange_response, lagrange_taps
 from otsm_torch.receivers.cells import Cells
 from otsm_torch.receivers.smoothing import taper
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from otsm_torch._batched import mean_power, power
+from otsm_torch._compute.batched import mean_power, power
 from otsm_torch.link.link import Link, LinkState
 from otsm_torch.receivers.cells import PILOT_FILTER_TAPS
 

@@ -7,8 +7,8 @@ import torch
 from numba import prange
 from torch import Tensor
 
-from otsm_torch._batched import delayed
-from otsm_torch._kernels import Array, kernel, routine, use_kernel
+from otsm_torch._compute.batched import delayed
+from otsm_torch._compute.kernels import Array, kernel, routine, use_kernel
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from otsm_torch._batched import power
+from otsm_torch._compute.batched import power
 from otsm_torch.detectors.lmmse import Belief
 from otsm_torch.errors import check_number
 from otsm_torch.receivers.estimates import Estimates, iq_from_image

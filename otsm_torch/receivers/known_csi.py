@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from otsm_torch._batched import power, take
+from otsm_torch._compute.batched import power, take
 from otsm_torch.detectors import BandedChannel, Detector, Ml, NearMl
 from otsm_torch.detectors.ml import all_bit_patterns, max_log_llrs
 from otsm_torch.link.channel import apply_taps

@@ -5,10 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._batched import delayed, mean_power, phasor, power
+from otsm_torch._compute.batched import delayed, mean_power, phasor, power
+from otsm_torch.impairments.timing_offset import REACH, lagrange_taps
 from otsm_torch.link.channel import Paths, apply_taps
 from otsm_torch.link.link import Link, LinkState
-from otsm_torch.link.timing import REACH, lagrange_taps
 from otsm_torch.receivers.folding import Cascade
 
 # Outer lags of the amplifier and interpolator with less than this share of the energy count as noise.

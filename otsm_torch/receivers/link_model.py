@@ -14,9 +14,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._batched import delayed, phasor, power
+from otsm_torch._compute.batched import delayed, phasor, power
+from otsm_torch.impairments.timing_offset import TimingOffset
 from otsm_torch.link.channel import apply_taps
-from otsm_torch.link.timing import TimingOffset
 from otsm_torch.receivers.acquisition import FrontEnd, Start
 from otsm_torch.receivers.cells import Cells
 

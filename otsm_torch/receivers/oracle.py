@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from otsm_torch._batched import mean_power, phasor, power
+from otsm_torch._compute.batched import mean_power, phasor, power
 from otsm_torch.detectors import BandedChannel
 from otsm_torch.detectors.lmmse import Belief
 from otsm_torch.errors import check_number

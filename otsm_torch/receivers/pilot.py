@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from otsm_torch._batched import phasor
+from otsm_torch._compute.batched import phasor
 from otsm_torch.detectors import BandedChannel, VampEm
 from otsm_torch.link.channel import apply_taps
 from otsm_torch.receivers.acquisition import Acquisition, pilot_window, quiet_bins

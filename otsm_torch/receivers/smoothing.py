@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from otsm_torch._batched import delayed, phasor, power
+from otsm_torch._compute.batched import delayed, phasor, power
 
 
 def smooth_walk(weight: Tensor, pull: Tensor, stiffness: Tensor) -> Tensor:

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._batched import delayed, limited, power
-from otsm_torch.link.timing import lagrange_response
+from otsm_torch._compute.batched import delayed, limited, power
+from otsm_torch.impairments.timing_offset import lagrange_response
 from otsm_torch.receivers.acquisition import MAX_TIMING
 from otsm_torch.receivers.cells import PILOT_FILTER_TAPS
 from otsm_torch.receivers.estimates import divide_filters

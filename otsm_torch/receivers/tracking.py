@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._batched import limited, power
+from otsm_torch._compute.batched import limited, power
 from otsm_torch.detectors import BandedChannel
 from otsm_torch.link.channel import apply_adjoint
 from otsm_torch.receivers.acquisition import MAX_TIMING, Acquisition, Start, Statistics

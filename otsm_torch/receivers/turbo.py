@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
-from otsm_torch._batched import mean_power, power, real_inner, take
+from otsm_torch._compute.batched import mean_power, power, real_inner, take
 from otsm_torch.coding.modem import Decoded, Modem
 from otsm_torch.detectors import BandedChannel, Lmmse
 from otsm_torch.detectors.lmmse import Belief

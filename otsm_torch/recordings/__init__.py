@@ -1,13 +1,8 @@
-"""Real signals: recordings, file transfer over them, and measured amplifiers."""
+"""The names of `formats`, `amplifiers` and `radio` in one place."""
 
-from otsm_torch.recordings.compensate import compensate
-from otsm_torch.recordings.impair import impair
-from otsm_torch.recordings.pa_data import read_samples
-from otsm_torch.recordings.pa_fit import AmplifierFit, fit_amplifier
-from otsm_torch.recordings.reading import Recording, open_recording
-from otsm_torch.recordings.receive import Report, receive
-from otsm_torch.recordings.transmit import transmit
-from otsm_torch.recordings.writing import write_recording
+from otsm_torch.amplifiers import AmplifierFit, fit_amplifier
+from otsm_torch.formats import Recording, open_recording, read_samples, write_recording
+from otsm_torch.radio import Report, compensate, impair, receive, transmit
 
 __all__ = [
     "AmplifierFit",

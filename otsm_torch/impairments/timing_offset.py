@@ -4,8 +4,7 @@ import scipy.fft
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._batched import phasor, power
-from otsm_torch.link.mixer import per_frame
+from otsm_torch._compute.batched import per_frame, phasor, power
 
 REACH = 2  # The interpolator reads up to this many samples on either side.
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from otsm_torch._files import file_crc, save_figure, scratch_for, write_stamped
 from otsm_torch.errors import InputError
+from otsm_torch.formats.reading import Recording
 from otsm_torch.learning.panels import constellations
+from otsm_torch.radio.demodulate import Arrival, Demodulator, oversampling_of
 from otsm_torch.receivers import Receiver
-from otsm_torch.recordings.demodulate import Arrival, Demodulator, oversampling_of
-from otsm_torch.recordings.reading import Recording
 from otsm_torch.settings import FrameFormat
 
 _MAX_CLOCK_ERROR = 1e-3  # A frame further than this from its place belongs to another burst.

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import sigmf
 
+from otsm_torch._compute.kernels import Array
 from otsm_torch._files import atomic, stamp
-from otsm_torch._kernels import Array
 from otsm_torch.errors import InputError
-from otsm_torch.recordings.reading import RAW_TYPES, SampleType
+from otsm_torch.formats.reading import RAW_TYPES, SampleType
 
 
 def _encode(samples: Array, kind: SampleType) -> bytes:

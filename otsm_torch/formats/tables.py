@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from otsm_torch._compute.kernels import Array
 from otsm_torch._files import read_text
-from otsm_torch._kernels import Array
 from otsm_torch.errors import InputError
 
 MAX_TABLE_BYTES = 128 * 2**20

@@ -1,10 +1,21 @@
 """What training and evaluation need of a learned model."""
 
+from dataclasses import dataclass
+
 from torch import Tensor, nn
 
-from otsm_torch.learning.stream import Batch
+from otsm_torch.coding.source import Frames, FrameSource
 from otsm_torch.receivers.receiver import Receiver
 from otsm_torch.settings import FrameFormat
+
+# The Es/N0 of a frame at which a rate-1/2 code starts to work on this channel. Training stays mostly near it.
+THRESHOLD_DB = {4: 2.0, 16: 8.0, 64: 13.0, 256: 18.0}
+
+
+@dataclass(frozen=True)
+class Batch:
+    frames: Frames
+    source: FrameSource
 
 
 class Model(nn.Module):

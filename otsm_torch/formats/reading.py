@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 from sigmf.sigmffile import dtype_info
 
+from otsm_torch._compute.kernels import Array
 from otsm_torch._files import MAX_JSON_BYTES, check_file, check_stamp, read_json
-from otsm_torch._kernels import Array
 from otsm_torch.errors import InputError, check_number
 
 MAX_RECORDING_BYTES = 2**42

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from otsm_torch._compute.randomness import FrameRandom
 from otsm_torch._files import FORMAT_VERSIONS
 from otsm_torch.errors import InputError
-from otsm_torch.link.randomness import FrameRandom
 from otsm_torch.settings import FrameFormat
 
 MAX_FILE_BYTES = 2**30

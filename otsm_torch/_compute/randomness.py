@@ -11,7 +11,7 @@ import torch
 from numba import prange
 from torch import Tensor
 
-from otsm_torch._kernels import Array, kernel, routine
+from otsm_torch._compute.kernels import Array, kernel, routine
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _F = np.float32

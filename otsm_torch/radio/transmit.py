@@ -7,13 +7,13 @@ import numpy as np
 import scipy.signal
 import torch
 
+from otsm_torch._compute.kernels import Array
 from otsm_torch._files import check_file, file_crc
-from otsm_torch._kernels import Array
 from otsm_torch.coding.modem import Modem
 from otsm_torch.errors import check_number
-from otsm_torch.recordings.air import MAX_OVERSAMPLING, preamble, pulse
-from otsm_torch.recordings.packets import MAX_FILE_BYTES, Packet, Packets
-from otsm_torch.recordings.writing import write_recording
+from otsm_torch.formats.writing import write_recording
+from otsm_torch.radio.air import MAX_OVERSAMPLING, preamble, pulse
+from otsm_torch.radio.packets import MAX_FILE_BYTES, Packet, Packets
 from otsm_torch.settings import FrameFormat
 
 PEAK = 0.9  # of full scale, which leaves room for a DAC's own interpolation

@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from otsm_torch._batched import phasor
-from otsm_torch._kernels import Array
+from otsm_torch._compute.batched import phasor
+from otsm_torch._compute.kernels import Array
 from otsm_torch.errors import InputError, check_number
+from otsm_torch.formats.reading import Recording
+from otsm_torch.formats.writing import write_recording
 from otsm_torch.link import FrameRandom, Impairments, Link, LinkState, PhaseNoise
-from otsm_torch.recordings.reading import Recording
-from otsm_torch.recordings.writing import write_recording
 from otsm_torch.settings import EBN0_RANGE_DB, TDL_PROFILES, ChannelModel, FrameFormat, Scenario
 
 _BLOCK = 2**15

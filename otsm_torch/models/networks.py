@@ -8,7 +8,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from otsm_torch.learning.features import FEATURES, frame_features
+from otsm_torch.models.features import FEATURES, frame_features
 from otsm_torch.receivers.acquisition import TIMING_GRID, Start, Statistics, timing_grid
 from otsm_torch.receivers.estimates import Estimates
 from otsm_torch.receivers.policy import CONTROLS, Controls, Policy

@@ -10,10 +10,10 @@ import scipy.signal
 import torch
 from matplotlib.figure import Figure
 
+from otsm_torch._compute.kernels import Array
 from otsm_torch._files import save_figure
-from otsm_torch._kernels import Array
 from otsm_torch.errors import InputError, check_number
-from otsm_torch.link import AmplifierModel, AmplifierValues, PowerAmplifier
+from otsm_torch.impairments import AmplifierModel, AmplifierValues, PowerAmplifier
 from otsm_torch.settings import MAX_AMPLIFIER_DEPTH, MAX_AMPLIFIER_ORDER
 
 _HELD_OUT = 0.2

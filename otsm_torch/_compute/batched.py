@@ -56,3 +56,8 @@ def limited(values: Tensor, size: float) -> Tensor:
 def phasor(angle_rad: Tensor) -> Tensor:
     """exp(j angle). Several times faster on a CPU than `torch.polar`, which is not vectorised."""
     return torch.complex(angle_rad.cos(), angle_rad.sin())
+
+
+def per_frame(value: Tensor | float, samples: Tensor) -> Tensor:
+    """A real parameter as a column that broadcasts against the samples."""
+    return torch.as_tensor(value, dtype=samples.real.dtype, device=samples.device)[..., None]

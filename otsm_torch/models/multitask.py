@@ -6,13 +6,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._batched import map_tensors, power, take
+from otsm_torch._compute.batched import map_tensors, power, take
 from otsm_torch.coding.source import Frames
 from otsm_torch.errors import check_choice, check_number
-from otsm_torch.learning.model import Model
-from otsm_torch.learning.networks import PARTS, TASKS, MultiTaskPolicy, sizes
-from otsm_torch.learning.stream import THRESHOLD_DB, Batch
 from otsm_torch.link.link import Link
+from otsm_torch.models.model import THRESHOLD_DB, Batch, Model
+from otsm_torch.models.networks import PARTS, TASKS, MultiTaskPolicy, sizes
 from otsm_torch.receivers.acquisition import Start
 from otsm_torch.receivers.estimates import true_estimates, true_pilot_filter
 from otsm_torch.receivers.hwic import HwicReceiver

@@ -10,8 +10,8 @@ import torch
 from numba import prange
 from torch import Tensor, nn
 
-from otsm_torch._batched import delayed, power
-from otsm_torch._kernels import Array, kernel, routine, use_kernel
+from otsm_torch._compute.batched import delayed, power
+from otsm_torch._compute.kernels import Array, kernel, routine, use_kernel
 
 FIT_RANGE = 1.5  # in units of the saturation amplitude; a polynomial diverges outside its fit
 MEMORY_RATIO = 0.1 * cmath.exp(0.25j * math.pi)

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import scipy.io
 
+from otsm_torch._compute.kernels import Array
 from otsm_torch._files import check_file
-from otsm_torch._kernels import Array
 from otsm_torch.errors import InputError
-from otsm_torch.recordings.reading import open_recording
-from otsm_torch.recordings.tables import MAX_TABLE_BYTES, read_table
+from otsm_torch.formats.reading import open_recording
+from otsm_torch.formats.tables import MAX_TABLE_BYTES, read_table
 
 MAX_SAMPLES = 2**18  # Only so many are used: a few dozen coefficients gain nothing from more.
 

@@ -1,0 +1,1 @@
+"""Batch arithmetic, compiled kernels and keyed random numbers."""

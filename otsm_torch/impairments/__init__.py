@@ -1,0 +1,23 @@
+"""Hardware impairments. Each is a batched, differentiable module that works alone, or as a stage of the link."""
+
+from otsm_torch.impairments.amplifier import AmplifierValues, PowerAmplifier, soft_limiter_shape
+from otsm_torch.impairments.amplifier_file import AmplifierModel
+from otsm_torch.impairments.carrier_offset import CarrierOffset
+from otsm_torch.impairments.dc_offset import DcOffset
+from otsm_torch.impairments.iq_imbalance import IqImbalance
+from otsm_torch.impairments.mixer import MixerValues
+from otsm_torch.impairments.phase_noise import PhaseNoise
+from otsm_torch.impairments.timing_offset import TimingOffset
+
+__all__ = [
+    "AmplifierModel",
+    "AmplifierValues",
+    "CarrierOffset",
+    "DcOffset",
+    "IqImbalance",
+    "MixerValues",
+    "PhaseNoise",
+    "PowerAmplifier",
+    "TimingOffset",
+    "soft_limiter_shape",
+]

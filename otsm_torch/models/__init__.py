@@ -1,0 +1,6 @@
+"""The networks and their losses."""
+
+from otsm_torch.models.model import Batch, Model
+from otsm_torch.models.multitask import MultiTaskModel
+
+__all__ = ["Batch", "Model", "MultiTaskModel"]
