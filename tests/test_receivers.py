@@ -14,7 +14,6 @@ from otsm_torch.learning import learned_receiver
 from otsm_torch.link.channel import apply_taps
 from otsm_torch.receivers import InformedReceiver, true_estimates
 from otsm_torch.receivers.linearised import LinearisedLink
-from otsm_torch.receivers.smoothing import smooth_taps, smooth_walk
 
 FULL_SIZE = ("single_tap", "lmmse", "mfgs", "vamp_em", "near_ml", "oracle", *PRACTICAL)
 
@@ -111,23 +110,6 @@ def test_the_linearised_link_is_exact_for_a_linear_amplifier():
     )
     parts = apply_taps(model.direct(), sent, model.first_lag), apply_taps(model.image(), sent.conj(), model.first_lag)
     assert_close(sum(parts) + model.dc(), source.link(sent, frames.state))
-
-
-def test_the_walk_smoother_against_a_dense_solve():
-    weight, pull = torch.rand(1, 37).double(), torch.randn(1, 37, dtype=torch.complex128)
-    steps = torch.eye(37).double().diff(dim=0)
-    dense = torch.linalg.solve((weight[0].diag() + 50 * steps.T @ steps).cdouble(), pull[0])
-    assert_close(smooth_walk(weight, pull, torch.tensor([[50.0]]).double())[0], dense)
-
-
-def test_the_tap_smoother_and_its_gradient_against_a_dense_wiener_filter():
-    spectrum, observed = torch.rand(16, requires_grad=True), torch.randn(9, dtype=torch.complex64)
-    waves = torch.exp(2j * torch.pi * torch.arange(9)[:, None] * torch.fft.fftfreq(16))
-    covariance = (waves * spectrum / 16) @ waves.mH
-    dense = covariance @ torch.linalg.solve(covariance + 0.3 * torch.eye(9), observed)
-    ours = smooth_taps(observed, torch.full((9,), 0.3), spectrum, torch.zeros(1))[:, 0]
-    assert_close(ours, dense, atol=1e-4, rtol=0)
-    assert_close(*(torch.autograd.grad(x.real.sum(), spectrum) for x in (ours, dense)), atol=1e-3, rtol=0)
 
 
 def test_weights_for_another_pilot_layout_are_refused_with_the_training_command():

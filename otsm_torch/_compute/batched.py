@@ -12,10 +12,12 @@ _Record = TypeVar("_Record")
 
 
 def map_tensors(record: _Record, change: Callable[[Tensor], Tensor]) -> _Record:
-    """A copy of a dataclass, nested ones included, with `change` applied to each tensor."""
+    """A copy of a dataclass or a dict, nested ones included, with `change` applied to each tensor."""
     value: Any = record
     if isinstance(value, Tensor):
         value = change(value)
+    elif isinstance(value, dict):
+        value = {name: map_tensors(part, change) for name, part in value.items()}
     elif dataclasses.is_dataclass(value) and not isinstance(value, type):
         changed = {f.name: map_tensors(getattr(value, f.name), change) for f in dataclasses.fields(value)}
         value = dataclasses.replace(value, **changed)

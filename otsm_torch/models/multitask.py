@@ -9,13 +9,12 @@ from torch import Tensor, nn
 from otsm_torch._compute.batched import map_tensors, power, take
 from otsm_torch.coding.source import Frames
 from otsm_torch.errors import check_choice, check_number
+from otsm_torch.estimators.estimates import true_estimates, true_pilot_filter
+from otsm_torch.estimators.fit import Fit, Start
 from otsm_torch.link.link import Link
 from otsm_torch.models.model import THRESHOLD_DB, Batch, Model
 from otsm_torch.models.networks import PARTS, TASKS, MultiTaskPolicy, sizes
-from otsm_torch.receivers.acquisition import Start
-from otsm_torch.receivers.estimates import true_estimates, true_pilot_filter
 from otsm_torch.receivers.hwic import HwicReceiver
-from otsm_torch.receivers.link_model import Fit
 from otsm_torch.settings import FrameFormat
 
 LOSS_WEIGHTS = {
@@ -109,9 +108,9 @@ class MultiTaskModel(Model):
         misfits, variances = [], []
         for index in range(self.rounds):
             fit, linearised = receiver.linearise(fit, belief, index)
-            signal = model.signal(clean, fit.front_end, fit.carrier_rad) * model.turn(fit.phase_rad)
+            signal = model.signal(replace(fit, samples=clean)) * model.derotation(fit.phase_rad)
             sent = model.transmitted(fit, data, torch.zeros_like(noise))
-            error = tracker.data_power(signal - model.predict(cells.from_nodes(fit.nodes), sent))
+            error = cells.data_power(signal - model.predict(cells.from_nodes(fit.nodes), sent))
             misfits.append((error / (noise + harmless)).log1p().mean())
             variances.append(_log_ratio(fit.noise_variance, noise + error))
             if index + 1 < self.rounds:

@@ -8,12 +8,12 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
+from otsm_torch.estimators.estimates import Estimates
+from otsm_torch.estimators.fit import FIT_FEATURES, Start, Statistics
+from otsm_torch.estimators.policy import CONTROLS, Controls, Policy
+from otsm_torch.estimators.smoothing import blur
+from otsm_torch.estimators.timing import TIMING_GRID, timing_grid
 from otsm_torch.models.features import FEATURES, frame_features
-from otsm_torch.receivers.acquisition import TIMING_GRID, Start, Statistics, timing_grid
-from otsm_torch.receivers.estimates import Estimates
-from otsm_torch.receivers.policy import CONTROLS, Controls, Policy
-from otsm_torch.receivers.smoothing import blur
-from otsm_torch.receivers.tracking import CLUES
 
 # The estimates of each task.
 TASKS = {
@@ -90,7 +90,7 @@ class _SpectrumNet(nn.Module):
     def __init__(self, width: int = 24) -> None:
         super().__init__()
         self.entry = nn.Linear(4, width)
-        self.condition = nn.Linear(_CONTEXT + CLUES, width)
+        self.condition = nn.Linear(_CONTEXT + FIT_FEATURES, width)
         self.layers = nn.ModuleList(nn.Linear(3 * width, width) for _ in range(4))
         self.shared = nn.Linear(width, 16)
         self.own = nn.Linear(9, 16)
@@ -134,10 +134,10 @@ class MultiTaskPolicy(Policy):
         self.contexts = nn.ModuleDict({owner: nn.Linear(width, _CONTEXT) for owner in self._owners})
         self.first_guess = nn.ModuleDict({task: _head(width, 64, n) for task, n in _FIRST_GUESS_OUTPUTS.items()})
         self.reports = nn.ModuleDict(
-            {task: _head(_CONTEXT + CLUES + len(_SIZES), 48, 2 * len(names)) for task, names in TASKS.items()}
+            {task: _head(_CONTEXT + FIT_FEATURES + len(_SIZES), 48, 2 * len(names)) for task, names in TASKS.items()}
         )
-        self.steering = _head(_CONTEXT + CLUES, 64, 64, CONTROLS)
-        self.noise = _head(_CONTEXT + CLUES + 4, 64, 64, 1)
+        self.steering = _head(_CONTEXT + FIT_FEATURES, 64, 64, CONTROLS)
+        self.noise = _head(_CONTEXT + FIT_FEATURES + 4, 64, 64, 1)
         self.doppler = _SpectrumNet()
         self.register_buffer("grid", timing_grid(), persistent=False)
 
@@ -165,13 +165,13 @@ class MultiTaskPolicy(Policy):
             context,
         )
 
-    def _condition(self, context: Tensor, clues: Tensor) -> Tensor:
-        return torch.cat([self._context(context, "tracker"), clues], 1)
+    def _condition(self, context: Tensor, features: Tensor) -> Tensor:
+        return torch.cat([self._context(context, "tracker"), features], 1)
 
-    def controls(self, context: Tensor, clues: Tensor) -> Controls:
+    def controls(self, context: Tensor, features: Tensor) -> Controls:
         if "controls" not in self.learned:
-            return super().controls(context, clues)
-        outputs = self.steering(self._condition(context, clues)).unbind(1)
+            return super().controls(context, features)
+        outputs = self.steering(self._condition(context, features)).unbind(1)
         # A step may shrink to nothing but at most triple. A prior may move far either way.
         return Controls(
             *(
@@ -180,19 +180,21 @@ class MultiTaskPolicy(Policy):
             )
         )
 
-    def spectrum(self, context: Tensor, clues: Tensor, classical: Tensor, periodogram: Tensor, floor: Tensor) -> Tensor:
+    def spectrum(
+        self, context: Tensor, features: Tensor, classical: Tensor, periodogram: Tensor, floor: Tensor
+    ) -> Tensor:
         if "spectrum" not in self.learned:
             return classical
-        return classical * self.doppler(self._condition(context, clues), classical, periodogram, floor)
+        return classical * self.doppler(self._condition(context, features), classical, periodogram, floor)
 
-    def noise_variance(self, context: Tensor, clues: Tensor, classical: Tensor) -> Tensor:
+    def noise_variance(self, context: Tensor, features: Tensor, classical: Tensor) -> Tensor:
         if "noise" not in self.learned:
             return classical
-        return classical * _factor(self.noise(self._condition(context, clues))[:, 0], 5.0)
+        return classical * _factor(self.noise(self._condition(context, features))[:, 0], 5.0)
 
-    def estimates(self, context: Tensor, clues: Tensor, classical: Estimates, sample_rate_hz: float) -> Estimates:
+    def estimates(self, context: Tensor, features: Tensor, classical: Estimates, sample_rate_hz: float) -> Estimates:
         scaled = {name: value / sizes(name, sample_rate_hz)[0] for name, value in vars(classical).items()}
-        known = torch.cat([clues, torch.stack(list(scaled.values()), 1).clamp(-6, 6)], 1)
+        known = torch.cat([features, torch.stack(list(scaled.values()), 1).clamp(-6, 6)], 1)
         values = {}
         for task, names in TASKS.items():
             outputs = self.reports[task](torch.cat([self._context(context, task), known], 1))

@@ -8,13 +8,14 @@ import numpy as np
 import torch
 
 from otsm_torch._compute.kernels import Array
+from otsm_torch.estimators.fit import FrontEnd
+from otsm_torch.estimators.timing import MAX_TIMING
 from otsm_torch.formats.reading import Recording
 from otsm_torch.formats.writing import write_recording
 from otsm_torch.impairments.iq_imbalance import iq_coefficients
 from otsm_torch.impairments.timing_offset import TimingOffset
 from otsm_torch.radio.demodulate import MEASURED_FRAMES, Demodulator, oversampling_of
 from otsm_torch.receivers import Receiver
-from otsm_torch.receivers.acquisition import MAX_TIMING, FrontEnd
 from otsm_torch.settings import FrameFormat
 
 _BLOCK, _MARGIN = 2**16, 256

@@ -12,13 +12,13 @@ from torch import Tensor
 
 from otsm_torch._compute.batched import mean_power
 from otsm_torch.errors import InputError, check_number
+from otsm_torch.estimators.cells import Cells
+from otsm_torch.estimators.estimates import iq_from_image
 from otsm_torch.formats.reading import Recording
 from otsm_torch.radio.air import MAX_OVERSAMPLING
 from otsm_torch.radio.packets import Packet, Packets
 from otsm_torch.radio.sync import Burst, Cut, Synchroniser
 from otsm_torch.receivers import HwicReceiver, Receiver
-from otsm_torch.receivers.cells import Cells
-from otsm_torch.receivers.estimates import iq_from_image
 from otsm_torch.settings import FrameFormat
 
 MEASURED_FRAMES = 256  # Fitting on after decoding is slow, so the hardware is measured on the first frames only.

@@ -12,10 +12,11 @@ import scipy.signal
 import torch
 
 from otsm_torch._compute.kernels import Array
+from otsm_torch.estimators.cells import Cells
+from otsm_torch.estimators.fit import FrontEnd
+from otsm_torch.estimators.rx_mixer import blind_front_end
 from otsm_torch.formats.reading import Recording
 from otsm_torch.radio.air import HALF_PREAMBLE, PREAMBLE, preamble, pulse
-from otsm_torch.receivers.acquisition import FrontEnd, blind_front_end
-from otsm_torch.receivers.cells import Cells
 
 _CHUNK = 2**16  # symbols
 _REPEAT_THRESHOLD = 0.3  # Noise alone passes about once in 10^5 tries, and the matched filter then rejects it.

@@ -1,20 +1,22 @@
 """The receiver that estimates the hardware's impairments and compensates them."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from otsm_torch._compute.batched import power
+from otsm_torch.detectors.linearisation import Linearisation
 from otsm_torch.detectors.lmmse import Belief
 from otsm_torch.errors import check_number
-from otsm_torch.receivers.estimates import Estimates, iq_from_image
-from otsm_torch.receivers.link_model import Fit
-from otsm_torch.receivers.policy import Policy
+from otsm_torch.estimators.estimates import Estimates, iq_from_image
+from otsm_torch.estimators.fit import Fit
+from otsm_torch.estimators.policy import Policy
 from otsm_torch.receivers.receiver import Receiver, Reception
-from otsm_torch.receivers.tracking import Tracker
-from otsm_torch.receivers.turbo import Linearisation, Turbo
+from otsm_torch.receivers.tracker import EstimatorKind, Tracker
+from otsm_torch.receivers.turbo import Turbo
 from otsm_torch.settings import FrameFormat
 
 _ANALYSIS_ROUNDS = 5
@@ -22,23 +24,57 @@ _ANALYSIS_ROUNDS = 5
 
 @dataclass(frozen=True)
 class Analysis:
-    """What a compensating receiver has learned about a batch of frames."""
+    """What a compensating receiver has learned about a batch of frames.
+
+    Attributes:
+        estimates: The impairments, in physical units.
+        measured: The same before any learned head. Its CFO is the whole shift, the mean Doppler included.
+        compensated: The samples without Rx DC, image, timing offset, that shift and the tracked phase, `[batch, time]`.
+        phase_rad: The tracked phase, `[batch, time]`. What changes as slowly as the channel stays in the taps.
+        symbols: Equalised, `[batch, N, D]`.
+        decisions: The symbols that the receiver believes were sent, `[batch, N, D]`.
+        others: What further estimators report, by name, each `[batch]`.
+    """
 
     estimates: Estimates
-    measured: Estimates  # before any learned head: its CFO is the whole shift, the mean Doppler included
-    compensated: Tensor  # [batch, samples]: without Rx DC, image, timing offset, that shift and the tracked phase
-    phase_rad: Tensor  # [batch, samples]: the tracked phase; what changes as slowly as the channel stays in the taps
-    symbols: Tensor  # [batch, N, D], equalised
-    decisions: Tensor  # [batch, N, D]: the symbols that the receiver believes were sent
+    measured: Estimates
+    compensated: Tensor
+    phase_rad: Tensor
+    symbols: Tensor
+    decisions: Tensor
+    others: dict[str, Tensor] = field(default_factory=dict)
 
 
 class HwicReceiver(Receiver):
-    """Fits a model of the whole link with the decoder in the loop. Without a policy it is `classical_hwic`."""
+    """Hardware impairment compensation: fits a model of the whole link, with the decoder in the loop.
 
-    def __init__(self, frame: FrameFormat, policy: Policy | None = None, rounds: int = 8) -> None:
+    Args:
+        frame: The frame format.
+        policy: Supplies priors and step sizes. Without one this is `classical_hwic`.
+        rounds: The most rounds of detection and decoding.
+        estimators: Subclasses of `Estimator`, for impairments that the link model lacks.
+
+    Example:
+        >>> from otsm_torch import SCENARIOS, ChannelModel
+        >>> from otsm_torch.coding import FrameSource
+        >>> frames = FrameSource(FrameFormat(), ChannelModel(), SCENARIOS[4]).draw(2, ebn0_db=20)
+        >>> receiver = HwicReceiver(FrameFormat())
+        >>> torch.equal(receiver(frames.received).bits, frames.message)
+        True
+        >>> round(receiver.analyse(frames.received).estimates.rx_iq_gain_db.mean().item())
+        2
+    """
+
+    def __init__(
+        self,
+        frame: FrameFormat,
+        policy: Policy | None = None,
+        rounds: int = 8,
+        estimators: Sequence[EstimatorKind] = (),
+    ) -> None:
         super().__init__(frame)
         check_number("rounds", rounds, 1, 100, whole=True)
-        self.tracker = Tracker(frame, Policy() if policy is None else policy)
+        self.tracker = Tracker(frame, Policy() if policy is None else policy, estimators)
         self.turbo: Turbo[Fit] = Turbo(self.modem, rounds)
 
     def _begin(self, samples: Tensor) -> tuple[Fit, Tensor]:
@@ -74,9 +110,12 @@ class HwicReceiver(Receiver):
         )
         phase = cells.to_samples(cells.ramp(fit.phase_rad))
         turn = phase + fit.carrier_rad[:, None] * cells.to_samples(cells.time)
-        compensated = tracker.model.undo_front_end(fit.samples, fit.front_end)
+        compensated = tracker.model.undo_front_end(tracker.model.undo_terms(fit.values, fit.samples), fit.front_end)
         compensated = compensated * torch.polar((peak * fit.front_end.scale)[:, None].expand_as(turn), -turn)
-        return Analysis(estimates, measured, compensated, phase, step.symbols, self.modem.qam.decide(belief.mean))
+        others = {name: value for each in tracker.estimators for name, value in each.report(fit.values, peak).items()}
+        return Analysis(
+            estimates, measured, compensated, phase, step.symbols, self.modem.qam.decide(belief.mean), others
+        )
 
     def measure(self, fit: Fit) -> Estimates:
         """What the fit itself says. The Rx DC is in the units of `fit.samples`."""
@@ -99,4 +138,6 @@ class HwicReceiver(Receiver):
 
     def estimates(self, fit: Fit) -> Estimates:
         """The same, as the policy's heads correct it."""
-        return self.tracker.policy.estimates(fit.start.context, fit.clues, self.measure(fit), self.frame.sample_rate_hz)
+        return self.tracker.policy.estimates(
+            fit.start.context, fit.features, self.measure(fit), self.frame.sample_rate_hz
+        )

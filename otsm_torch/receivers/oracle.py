@@ -7,6 +7,7 @@ from torch import Tensor
 
 from otsm_torch._compute.batched import mean_power, phasor, power
 from otsm_torch.detectors import BandedChannel
+from otsm_torch.detectors.linearisation import Linearisation
 from otsm_torch.detectors.lmmse import Belief
 from otsm_torch.errors import check_number
 from otsm_torch.link.channel import apply_taps
@@ -14,7 +15,7 @@ from otsm_torch.link.link import LinkState
 from otsm_torch.receivers.folding import Cascade
 from otsm_torch.receivers.linearised import NEGLIGIBLE, strong_lags
 from otsm_torch.receivers.receiver import InformedReceiver, Reception
-from otsm_torch.receivers.turbo import Linearisation, Turbo
+from otsm_torch.receivers.turbo import Turbo
 from otsm_torch.settings import ChannelModel, FrameFormat
 
 

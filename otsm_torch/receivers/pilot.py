@@ -5,11 +5,11 @@ from torch import Tensor
 
 from otsm_torch._compute.batched import phasor
 from otsm_torch.detectors import BandedChannel, VampEm
+from otsm_torch.estimators.carrier import estimate_carrier, quiet_bins
+from otsm_torch.estimators.cells import Cells
+from otsm_torch.estimators.smoothing import doppler_periodogram, doppler_prior, smooth_taps
 from otsm_torch.link.channel import apply_taps
-from otsm_torch.receivers.acquisition import Acquisition, pilot_window, quiet_bins
-from otsm_torch.receivers.cells import Cells
 from otsm_torch.receivers.receiver import Receiver, Reception
-from otsm_torch.receivers.smoothing import doppler_periodogram, doppler_prior, smooth_taps
 from otsm_torch.settings import FrameFormat
 
 
@@ -19,17 +19,16 @@ class PilotReceiver(Receiver):
     def __init__(self, frame: FrameFormat) -> None:
         super().__init__(frame)
         self.cells = Cells(frame)
-        self.acquisition = Acquisition(self.cells)
         self.detector = VampEm(frame)
 
     @torch.no_grad()
     def forward(self, samples: Tensor) -> Reception:
         cells, frame = self.cells, self.frame
         signal = cells.from_samples(self.normalise(samples)[0].to(torch.complex64))
-        carrier, spectrum = self.acquisition.centre(signal)
+        carrier, spectrum = estimate_carrier(cells, signal)
         signal = signal * phasor(-carrier[:, None, None] * cells.time)
         noise = spectrum[:, quiet_bins(spectrum.shape[1], spectrum)].mean(1).clamp_min(1e-9)
-        observed = pilot_window(cells, signal, 0, 0).mT / frame.pilot_amplitude
+        observed = cells.pilot_window(signal).mT / frame.pilot_amplitude
         variance = (noise / frame.pilot_amplitude**2)[:, None, None].expand(observed.shape)
         prior = doppler_prior(*doppler_periodogram(observed, variance))
         nodes = smooth_taps(observed, variance, prior, cells.node_times)

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from otsm_torch._compute.batched import mean_power, power, real_inner, take
 from otsm_torch.coding.modem import Decoded, Modem
-from otsm_torch.detectors import BandedChannel, Lmmse
+from otsm_torch.detectors import Lmmse
+from otsm_torch.detectors.linearisation import Linearisation
 from otsm_torch.detectors.lmmse import Belief
 from otsm_torch.receivers.receiver import Reception
 
@@ -18,16 +19,6 @@ _State = TypeVar("_State")
 _SETTLED = 1e-5
 # A belief with less variance than this cannot be checked against one frame of symbols.
 _MEASURABLE = 0.05
-
-
-@dataclass(frozen=True)
-class Linearisation:
-    """A model of the link around the current belief: what it leaves unexplained, and how the data enter."""
-
-    residual: Tensor  # [batch, N, D + lags - 1]
-    channel: BandedChannel
-    noise_variance: Tensor
-    rotation_variance: Tensor | None = None  # of a phase that all symbols share and the model may have missed
 
 
 @dataclass(frozen=True)

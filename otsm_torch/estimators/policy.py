@@ -2,23 +2,22 @@
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor, nn
 
-from otsm_torch.receivers.acquisition import Start, Statistics
-from otsm_torch.receivers.estimates import Estimates
+from otsm_torch.estimators.estimates import Estimates
+from otsm_torch.estimators.fit import Start, Statistics
 
 
 @dataclass(frozen=True)
 class Controls:
-    """Factors on the tracker's own rules, each [batch]. A factor of 1 leaves the rule as it is."""
+    """Factors on the estimators' priors and step sizes, each `[batch]`. A factor of 1 leaves a rule as it is."""
 
     phase_variance: Tensor
     phase_step: Tensor
     dc_power: Tensor
-    dc_wander: Tensor
+    dc_drift: Tensor
     image_power: Tensor
-    image_wander: Tensor
+    image_drift: Tensor
     cubic_step: Tensor
     rx_image_step: Tensor
     rx_dc_step: Tensor
@@ -29,6 +28,11 @@ class Controls:
     data_weight: Tensor
     tap_step: Tensor
 
+    @staticmethod
+    def neutral(like: Tensor) -> "Controls":
+        """All 1, for the batch of a real tensor."""
+        return Controls(*like.new_ones(CONTROLS, len(like)))
+
 
 CONTROLS = len(Controls.__dataclass_fields__)
 
@@ -36,23 +40,28 @@ CONTROLS = len(Controls.__dataclass_fields__)
 class Policy(nn.Module):
     """The classical policy: it accepts each estimate that the closed-form rules propose.
 
-    `context` is what `start` returned for the frame. `clues` are [batch, CLUES] scale-free measurements of the fit.
+    `context` is what `start` returned for the frame. `features` are scale-free measurements of the fit,
+    `[batch, 28]`.
     """
 
     def start(self, statistics: Statistics, classical: Start, rows: slice) -> Start:
         """The first guess. `rows` are the pilot's echoes within the statistics' windows."""
         return classical
 
-    def controls(self, context: Tensor, clues: Tensor) -> Controls:
-        return Controls(*torch.ones_like(clues[:, :1]).expand(-1, CONTROLS).unbind(1))
+    def controls(self, context: Tensor, features: Tensor) -> Controls:
+        """The factors for one pass of the estimators."""
+        return Controls.neutral(features)
 
-    def spectrum(self, context: Tensor, clues: Tensor, classical: Tensor, periodogram: Tensor, floor: Tensor) -> Tensor:
+    def spectrum(
+        self, context: Tensor, features: Tensor, classical: Tensor, periodogram: Tensor, floor: Tensor
+    ) -> Tensor:
         """Each tap's Doppler spectrum, [batch, lags, bins]."""
         return classical
 
-    def noise_variance(self, context: Tensor, clues: Tensor, classical: Tensor) -> Tensor:
+    def noise_variance(self, context: Tensor, features: Tensor, classical: Tensor) -> Tensor:
         """The power of noise and model error that the detector should assume."""
         return classical
 
-    def estimates(self, context: Tensor, clues: Tensor, classical: Estimates, sample_rate_hz: float) -> Estimates:
+    def estimates(self, context: Tensor, features: Tensor, classical: Estimates, sample_rate_hz: float) -> Estimates:
+        """What the receiver reports."""
         return classical

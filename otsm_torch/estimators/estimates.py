@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute.batched import mean_power, power
+from otsm_torch.estimators.cells import PILOT_FILTER_TAPS
 from otsm_torch.link.link import Link, LinkState
-from otsm_torch.receivers.cells import PILOT_FILTER_TAPS
 
 
 @dataclass(frozen=True)

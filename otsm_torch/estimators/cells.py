@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from otsm_torch._compute.batched import power
 from otsm_torch.errors import InputError
 from otsm_torch.settings import FrameFormat
 
@@ -85,6 +86,20 @@ class Cells(nn.Module):
     def data_mean(self, values: Tensor) -> Tensor:
         """The mean of each cell over the rows that hold only data, [batch, N + 1]."""
         return (values * self.data_only).sum(-1) / self.data_only.sum(-1).clamp_min(1)
+
+    def data_power(self, values: Tensor) -> Tensor:
+        """The mean power over those rows, without the two cells at the frame's ends, [batch]."""
+        return self.data_mean(power(values))[:, 1:-1].mean(1)
+
+    def data_reach(self, tap_power: Tensor) -> Tensor:
+        """The power that unit data bring to each sample, for tap powers [batch, lags, N + 1 or 1]."""
+        return tap_power.mT @ torch.stack([self.is_data[1].roll(lag) for lag in range(self.lags)])
+
+    def pilot_window(self, signal: Tensor, before: int = 0, after: int = 0) -> Tensor:
+        """[batch, N + 1, rows]: from `before` rows before each pilot to `after` rows past its last echo."""
+        rows = before + self.frame.max_delay + 1 + after
+        flat = nn.functional.pad(signal.flatten(1), (before, rows))
+        return flat[:, self.pilot :].unfold(1, rows, self.size)[:, : self.count]
 
     def from_nodes(self, nodes: Tensor) -> Tensor:
         """[..., N + 1, NODES] to every sample."""

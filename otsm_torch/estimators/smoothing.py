@@ -1,21 +1,26 @@
-"""Wiener smoothers: for channel taps with a Doppler spectrum, and for tracks that wander at random."""
+"""Wiener smoothers: for channel taps with a Doppler spectrum, and for random walks."""
 
 import torch
 from torch import Tensor
 
 from otsm_torch._compute.batched import delayed, phasor, power
 
+# A tap's spectrum is this share of its own, the rest from the other taps, and this much of the noise floor. More of its
+# own follows an odd path, and is noisier. The floor lets a path in that the periodogram missed.
+_OWN_SHARE, _FLOOR_SHARE = 0.6, 0.005
+_DETECTION_MARGIN = 1.2  # standard deviations over the noise, under which a Doppler bin counts as empty
 
-def smooth_walk(weight: Tensor, pull: Tensor, stiffness: Tensor) -> Tensor:
-    """Solve (diag(weight) + stiffness x the path graph's Laplacian) x = pull on the last axis.
 
-    This is the posterior mean of a random walk whose steps have precision `stiffness`. Cyclic reduction takes
+def smooth_walk(information: Tensor, score: Tensor, step_precision: Tensor) -> Tensor:
+    """Solve (diag(information) + step_precision x the path graph's Laplacian) x = score on the last axis.
+
+    This is the posterior mean of a random walk whose steps have precision `step_precision`. Cyclic reduction takes
     log2(length) steps. It carries each row's excess over its neighbours, so that nothing cancels.
     """
-    length = weight.shape[-1]
-    left = delayed(stiffness.expand_as(weight), 1)
+    length = information.shape[-1]
+    left = delayed(step_precision.expand_as(information), 1)
     right = delayed(left, -1)
-    sums = torch.stack([weight, pull.real, pull.imag] if pull.is_complex() else [weight, pull])
+    sums = torch.stack([information, score.real, score.imag] if score.is_complex() else [information, score])
     shift = 1
     while shift < length:
         inverse = 1 / (sums[0] + left + right)
@@ -25,7 +30,7 @@ def smooth_walk(weight: Tensor, pull: Tensor, stiffness: Tensor) -> Tensor:
         left = torch.threshold(left * delayed(left * inverse, shift), 1e-8, 0.0)
         shift *= 2
         right = delayed(left, -shift)
-    return (torch.complex(sums[1], sums[2]) if pull.is_complex() else sums[1]) / sums[0]
+    return (torch.complex(sums[1], sums[2]) if score.is_complex() else sums[1]) / sums[0]
 
 
 def taper(count: int, like: Tensor) -> Tensor:
@@ -55,11 +60,11 @@ def doppler_prior(periodogram: Tensor, floor: Tensor) -> Tensor:
     a share between its mean one and its own at that Doppler.
     """
     own = blur(periodogram, 2)
-    pooled, noise = (own / floor).mean(1, keepdim=True), 1 + 1.2 / own.shape[1] ** 0.5
+    pooled, noise = (own / floor).mean(1, keepdim=True), 1 + _DETECTION_MARGIN / own.shape[1] ** 0.5
     present = (1 - noise / pooled.clamp_min(1e-12)).clamp_min(0)
     excess = (own - floor).clamp_min(0) * present
     share = excess.sum(2, keepdim=True) / excess.sum((1, 2), keepdim=True).clamp_min(1e-20)
-    return 0.6 * excess + 0.4 * share * excess.sum(1, keepdim=True) + 0.005 * floor
+    return _OWN_SHARE * excess + (1 - _OWN_SHARE) * share * excess.sum(1, keepdim=True) + _FLOOR_SHARE * floor
 
 
 def smooth_taps(observed: Tensor, variance: Tensor, spectrum: Tensor, times: Tensor) -> Tensor:

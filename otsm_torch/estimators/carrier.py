@@ -1,0 +1,36 @@
+"""The carrier offset, together with the mean Doppler."""
+
+import torch
+from torch import Tensor
+
+from otsm_torch._compute.batched import power
+from otsm_torch.estimators.cells import Cells
+from otsm_torch.estimators.smoothing import taper
+
+_QUIET_SHARE = 0.4  # of the Doppler bins, taken to hold no path. More measures the noise better, and allows less speed.
+_TIE_BREAK = 0.02  # a mild preference for the band's middle, where several bins leave the quiet ones empty
+
+
+def quiet_bins(bins: int, like: Tensor) -> Tensor:
+    """Which Doppler bins lie furthest from the band, once its middle is at bin 0."""
+    return torch.fft.fftfreq(bins, device=like.device).abs() > 0.5 - _QUIET_SHARE / 2
+
+
+def estimate_carrier(cells: Cells, signal: Tensor) -> tuple[Tensor, Tensor]:
+    """The middle of the pilots' Doppler band: the bin opposite the quietest stretch of their periodogram.
+
+    Args:
+        cells: The geometry of cell time.
+        signal: In cell time, `[batch, N + 1, M]`.
+
+    Returns:
+        That frequency in radians a sample, `[batch]`, and the periodogram with it at bin 0, `[batch, N]`.
+    """
+    echoes = cells.pilot_window(signal)[:, 1:]
+    bins = echoes.shape[1]
+    spectrum = power(torch.fft.fft(echoes * taper(bins, echoes)[:, None], dim=1)).mean(2)
+    frequency = torch.fft.fftfreq(bins, device=signal.device)
+    penalty = (frequency.abs() - (0.5 - _QUIET_SHARE / 2)).clamp_min(0) + _TIE_BREAK * frequency**2
+    middle = torch.fft.irfft(torch.fft.rfft(spectrum) * torch.fft.rfft(penalty), bins).argmin(1)
+    centred = spectrum.gather(1, (torch.arange(bins, device=signal.device) + middle[:, None]) % bins)
+    return frequency[middle] * (2 * torch.pi / cells.size), centred

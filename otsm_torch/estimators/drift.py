@@ -1,0 +1,32 @@
+"""The smoother that the Tx DC and the Tx image share. Both keep their size, and turn with the Tx phase noise."""
+
+from torch import Tensor
+
+from otsm_torch.estimators.cells import Cells
+from otsm_torch.estimators.fit import Fit
+from otsm_torch.estimators.smoothing import smooth_walk
+
+_LEAST_TX_PHASE_VARIANCE = 5e-5  # rad^2 a sample: lets a track follow errors of the taps when the oscillator is clean
+_POWER_MARGIN = 0.1  # standard errors added to the measured power. More finds a weak term sooner, and adds noise.
+_DRIFT_RANGE = (1e-3, 2)  # of the power, for each cell: from a constant to values that are all but independent
+
+
+def tx_phase_step_variance(fit: Fit, cells: Cells) -> Tensor:
+    """The variance of the Tx phase from cell to cell in rad^2, if both oscillators are alike."""
+    return cells.size * (fit.phase_variance / 2 + _LEAST_TX_PHASE_VARIANCE)
+
+
+def smooth_drift(track: Tensor, score: Tensor, information: Tensor, drift: Tensor, power_factor: Tensor) -> Tensor:
+    """The MAP of a Gauss-Markov track `[batch, cells]`: (diag(J + (d/4 + 1/cells) / P) + L / (P d)) x = J x_0 + g.
+
+    d is the `drift` from cell to cell as a share of the power P. P is measured from the correlation between
+    neighbouring cells, which their independent errors do not bias, and multiplied by `power_factor`.
+    """
+    evidence = score + information * track
+    pairs = (information[:, 1:] * information[:, :-1]).sum(1).clamp_min(1e-12)
+    measured = (evidence[:, 1:] * evidence[:, :-1].conj()).real.sum(1) / pairs
+    prior_power = ((measured.clamp_min(0) + _POWER_MARGIN / pairs.sqrt()).clamp(1e-6, 1) * power_factor)[:, None]
+    drift = drift.clamp(*_DRIFT_RANGE)[:, None]
+    return smooth_walk(
+        information + (drift / 4 + 1 / track.shape[1]) / prior_power, evidence, 1 / (prior_power * drift)
+    )

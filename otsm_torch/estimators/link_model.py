@@ -1,0 +1,178 @@
+"""The model of the link that the compensating receivers fit to each frame."""
+
+from typing import Protocol
+
+import torch
+from torch import Tensor, nn
+
+from otsm_torch._compute.batched import delayed, phasor, power
+from otsm_torch.estimators.cells import NODES, Cells
+from otsm_torch.estimators.fit import FIT_FEATURES, Fit, FrontEnd, Start
+from otsm_torch.estimators.residual import Residual
+from otsm_torch.impairments.timing_offset import TimingOffset
+from otsm_torch.link.channel import apply_taps
+from otsm_torch.settings import FrameFormat
+
+_INVERSE_RIDGE = 1e-4  # Larger leaves more of the timing offset in; smaller raises the noise at the band edge.
+_DEFAULT_PHASE_VARIANCE = 6e-4  # rad^2 a sample, about 2 deg^2: assumed until the data give an estimate
+# The measured interference is held between this share of the decoder's variance and this much over it.
+_LEAST_INTERFERENCE, _EXCESS_INTERFERENCE = 0.3, 0.1
+
+
+class Term(Protocol):
+    """How a further estimator enters the model."""
+
+    def initial(self, samples: Tensor) -> dict[str, Tensor]: ...
+    def undo(self, values: dict[str, Tensor], samples: Tensor) -> Tensor: ...
+    def distort(self, values: dict[str, Tensor], sent: Tensor) -> Tensor: ...
+
+
+class LinkModel(nn.Module):
+    """The equations that link a `Fit` to the samples. With the front end undone and the carrier taken out::
+
+        y[q] = exp(j phase[q]) sum_l h_l[q] v[q - l] + noise
+        v = u + cubic u (|u|^2 - 2),    u = s + image[q] conj(s) + dc[q]
+
+    The Tx phase noise is part of `phase`, so the Tx image and DC, which it does not turn alike, drift slowly. The
+    pilot drives the amplifier far harder than the data do, and so goes through a short filter of its own instead.
+
+    Signals are in cell time, `[batch, N + 1, M]`: the frame cut into cells that each have a pilot in the middle.
+
+    Attributes:
+        cells: That geometry, with `from_samples` and `to_samples`.
+        terms: Further estimators, whose `undo` and `distort` are part of the model.
+
+    Example:
+        >>> model = LinkModel(FrameFormat())
+        >>> fit = model.first_fit(torch.ones(2, 4101, dtype=torch.complex64))
+        >>> model.residual(fit, None, torch.ones(2)).error.shape
+        torch.Size([2, 65, 64])
+    """
+
+    def __init__(self, frame: FrameFormat) -> None:
+        super().__init__()
+        self.cells = Cells(frame)
+        self.timing_offset = TimingOffset()
+        self.terms: list[Term] = []
+
+    def first_fit(
+        self,
+        samples: Tensor,
+        start: Start | None = None,
+        front_end: FrontEnd | None = None,
+        carrier_rad: Tensor | None = None,
+    ) -> Fit:
+        """A fit to samples `[batch, time]` with no channel yet. What is not given is ideal, with an SNR of 20 dB."""
+        cells, zero = self.cells, torch.zeros_like(samples[:, 0].detach())
+        start = start or Start.ideal(samples, 0.01)
+        front_end = front_end or FrontEnd(zero.real + 1, zero, zero, zero.real)
+        carrier_rad = zero.real if carrier_rad is None else carrier_rad
+        values = self.initial_values(samples)
+        track = zero.new_zeros(len(samples), cells.count)
+        return Fit(
+            samples,
+            front_end,
+            carrier_rad,
+            self._signal(self.undo_terms(values, samples), front_end, carrier_rad),
+            start,
+            nodes=zero.new_zeros(len(samples), cells.lags, cells.count, NODES),
+            phase_rad=zero.real.new_zeros(len(samples), cells.count * cells.size // cells.segment),
+            phase_variance=torch.full_like(start.timing, _DEFAULT_PHASE_VARIANCE),
+            tx_dc=track,
+            tx_image=track,
+            cubic=start.cubic,
+            pilot_filter=start.pilot_filter,
+            noise_variance=start.noise_variance,
+            features=zero.real.new_zeros(len(samples), FIT_FEATURES),
+            values=values,
+        )
+
+    def residual(self, fit: Fit, data: Tensor | None, variance: Tensor) -> Residual:
+        """The fit against its signal, for data samples `[batch, N, D]`, or None, with a variance `[batch]`."""
+        cells = self.cells
+        known = torch.zeros_like(fit.signal) if data is None else cells.place(data)
+        taps, tap_power = cells.from_nodes(fit.nodes), power(cells.centres(fit.nodes.detach()))
+        gain = tap_power.sum(1).mean(1).clamp_min(1e-6) * cells.data_fill
+        predicted = self.predict(taps, self.transmitted(fit, known, variance))
+        derotation = self.derotation(fit.phase_rad)
+        error = fit.signal * derotation - predicted
+        with torch.no_grad():
+            error_power = cells.data_power(error)
+            interference = ((error_power - fit.noise_variance) / gain).clamp(
+                _LEAST_INTERFERENCE * variance, variance + _EXCESS_INTERFERENCE
+            )
+            spread = interference[:, None, None] * cells.data_reach(tap_power)
+            weight = cells.valid / (fit.noise_variance[:, None, None] + spread)
+        return Residual(
+            cells,
+            data is not None,
+            known,
+            variance,
+            taps,
+            tap_power,
+            gain,
+            derotation,
+            predicted,
+            error,
+            error_power,
+            interference,
+            weight,
+        )
+
+    def initial_values(self, samples: Tensor) -> dict[str, Tensor]:
+        """The first `Fit.values`."""
+        return {name: value for term in self.terms for name, value in term.initial(samples).items()}
+
+    def undo_terms(self, values: dict[str, Tensor], samples: Tensor) -> Tensor:
+        """Samples `[batch, time]` without the Rx faults of the further estimators."""
+        for term in self.terms:
+            samples = term.undo(values, samples)
+        return samples
+
+    def undo_front_end(self, samples: Tensor, front_end: FrontEnd) -> Tensor:
+        """Samples `[batch, time]` without the Rx DC, image and timing offset."""
+        return self.timing_offset.undo(front_end.unmix(samples), front_end.timing, _INVERSE_RIDGE)
+
+    def signal(self, fit: Fit) -> Tensor:
+        """y, from the fit's samples and its present values."""
+        return self._signal(self.undo_terms(fit.values, fit.samples), fit.front_end, fit.carrier_rad)
+
+    def _signal(self, samples: Tensor, front_end: FrontEnd, carrier_rad: Tensor) -> Tensor:
+        return self.cells.from_samples(self.undo_front_end(samples, front_end)) * self.carrier(carrier_rad).conj()
+
+    def carrier(self, carrier_rad: Tensor) -> Tensor:
+        """The phasor of a carrier, in cell time."""
+        time, rate = self.cells.time, carrier_rad[:, None, None]
+        return phasor(rate * time[:, :1]) * phasor(rate * (time[0] - time[0, 0]))
+
+    def derotation(self, phase_rad: Tensor) -> Tensor:
+        """What takes the tracked phase off the signal."""
+        return phasor(self.cells.ramp(-phase_rad))
+
+    def pilots(self, fit: Fit) -> Tensor:
+        """The amplifier's answer to each pilot, less its answer to the DC alone, [batch, N + 1, 3]."""
+        amplitude = self.cells.frame.pilot_amplitude
+        drive = 1 + fit.tx_image + fit.tx_dc / amplitude
+        # The slope of a soft limiter is the fourth power of its gain: a compressed pilot keeps its size.
+        slope = power(fit.pilot_filter[:, :1].detach()).square().clamp_max(1)
+        answer = (amplitude * drive * power(drive).clamp_min(1e-4) ** ((slope - 1) / 2))[..., None]
+        return answer * fit.pilot_filter[:, None] - nn.functional.pad(fit.tx_dc[..., None], (0, 2))
+
+    def transmitted(self, fit: Fit, data: Tensor, variance: Tensor) -> Tensor:
+        """The mean of v in cell time, for data samples in cell time that are known up to `variance`, [batch]."""
+        cells = self.cells
+        mixed = torch.addcmul(data + cells.ramp(fit.tx_dc), fit.tx_image[..., None], data.conj())
+        bend = power(mixed) + (2 * variance[:, None, None] * cells.is_data - 2)
+        sent = mixed + fit.cubic[:, None, None] * (mixed * bend) + cells.at_pilots(self.pilots(fit))
+        for term in self.terms:
+            sent = term.distort(fit.values, sent)
+        return sent * cells.valid
+
+    def predict(self, taps: Tensor, transmitted: Tensor) -> Tensor:
+        """Through taps [batch, lags, N + 1, M]."""
+        return apply_taps(taps.flatten(2), transmitted.flatten(1)).view_as(transmitted) * self.cells.valid
+
+    def correlate(self, values: Tensor, reference: Tensor, lags: range) -> Tensor:
+        """For each lag and cell, the sum of values[q] conj(reference[q - lag]), [batch, lags, N + 1]."""
+        flat = reference.conj().resolve_conj().flatten(1)
+        return torch.stack([(values * delayed(flat, lag).view_as(values)).sum(-1) for lag in lags], 1)

@@ -1,0 +1,34 @@
+"""The phase of both oscillators, segment by segment."""
+
+from dataclasses import replace
+
+import torch
+
+from otsm_torch.estimators.estimator import Estimator
+from otsm_torch.estimators.fit import Fit
+from otsm_torch.estimators.policy import Controls
+from otsm_torch.estimators.residual import Residual
+from otsm_torch.estimators.smoothing import smooth_walk
+
+_STEP_VARIANCE_RANGE = (2e-6, 0.1)  # rad^2 a sample: from a track that is all but frozen to one that follows noise
+_ANCHOR = 1e-3  # rad^-2: a weak prior of zero phase, for segments with no signal
+
+
+class PhaseEstimator(Estimator):
+    """The MAP track of a Wiener phase: solves (diag(J) + L / q) theta = J theta_0 + g.
+
+    g is the score and J the Fisher information of each segment, L the path Laplacian, q the variance of the step
+    from one segment to the next, and theta_0 the track so far.
+    """
+
+    needs_data = False
+
+    def forward(self, fit: Fit, residual: Residual, controls: Controls) -> tuple[Fit, Residual]:
+        score, information = residual.gain_score.imag, residual.gain_information
+        sample_variance = (fit.phase_variance * controls.phase_variance).clamp(*_STEP_VARIANCE_RANGE)
+        step_precision = 1 / (self.model.cells.segment * sample_variance)[:, None]
+        smoothed = smooth_walk(information + _ANCHOR, information * fit.phase_rad + score, step_precision)
+        phase_rad = torch.lerp(fit.phase_rad, smoothed, controls.phase_step[:, None])
+        derotation = self.model.derotation(phase_rad)
+        error = fit.signal * derotation - residual.predicted
+        return replace(fit, phase_rad=phase_rad), replace(residual, derotation=derotation, error=error)

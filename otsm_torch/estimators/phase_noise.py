@@ -1,0 +1,60 @@
+"""How strong the phase noise is."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from otsm_torch._compute.batched import power
+from otsm_torch.estimators.fit import Fit
+from otsm_torch.estimators.residual import Residual
+
+_BAND_EDGES = (0.05, 0.2, 0.5, 1.2, 2.5)  # cycles a block. The taps absorb part of the first band, and all below it.
+# A track that is too stiff costs more than one that is too loose. So the estimate is raised by this factor, and by
+# this many of its own standard errors.
+_MARGIN, _STANDARD_ERRORS = 1.5, 0.5
+
+
+@dataclass(frozen=True)
+class PhaseNoiseLevel:
+    """The variance of the phase's step, and the measurements behind it.
+
+    Attributes:
+        variance: In rad^2 a sample, `[batch]`.
+        band_variances: The plain least-squares value in each of four frequency bands, `[batch, 4]`.
+        band_floors: The level of the additive noise in each band, `[batch, 4]`.
+        information: The mean Fisher information on a segment's phase, `[batch, 1]`.
+    """
+
+    variance: Tensor
+    band_variances: Tensor
+    band_floors: Tensor
+    information: Tensor
+
+
+class PhaseNoiseEstimator(nn.Module):
+    """Fits q W(f) to P_phase(f) - P_amplitude(f) by least squares, where W(f) = S / (2 sin(pi f))^2.
+
+    Additive noise moves a segment's amplitude and phase alike, so the difference of their periodograms is phase noise.
+    W is the spectrum of a unit random walk that is seen once in each segment of S samples.
+    """
+
+    def forward(self, fit: Fit, residual: Residual) -> PhaseNoiseLevel:
+        cells, score, phase_rad = residual.cells, residual.gain_score.detach(), fit.phase_rad.detach()
+        segments = score.shape[1]
+        information = residual.gain_information.mean(1, keepdim=True).clamp_min(1e-6)
+        # Without the line between its ends the track is periodic, and does not leak.
+        trend = torch.lerp(phase_rad[:, :1], phase_rad[:, -1:], torch.linspace(0, 1, segments).to(information))
+        measured = torch.stack([phase_rad - trend + score.imag / information, score.real / information])
+        of_phase, of_amplitude = power(torch.fft.rfft(measured, norm="ortho"))
+        frequency = torch.fft.rfftfreq(segments, device=score.device)
+        cycles, edges = frequency * (cells.size / cells.segment), information.new_tensor(_BAND_EDGES)[:, None]
+        bands = ((cycles >= edges[:-1]) & (cycles < edges[1:])).to(information)
+        walk = cells.segment / (2 * torch.sin(torch.pi * frequency)).square().clamp_min(1e-9)
+        correlation = (of_phase - of_amplitude) @ (bands * walk).T
+        energy = (bands @ walk.square()).clamp_min(1e-9)
+        floors = (of_amplitude @ bands.T) / bands.sum(1).clamp_min(1)
+        least_squares = (correlation[:, 1:].sum(1) / energy[1:].sum()).clamp_min(0)
+        standard_error = floors[:, 1] / energy[1:].sum().sqrt()
+        variance = _MARGIN * least_squares + _STANDARD_ERRORS * standard_error + 1e-6
+        return PhaseNoiseLevel(variance, correlation / energy, floors, information)

@@ -1,0 +1,70 @@
+"""The link model against the signal: what every estimator starts from."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from torch import Tensor
+
+from otsm_torch._compute.batched import power
+from otsm_torch.estimators.cells import Cells
+from otsm_torch.link.channel import apply_adjoint
+
+
+@dataclass(frozen=True)
+class Residual:
+    """The error e of a fit, and its weight w. The estimators lower the cost sum w |e|^2.
+
+    Signals are in cell time, `[batch, N + 1, M]`, with the tracked phase taken off.
+
+    Attributes:
+        cells: The geometry of cell time.
+        has_data: False before the first detection, when only the pilots are known.
+        data: The mean of the data samples.
+        data_variance: Their variance as the decoder states it, `[batch]`: 1 if unknown and 0 if certain.
+        taps: The channel, `[batch, lags, N + 1, M]`.
+        tap_power: Of each tap in each cell, `[batch, lags, N + 1]`.
+        gain: The power that the data arrive with, `[batch]`.
+        derotation: The phasor that took the tracked phase off the signal.
+        predicted: What the model says should arrive.
+        error: The signal less `predicted`.
+        error_power: The mean of |e|^2 over the data rows before this pass, `[batch]`.
+        interference: The data's variance as that power bears it out, `[batch]`.
+        weight: 1 / the variance of the error, from noise and from that interference.
+    """
+
+    cells: Cells
+    has_data: bool
+    data: Tensor
+    data_variance: Tensor
+    taps: Tensor
+    tap_power: Tensor
+    gain: Tensor
+    derotation: Tensor
+    predicted: Tensor
+    error: Tensor
+    error_power: Tensor
+    interference: Tensor
+    weight: Tensor
+
+    @cached_property
+    def matched(self) -> Tensor:
+        """H^H (w e): the score for a change of each transmitted sample."""
+        return apply_adjoint(self.taps.flatten(2), (self.error * self.weight).flatten(1)).view_as(self.data)
+
+    @cached_property
+    def sample_information(self) -> Tensor:
+        """The Fisher information on one transmitted data sample of each cell, `[batch, N + 1]`."""
+        return self.tap_power.sum(1) * self.weight[..., 0 :: self.cells.size - 1].amax(-1)
+
+    @cached_property
+    def gain_score(self) -> Tensor:
+        """2 sum w e conj(predicted) over each segment: the score for its log amplitude + j its phase."""
+        return self._by_segment(self.error * self.predicted.conj() * self.weight)
+
+    @cached_property
+    def gain_information(self) -> Tensor:
+        """2 sum w |predicted|^2 over each segment: the Fisher information on either, `[batch, segments]`."""
+        return self._by_segment(power(self.predicted.detach()) * self.weight)
+
+    def _by_segment(self, values: Tensor) -> Tensor:
+        return 2 * values.view(len(values), -1, self.cells.segment).sum(-1)

@@ -1,0 +1,71 @@
+"""What the residual says about the taps in each cell."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor, nn
+
+from otsm_torch._compute.batched import delayed, power
+from otsm_torch.estimators.fit import Fit
+from otsm_torch.estimators.link_model import LinkModel
+
+OUTER_LAGS = 2  # on either side of the channel, where only a timing error puts energy
+
+
+@dataclass(frozen=True)
+class TapEvidence:
+    """Normal equations for a change of the taps in each cell, from the pilot and from the data apart."""
+
+    pilot_score: Tensor  # [batch, lags, N + 1]
+    pilot_information: Tensor  # [batch, N + 1, lags, lags]
+    data_score: Tensor  # [batch, lags, N + 1]
+    data_information: Tensor  # [batch, 1, N + 1]: the data's delayed copies are close to orthogonal
+    outer_score: Tensor  # [batch, 2 OUTER_LAGS, N + 1]: as `data_score`, for the lags around the channel
+
+    def observe(
+        self, taps: Tensor, data_factor: Tensor | None = None, step: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The least-squares taps of each cell, [batch, lags, N + 1], and their error variances.
+
+        `data_factor` scales the data's share of the evidence, and `step` the change. Each is [batch].
+        """
+        data_factor, step = (
+            torch.ones_like(taps.real[:, :1, :1]) if f is None else f[:, None, None] for f in (data_factor, step)
+        )
+        with torch.no_grad():
+            gram = self.pilot_information.clone()
+            diagonal = gram.diagonal(dim1=-2, dim2=-1)
+            diagonal += (data_factor * self.data_information).mT + 1e-3 * diagonal.real.mean(-1, keepdim=True) + 1e-6
+            inverse = torch.linalg.inv_ex(gram).inverse
+        change = (inverse * (self.pilot_score + data_factor * self.data_score).mT[..., None, :]).sum(-1).mT
+        variance = inverse.diagonal(dim1=-2, dim2=-1).real.mT.clamp_min(1e-9)
+        if data_factor.requires_grad:  # the first-order effect of `data_factor` on the inverse, for its gradient
+            shrink = 1 - (data_factor - data_factor.detach()) * self.data_information * variance
+            change, variance = change * shrink, variance * shrink
+        return taps + step * change, variance
+
+    def after(self, pilot_change: Tensor, data_change: Tensor) -> "TapEvidence":
+        """What is left once the taps that the pilots and the data see have changed by this much."""
+        explained = (self.pilot_information * pilot_change.mT[..., None, :]).sum(-1).mT
+        data_score = self.data_score - self.data_information * data_change
+        return replace(self, pilot_score=self.pilot_score - explained, data_score=data_score)
+
+
+def gather_evidence(model: LinkModel, fit: Fit, error: Tensor, weight: Tensor, data: Tensor | None) -> TapEvidence:
+    """Correlate the weighted error with the pilots, and with the data samples in cell time if there are any."""
+    cells = model.cells
+    weighted = error * weight
+    pilots = nn.functional.pad(model.pilots(fit), (cells.lags - 1, cells.lags - 1))
+    if data is not None or fit.nodes.any():
+        pilots = pilots + fit.tx_dc[..., None]
+    copies = pilots.unfold(-1, cells.lags, 1).flip(-1)  # [batch, N + 1, rows, lags]
+    pilot_score = (copies.conj() * weighted[..., cells.pilot_rows, None]).sum(-2).mT
+    with torch.no_grad():
+        gram = (copies * weight[..., cells.pilot_rows, None]).mH @ copies
+    if data is None:
+        zeros = torch.zeros_like(pilot_score)
+        return TapEvidence(pilot_score, gram, zeros, zeros.real[:, :1], zeros[:, :0])
+    scores = model.correlate(weighted, data, range(-OUTER_LAGS, cells.lags + OUTER_LAGS))
+    data_information = (delayed(power(data).flatten(1), cells.lags // 2).view_as(weight) * weight).sum(-1)[:, None]
+    outer = torch.cat([scores[:, :OUTER_LAGS], scores[:, -OUTER_LAGS:]], 1)
+    return TapEvidence(pilot_score, gram, scores[:, OUTER_LAGS:-OUTER_LAGS], data_information, outer)

@@ -1,0 +1,34 @@
+"""The transmitter's carrier leak."""
+
+from dataclasses import replace
+
+from otsm_torch._compute.batched import power
+from otsm_torch.estimators.drift import smooth_drift, tx_phase_step_variance
+from otsm_torch.estimators.estimator import Estimator
+from otsm_torch.estimators.fit import Fit
+from otsm_torch.estimators.policy import Controls
+from otsm_torch.estimators.residual import Residual
+
+
+class TxDcEstimator(Estimator):
+    """The Tx DC of each cell, from the error's mean over the K data rows, smoothed over the cells.
+
+    With H_0 the channel's response at frequency 0, the score is g = p mean(e conj(H_0)) and the Fisher information
+    J = p mean |H_0|^2, where p = K / (noise variance + interference x mean |H_0|^2).
+    """
+
+    needs_data = False
+
+    def forward(self, fit: Fit, residual: Residual, controls: Controls) -> tuple[Fit, Residual]:
+        cells = self.model.cells
+        response = residual.taps.sum(1)
+        strength = cells.data_mean(power(response.detach()))
+        precision = cells.data_only.sum(-1) / (
+            fit.noise_variance.detach()[:, None] + residual.interference[:, None] * strength
+        )
+        score = cells.data_mean(residual.error * response.conj()) * precision
+        drift = tx_phase_step_variance(fit, cells) * controls.dc_drift
+        dc = smooth_drift(fit.tx_dc, score, strength * precision, drift, controls.dc_power)
+        # The pilots' rows carry the DC too, and the taps are updated from them next.
+        error = residual.error - response * cells.ramp(dc - fit.tx_dc) * cells.valid
+        return replace(fit, tx_dc=dc), replace(residual, error=error)

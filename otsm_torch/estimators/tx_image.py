@@ -1,0 +1,28 @@
+"""The transmitter's IQ imbalance."""
+
+from dataclasses import replace
+
+from otsm_torch._compute.batched import limited, power
+from otsm_torch.estimators.drift import smooth_drift, tx_phase_step_variance
+from otsm_torch.estimators.estimator import Estimator
+from otsm_torch.estimators.fit import Fit
+from otsm_torch.estimators.policy import Controls
+from otsm_torch.estimators.residual import Residual
+
+_MAX_IMAGE = 0.5  # An image rejection of 6 dB. The limit stops a fit to wrong data from running away.
+
+
+class TxImageEstimator(Estimator):
+    """The weight of conj(s) in each cell, smoothed over the cells.
+
+    The score is g = sum m s, for the matched error m = H^H (w e) and the data s. The Fisher information is
+    J = J_s sum |s|^2, for that on one sample, J_s. The image turns by twice the Tx phase, so it drifts four times
+    as much as the DC.
+    """
+
+    def forward(self, fit: Fit, residual: Residual, controls: Controls) -> tuple[Fit, Residual]:
+        matched, data = residual.matched, residual.data
+        drift = 4 * tx_phase_step_variance(fit, self.model.cells) * controls.image_drift
+        score, information = (matched * data).sum(-1), residual.sample_information * power(data).sum(-1)
+        image = smooth_drift(fit.tx_image, score, information, drift, controls.image_power)
+        return replace(fit, tx_image=limited(image, _MAX_IMAGE)), residual

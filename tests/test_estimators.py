@@ -1,0 +1,160 @@
+"""Each estimator alone, on frames of the simulated link with one fault, and with the data known."""
+
+import math
+from dataclasses import replace
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from otsm_torch import ChannelModel, FrameFormat, Scenario
+from otsm_torch import estimators as e
+from otsm_torch.coding import FrameSource
+from otsm_torch.estimators.carrier import estimate_carrier
+from otsm_torch.estimators.rx_mixer import blind_front_end
+from otsm_torch.estimators.smoothing import smooth_taps, smooth_walk
+from otsm_torch.estimators.tap_evidence import gather_evidence
+from otsm_torch.impairments import TimingOffset
+
+FRAME, COUNT = FrameFormat(qam=16), 4
+MODEL, NEUTRAL = e.LinkModel(FRAME), e.Controls.neutral(torch.ones(COUNT))
+CELLS, WIRE = MODEL.cells, ChannelModel(profile="awgn")
+
+
+def draw(channel=WIRE, ebn0_db=27, **faults):
+    return FrameSource(FRAME, channel, Scenario(**faults), stream="test").draw(COUNT, ebn0_db)
+
+
+def ideal_fit(frames, samples=None):
+    """Knows that the channel is a wire, and the noise variance, but nothing of the fault."""
+    samples = frames.received if samples is None else samples
+    fit = MODEL.first_fit(samples, e.Start.ideal(samples, float(frames.state.noise_variance[0])))
+    fit.nodes[:, 0] = 1
+    return fit
+
+
+def residual(fit, frames):
+    return MODEL.residual(fit, frames.data, torch.zeros(COUNT))
+
+
+def refined(kind, fit, frames, steps=4):
+    for _ in range(steps):
+        fit = kind(MODEL)(fit, residual(fit, frames), NEUTRAL)[0]
+        fit = replace(fit, signal=MODEL.signal(fit))
+    return fit
+
+
+def near(values, expected, within):
+    assert (values - expected).abs().max() < within
+
+
+def test_the_phase_track():
+    frames = draw(rx_phase_noise_deg2=0.05)
+    fit = refined(e.PhaseEstimator, ideal_fit(frames), frames)
+    error = CELLS.to_samples(CELLS.ramp(fit.phase_rad)) + frames.state.rx_phase_rad
+    assert error.std() < 0.015 < frames.state.rx_phase_rad.std() / 5
+
+
+@pytest.mark.parametrize("variance_deg2", [0.05, 0.4])
+def test_the_level_of_the_phase_noise(variance_deg2):
+    frames = draw(rx_phase_noise_deg2=variance_deg2)
+    fit = refined(e.PhaseEstimator, ideal_fit(frames), frames, 8)
+    level = e.PhaseNoiseEstimator()(fit, residual(fit, frames))
+    near(level.band_variances[:, 1].mean() * math.degrees(1) ** 2 / variance_deg2, 1, 0.35)
+    assert 1 < level.variance.mean() * math.degrees(1) ** 2 / variance_deg2 < 2
+
+
+def test_the_tx_dc():
+    frames = draw(tx_dc_db=1.0, tx_dc_phase_deg=50)
+    fit = refined(e.TxDcEstimator, ideal_fit(frames), frames)
+    near(fit.tx_dc[:, 1:-1], frames.state.impairments.tx.dc[:, None], 0.015)
+
+
+def test_the_tx_image():
+    frames = draw(tx_iq_gain_db=0.5, tx_iq_phase_deg=6)
+    alpha, beta = frames.state.impairments.tx.iq
+    fit = refined(e.TxImageEstimator, ideal_fit(frames, frames.received / alpha[:, None]), frames)
+    near(fit.tx_image[:, 1:-1], (beta / alpha)[:, None], 0.015)
+    near(fit.tx_image.mean(1), beta / alpha, 0.003)
+
+
+def test_the_amplifier():
+    frames, cubic = draw(), -0.04 + 0.02j
+    sent = CELLS.to_samples(CELLS.place(frames.data))
+    bent = frames.received + cubic * sent * (sent.abs().square() - 2)
+    near(refined(e.AmplifierEstimator, ideal_fit(frames, bent), frames, 8).cubic, cubic, 0.002)
+
+
+@pytest.mark.parametrize("blind", [True, False])
+def test_the_rx_mixer(blind):
+    frames = draw(rx_iq_gain_db=1.5, rx_iq_phase_deg=5, rx_dc_db=2, rx_dc_phase_deg=100)
+    mixer = frames.state.impairments.rx
+    (alpha, beta), size = mixer.iq, 0.04 if blind else 0.003
+    if blind:
+        found = blind_front_end(frames.received, CELLS.to_samples(CELLS.data_only))
+    else:
+        fit = ideal_fit(frames)
+        fit.nodes[:, 0] = alpha[:, None, None]
+        found = refined(e.RxMixerEstimator, fit, frames, 8).front_end
+    near(found.dc, mixer.dc, size)
+    near(found.image, beta / alpha.conj(), size)
+
+
+@pytest.mark.parametrize("cfo_hz", [-50e3, 20e3])
+def test_the_carrier(cfo_hz):
+    carrier_rad, _ = estimate_carrier(CELLS, CELLS.from_samples(draw(cfo_hz=cfo_hz).received))
+    near(-carrier_rad * FRAME.sample_rate_hz / (2 * math.pi), cfo_hz, FRAME.sample_rate_hz / 4096)
+
+
+def test_the_taps_of_a_moving_channel():
+    source = FrameSource(FRAME, ChannelModel(), Scenario(), stream="test")
+    frames = source.draw(COUNT, 27)
+    fit = refined(e.TapEstimator, MODEL.first_fit(frames.received), frames, 6)
+    taps = CELLS.to_samples(CELLS.from_nodes(fit.nodes))[:, : FRAME.max_delay + 1]
+    true = source.link.channel.taps(frames.state.paths, FRAME.samples)
+    assert (taps - true).norm() < 0.03 * true.norm()
+
+
+def evidence(fit, frames):
+    left = residual(fit, frames)
+    return gather_evidence(MODEL, fit, left.error, left.weight, left.data)
+
+
+@pytest.mark.parametrize("offset", [0.16, 0.25])
+def test_the_timing_offset(offset):
+    frames = draw()
+    fit = ideal_fit(frames, TimingOffset()(frames.received, offset))
+    fit = replace(fit, front_end=replace(fit.front_end, timing=torch.full((COUNT,), 0.2)))
+    fit = replace(fit, signal=MODEL.signal(fit))
+    near(e.TimingEstimator()(fit, CELLS.centres(fit.nodes), evidence(fit, frames), NEUTRAL)[0], offset, 0.008)
+
+
+def test_the_pilot_filter():
+    frames, true = draw(), torch.tensor([0.8 + 0.1j, 0.2j, -0.05])
+    change = CELLS.at_pilots((FRAME.pilot_amplitude * (true - torch.tensor([1, 0, 0]))).expand(COUNT, CELLS.count, -1))
+    fit = ideal_fit(frames, frames.received + CELLS.to_samples(change))
+    found = e.PilotFilterEstimator()(fit, CELLS.centres(fit.nodes), evidence(fit, frames), torch.zeros(COUNT), NEUTRAL)
+    near(found[0], true, 0.01)
+
+
+def test_the_noise_variance():
+    frames = draw(ebn0_db=10)
+    fit = replace(ideal_fit(frames), noise_variance=torch.full((COUNT,), 0.01))
+    near(e.NoiseEstimator()(fit, residual(fit, frames)) / frames.state.noise_variance, 1, 0.06)
+
+
+def test_the_walk_smoother_against_a_dense_solve():
+    information, score = torch.rand(1, 37).double(), torch.randn(1, 37, dtype=torch.complex128)
+    steps = torch.eye(37).double().diff(dim=0)
+    dense = torch.linalg.solve((information[0].diag() + 50 * steps.T @ steps).cdouble(), score[0])
+    assert_close(smooth_walk(information, score, torch.tensor([[50.0]]).double())[0], dense)
+
+
+def test_the_tap_smoother_and_its_gradient_against_a_dense_wiener_filter():
+    spectrum, observed = torch.rand(16, requires_grad=True), torch.randn(9, dtype=torch.complex64)
+    waves = torch.exp(2j * torch.pi * torch.arange(9)[:, None] * torch.fft.fftfreq(16))
+    covariance = (waves * spectrum / 16) @ waves.mH
+    dense = covariance @ torch.linalg.solve(covariance + 0.3 * torch.eye(9), observed)
+    ours = smooth_taps(observed, torch.full((9,), 0.3), spectrum, torch.zeros(1))[:, 0]
+    assert_close(ours, dense, atol=1e-4, rtol=0)
+    assert_close(*(torch.autograd.grad(x.real.sum(), spectrum) for x in (ours, dense)), atol=1e-3, rtol=0)
