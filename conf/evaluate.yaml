@@ -1,6 +1,8 @@
 defaults:
   - common
   - model: mtl # read only if it names a model of your own; weights describe the built-in one themselves
+  - stages: none
+  - define: none
   - _self_
   - experiment: null
 

@@ -1,3 +1,7 @@
-defaults: [recording, _self_]
+defaults:
+  - recording
+  - stages: none
+  - _self_
+
 esn0_db: null # no noise
 seed: 0

@@ -1,6 +1,7 @@
 defaults:
   - recording
   - receiver: mtl_hwic
+  - define: none
   - _self_
 
 checkpoint: null # the shipped weights

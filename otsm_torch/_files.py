@@ -10,7 +10,15 @@ from typing import Any
 
 from otsm_torch.errors import InputError
 
-FORMAT_VERSIONS = {"weights": 1, "checkpoint": 1, "results": 1, "recording": 1, "amplifier": 1, "report": 1}
+FORMAT_VERSIONS = {
+    "weights": 2,
+    "checkpoint": 2,
+    "results": 2,
+    "recording": 1,
+    "amplifier": 1,
+    "report": 1,
+    "dataset": 1,
+}
 MAX_JSON_BYTES = 256 * 2**20
 
 
@@ -115,6 +123,14 @@ def read_stamped(path: Path, kind: str) -> Iterator[dict[str, Any]]:
         raise InputError(f"{path} is damaged ({error}). Restore it or make it again.") from error
 
 
+def flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested settings under dotted keys."""
+    flat: dict[str, Any] = {}
+    for key, value in config.items():
+        flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, dict) and value else {f"{prefix}{key}": value}
+    return flat
+
+
 def first_difference(stored: Any, wanted: Any, key: str = "") -> str | None:
     """Where two nests of settings first differ, in words."""
     if isinstance(stored, list) and isinstance(wanted, list) and len(stored) == len(wanted):
@@ -122,4 +138,4 @@ def first_difference(stored: Any, wanted: Any, key: str = "") -> str | None:
     if isinstance(stored, dict) and isinstance(wanted, dict):
         found = (first_difference(stored.get(k), wanted.get(k), f"{key}.{k}".lstrip(".")) for k in stored | wanted)
         return next(filter(None, found), None)
-    return None if stored == wanted else f"{key} is {stored!r:.80} there and {wanted!r:.80} here"
+    return None if stored == wanted else f"{key} is {stored!r:.160} there and {wanted!r:.160} here"

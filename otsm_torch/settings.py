@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, fields
 
-from otsm_torch.errors import InputError, check_choice, check_number, check_numbers
+from otsm_torch.errors import InputError, check_choice, check_number, check_numbers, make_plain
 
 MAX_FRAME_SAMPLES = 2**20
 MAX_BATCH_SAMPLES = 2**24
@@ -27,17 +27,32 @@ TDL_PROFILES = ("tdl_a", "tdl_b", "tdl_c", "tdl_d", "tdl_e")
 
 @dataclass(frozen=True)
 class FrameFormat:
-    """All that a practical receiver knows of a link.
+    """All that a practical receiver knows of a link. A frame is N blocks of M samples, of which D carry data.
 
-    >>> FrameFormat().data_rows, FrameFormat().samples, FrameFormat().codewords
-    (55, 4101, 10)
+    Attributes:
+        delay_bins: M, the samples in a block.
+        sequency_bins: N, the number of blocks. A power of two.
+        max_delay: l_max, the last tap of the channel, in samples.
+        guard_rows: The zero rows at the end of each block. None means 2 l_max + 1.
+        prefix: The samples of the cyclic prefix. None means l_max + 1.
+        pilot: Whether each block has a pilot among its guard rows.
+        pilot_excess_db: The pilot's energy over that of the data which the guard rows displace, in dB.
+        sample_rate_hz: One sample is one symbol.
+        code_rate: "1/2", "5/8", "3/4", "13/16", or "none" for an uncoded link.
+        code: "802.11ad", or "5g" with Sionna.
+        qam: 4, 16, 64 or 256.
+        waveform: "otsm", "otfs" or "ofdm".
+
+    Example:
+        >>> FrameFormat().data_rows, FrameFormat().samples, FrameFormat().codewords
+        (55, 4101, 10)
     """
 
-    delay_bins: int = 64  # M
-    sequency_bins: int = 64  # N, also the number of blocks in time
-    max_delay: int = 4  # l_max
-    guard_rows: int | None = None  # None: 2 l_max + 1
-    prefix: int | None = None  # None: l_max + 1
+    delay_bins: int = 64
+    sequency_bins: int = 64
+    max_delay: int = 4
+    guard_rows: int | None = None
+    prefix: int | None = None
     pilot: bool = True
     pilot_excess_db: float = 3.0
     sample_rate_hz: float = 10e6
@@ -47,6 +62,7 @@ class FrameFormat:
     waveform: str = "otsm"
 
     def __post_init__(self) -> None:
+        make_plain(self)
         check_number("delay_bins", self.delay_bins, 1, 4096, whole=True)
         check_number("sequency_bins", self.sequency_bins, 1, 1024, whole=True)
         check_number("max_delay", self.max_delay, 0, MAX_DELAY, whole=True)
@@ -142,22 +158,48 @@ class FrameFormat:
 
 @dataclass(frozen=True)
 class ChannelModel:
-    """The statistics of the doubly-spread channel."""
+    """The doubly-spread channel: its statistics, or a file of its paths.
+
+    The default has the powers of EVA but not its delays: those are drawn uniformly from 0 to `max_delay`.
+
+    Attributes:
+        profile: The paths' powers: "epa", "eva", "etu", "equal", "custom", "awgn", or "tdl_a" to "tdl_e".
+        delays: "uniform" from 0 to `max_delay`, or "profile" for the profile's own or `delays_ns`.
+        paths: The number of paths of the profile "equal".
+        powers_db: Of each path of the profile "custom".
+        delays_ns: Of each path of the profiles "equal" and "custom".
+        delay_spread_ns: Of the TDL profiles.
+        integer_delays: Round the delays to whole samples.
+        integer_dopplers: Round the Dopplers to whole cycles a frame.
+        spill_taps: The sinc's taps that are kept before 0 and after `max_delay`.
+        speed_kmh: With `carrier_hz`, sets the largest Doppler.
+        carrier_hz: The carrier frequency.
+        paths_file: An .npz or .mat file of gains, delays and Dopplers, in place of a profile.
+        paths_power: What is scaled to unit power: the mean over the "file", or each "snapshot".
+
+    Example:
+        >>> round(ChannelModel(speed_kmh=120, carrier_hz=4e9).max_doppler_hz)
+        445
+    """
 
     profile: str = "eva"
-    delays: str = "uniform"  # on [0, l_max], or the profile's own
-    paths: int = 4  # of the profile "equal"
-    powers_db: tuple[float, ...] = ()  # of the profile "custom"
+    delays: str = "uniform"
+    paths: int = 4
+    powers_db: tuple[float, ...] = ()
     delays_ns: tuple[float, ...] = ()
-    delay_spread_ns: float = 30.0  # of the TDL profiles
+    delay_spread_ns: float = 30.0
     integer_delays: bool = False
     integer_dopplers: bool = False
-    spill_taps: int = 0  # sinc taps kept before 0 and after l_max
+    spill_taps: int = 0
     speed_kmh: float = 480.0
     carrier_hz: float = 40e9
+    paths_file: str | None = None
+    paths_power: str = "file"
 
     def __post_init__(self) -> None:
-        check_choice("profile", self.profile, (*PROFILES, "equal", "custom", "awgn", *TDL_PROFILES))
+        make_plain(self)
+        self._check_file()
+        check_choice("profile", self.profile, (*PROFILES, "equal", "custom", "awgn", "file", *TDL_PROFILES))
         check_choice("delays", self.delays, ("uniform", "profile"))
         check_number("paths", self.paths, 1, MAX_PATHS, whole=True)
         check_number("delay_spread_ns", self.delay_spread_ns, 0.001, 1e6)
@@ -168,12 +210,21 @@ class ChannelModel:
         check_number("carrier_hz", self.carrier_hz, 0, 1e13)
         for name, low, high in (("powers_db", -200, 200), ("delays_ns", 0, 1e9)):
             values = getattr(self, name)
-            if values not in ((), []) or (name, self.profile) == ("powers_db", "custom"):
+            if values != () or (name, self.profile) == ("powers_db", "custom"):
                 check_numbers(name, values, low, high, MAX_PATHS)
-            object.__setattr__(self, name, tuple(values))
         powers, delays = self.table
         if self.delays == "profile" and len(powers) != len(delays):
             raise InputError("delays=profile needs a delay for each path. Give delays_ns, or set delays=uniform.")
+
+    def _check_file(self) -> None:
+        check_choice("paths_power", self.paths_power, ("file", "snapshot"))
+        if self.paths_file is None and self.profile != "file":
+            return
+        if not isinstance(self.paths_file, str) or not self.paths_file:
+            raise InputError(f"paths_file is {self.paths_file!r}; set it to the path of an .npz or .mat file.")
+        if self.profile not in ("file", ChannelModel.profile):
+            raise InputError(f"paths_file and the profile {self.profile!r} both name the channel. Leave one out.")
+        object.__setattr__(self, "profile", "file")
 
     @property
     def table(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
@@ -191,28 +242,52 @@ class ChannelModel:
 
 @dataclass(frozen=True)
 class Scenario:
-    """The hardware of both ends, and the error of the CSI that some receivers are told. The default is ideal."""
+    """The hardware of both ends, and the error of the CSI that some receivers are told. The default is ideal.
+
+    `SCENARIOS` holds the paper's five, from 0, which is ideal, to 4. Each `tx_` field has an `rx_` twin.
+
+    Attributes:
+        name: For tables and plots.
+        tx_iq_gain_db: The gain of the Q branch over the I branch.
+        tx_iq_phase_deg: The paper's phi, which is twice the quadrature error.
+        tx_dc_db: The DC offset is 10^(dB/20) - 1 of the nominal RMS amplitude, so 0 is none.
+        tx_dc_phase_deg: Its phase.
+        tx_phase_noise_deg2: The variance of the Wiener step, in deg^2 a sample.
+        pa_depth: The amplifier's memory, in samples.
+        pa_order: Its polynomial's order; 0 is linear.
+        pa_backoff_db: Its saturation over unit power.
+        pa_model: A fit.json of `otsm fit-pa`, in place of depth and order.
+        cfo_hz: The carrier frequency offset.
+        timing_offset: In samples, from -1 to 1.
+        csi_error_variance: The paper's b^2, for each path.
+
+    Example:
+        >>> from dataclasses import replace
+        >>> replace(SCENARIOS[4], name="no CFO", cfo_hz=0).timing_offset
+        0.4
+    """
 
     name: str = "custom"
     tx_iq_gain_db: float = 0.0
     tx_iq_phase_deg: float = 0.0
-    tx_dc_db: float = 0.0  # d = 10^(dB/20) - 1 of the nominal RMS amplitude
+    tx_dc_db: float = 0.0
     tx_dc_phase_deg: float = 0.0
-    tx_phase_noise_deg2: float = 0.0  # variance of the Wiener step, per sample
+    tx_phase_noise_deg2: float = 0.0
     pa_depth: int = 0
-    pa_order: int = 0  # 0 is linear
+    pa_order: int = 0
     pa_backoff_db: float = 18.0
-    pa_model: str | None = None  # a fit.json of `otsm fit-pa`, in place of depth and order
+    pa_model: str | None = None
     rx_iq_gain_db: float = 0.0
     rx_iq_phase_deg: float = 0.0
     rx_dc_db: float = 0.0
     rx_dc_phase_deg: float = 0.0
     rx_phase_noise_deg2: float = 0.0
     cfo_hz: float = 0.0
-    timing_offset: float = 0.0  # in samples
-    csi_error_variance: float = 0.0  # b^2
+    timing_offset: float = 0.0
+    csi_error_variance: float = 0.0
 
     def __post_init__(self) -> None:
+        make_plain(self)
         limits = {
             "iq_gain_db": (-20, 20),
             "iq_phase_deg": (-90, 90),
@@ -248,6 +323,13 @@ SCENARIOS = (
     _preset(3, (1.3, 3.0), 1.8, 1.6, (4, 6, 12.0), 25e3),
     _preset(4, (2.0, 4.0), 2.5, 3.0, (5, 8, 9.0), 30e3),
 )
+
+
+def scenario_of(scenario: Scenario | int) -> Scenario:
+    if isinstance(scenario, Scenario):
+        return scenario
+    check_choice("scenario", scenario, range(len(SCENARIOS)))
+    return SCENARIOS[scenario]
 
 
 def check_batch(frames: int, frame: FrameFormat, name: str = "batch_size") -> None:

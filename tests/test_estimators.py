@@ -124,9 +124,12 @@ def evidence(fit, frames):
 def test_the_timing_offset(offset):
     frames = draw()
     fit = ideal_fit(frames, TimingOffset()(frames.received, offset))
-    fit = replace(fit, front_end=replace(fit.front_end, timing=torch.full((COUNT,), 0.2)))
-    fit = replace(fit, signal=MODEL.signal(fit))
-    near(e.TimingEstimator()(fit, CELLS.centres(fit.nodes), evidence(fit, frames), NEUTRAL)[0], offset, 0.008)
+    timing = torch.full((COUNT,), 0.2)
+    for _ in range(3):
+        fit = replace(fit, front_end=replace(fit.front_end, timing=timing))
+        fit = replace(fit, signal=MODEL.signal(fit))
+        timing, _ = e.TimingEstimator()(fit, CELLS.centres(fit.nodes), evidence(fit, frames), NEUTRAL)
+    near(timing, offset, 0.004)
 
 
 def test_the_pilot_filter():

@@ -160,5 +160,5 @@ def test_a_crossing_is_interpolated_in_the_logarithm():
 
 
 def test_results_of_a_newer_release_get_a_clear_message(otsm):
-    Path("results.json").write_text(json.dumps({"format": "otsm_torch.results", "version": 2}))
+    Path("results.json").write_text(json.dumps({"format": "otsm_torch.results", "version": 99}))
     assert "Upgrade" in otsm("plot", "input=.", status=1)

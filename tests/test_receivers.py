@@ -9,12 +9,12 @@ from otsm_torch import SCENARIOS, ChannelModel, FrameFormat, InputError
 from otsm_torch.coding import FrameSource
 from otsm_torch.evaluation import build_receiver
 from otsm_torch.evaluation.monte_carlo import count_errors
-from otsm_torch.evaluation.plan import PRACTICAL
 from otsm_torch.learning import learned_receiver
 from otsm_torch.link.channel import apply_taps
 from otsm_torch.receivers import InformedReceiver, true_estimates
 from otsm_torch.receivers.linearised import LinearisedLink
 
+PRACTICAL = ("pilot", "classical_hwic", "mtl_hwic")
 FULL_SIZE = ("single_tap", "lmmse", "mfgs", "vamp_em", "near_ml", "oracle", *PRACTICAL)
 
 

@@ -62,5 +62,5 @@ def test_an_amplifier_fit():
 )
 def test_a_newer_version_gets_a_clear_message(otsm, name, command):
     shutil.copy(V1 / "recording.sigmf-data", ".")
-    Path(name).write_text(json.dumps(json.loads((V1 / name).read_text())).replace('"version": 1', '"version": 2'))
+    Path(name).write_text(json.dumps(json.loads((V1 / name).read_text())).replace('"version": 1', '"version": 99'))
     assert "Upgrade otsm_torch" in otsm(*command.split(), status=1)

@@ -60,6 +60,14 @@ def phasor(angle_rad: Tensor) -> Tensor:
     return torch.complex(angle_rad.cos(), angle_rad.sin())
 
 
-def per_frame(value: Tensor | float, samples: Tensor) -> Tensor:
-    """A real parameter as a column that broadcasts against the samples."""
-    return torch.as_tensor(value, dtype=samples.real.dtype, device=samples.device)[..., None]
+def per_frame(value: Tensor | complex, samples: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """A number, or a value for each frame, as a column that broadcasts against the samples. Real unless stated."""
+    values = torch.as_tensor(value, dtype=dtype or samples.real.dtype, device=samples.device)
+    return values if values.ndim == samples.ndim and values.shape[-1] == 1 < values.ndim else values[..., None]
+
+
+def to_precision(tensor: Tensor, dtype: torch.dtype, device: torch.device | str) -> Tensor:
+    """In the complex `dtype`, or its real twin. Whole numbers stay as they are."""
+    if tensor.is_complex():
+        return tensor.to(device, dtype)
+    return tensor.to(device, dtype.to_real() if tensor.is_floating_point() else tensor.dtype)

@@ -4,7 +4,11 @@ A stateful generator would tie a frame to the batch it came in. Here word k of a
 of its key and k, so any frame can be made alone, in any process, on any number of threads.
 """
 
+import copy
 import hashlib
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -15,15 +19,49 @@ from otsm_torch._compute.kernels import Array, kernel, routine
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _F = np.float32
+_GLOBAL_GENERATOR = threading.RLock()
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
+    """Seed torch's global generator for foreign code that draws from it, and put it back afterwards."""
+    others = [] if device is None or device.type in ("cpu", "meta") else [device]
+    with _GLOBAL_GENERATOR, torch.random.fork_rng(others, device_type=others[0].type if others else "cpu"):
+        torch.default_generator.manual_seed(seed)
+        for other in others:
+            torch.get_device_module(other).manual_seed(seed)
+        yield
 
 
 class FrameRandom:
-    """Draws on the CPU for the frames `start` to `start + count`. Each `purpose` is an independent sequence."""
+    """Draws on the CPU for the frames `start` to `start + count`. Each `purpose` is an independent sequence.
+
+    Example:
+        >>> batch, alone = FrameRandom(0, "mine", 0, 8), FrameRandom(0, "mine", 5, 1)
+        >>> torch.equal(batch.uniform("gain", 3)[5:6], alone.uniform("gain", 3))
+        True
+    """
 
     def __init__(self, seed: int, stream: str, start: int, count: int) -> None:
-        self.count = count
         self._name = f"{seed}/{stream}"
         self._frames = np.arange(start, start + count, dtype=np.uint64)
+
+    @property
+    def count(self) -> int:
+        """The number of frames."""
+        return len(self._frames)
+
+    def branch(self, name: str) -> "FrameRandom":
+        """For the same frames, with purposes that are independent of these."""
+        other = copy.copy(self)
+        other._name = f"{self._name}/{name}"
+        return other
+
+    def at(self, frames: Sequence[int]) -> "FrameRandom":
+        """For any frame numbers of the same stream."""
+        other = copy.copy(self)
+        other._frames = np.array(frames, dtype=np.uint64)
+        return other
 
     def _key(self, purpose: str) -> np.uint64:
         digest = hashlib.blake2b(f"{self._name}/{purpose}".encode(), digest_size=8).digest()

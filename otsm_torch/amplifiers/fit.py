@@ -73,17 +73,27 @@ def _solve(x: Array, y: Array, depth: int, order: int) -> Array:
 
 @dataclass(frozen=True)
 class AmplifierFit:
-    """The model, and its error on samples that it was not fitted to."""
+    """The model, and its error on samples that it was not fitted to.
+
+    Attributes:
+        model: The coefficients.
+        nmse_db: The normalised mean squared error on those samples.
+        linear_nmse_db: The same of a plain gain.
+        input_peak: The largest measured input, which is the model's unit of amplitude.
+        measured: The aligned input and output that it was fitted to.
+        checked: Those that it was checked on.
+        predicted: The model's output for those.
+    """
 
     model: AmplifierModel
     nmse_db: float
-    linear_nmse_db: float  # of the gain alone
-    input_peak: float  # the model's unit of amplitude
+    linear_nmse_db: float
+    input_peak: float
     measured: Aligned
     checked: Aligned
     predicted: Array
 
-    def save(self, folder: Path) -> None:
+    def save(self, folder: str | Path) -> None:
         """fit.json, and fit.png and .pdf."""
         measured, (lags, orders) = self.measured, self.model.coefficients.shape
         details = {
@@ -98,8 +108,8 @@ class AmplifierFit:
             "input_peak": self.input_peak,
             "measured_backoff_db": float(10 * np.log10(self.input_peak**2 / np.mean(abs(measured.x) ** 2))),
         }
-        self.model.save(folder / "fit.json", details)
-        save_figure(self._figure(), folder / "fit")
+        self.model.save(Path(folder, "fit.json"), details)
+        save_figure(self._figure(), Path(folder, "fit"))
 
     def _figure(self) -> Figure:
         figure = Figure(figsize=(11, 3.4), layout="constrained")
@@ -126,7 +136,15 @@ class AmplifierFit:
 def fit_amplifier(
     x: Array, y: Array, depth: int = 5, order: int = 8, test: tuple[Array, Array] | None = None
 ) -> AmplifierFit:
-    """The NMSE is that on `test`, or else on the last fifth, which is then left out of the fit."""
+    """Fit a memory polynomial to an amplifier's input `x` and output `y`, each a complex vector.
+
+    The NMSE is that on the pair `test`, or else on the last fifth, which is then left out of the fit.
+
+    Example:
+        >>> x = np.random.default_rng(0).normal(size=(4000, 2)) @ [0.2, 0.2j]
+        >>> fit_amplifier(x, x - 0.1 * x * abs(x) ** 2, depth=0, order=2).nmse_db < -40
+        True
+    """
     check_number("memory_depth", depth, 0, MAX_AMPLIFIER_DEPTH, whole=True)
     check_number("order", order, 0, MAX_AMPLIFIER_ORDER, whole=True)
     needed = _SAMPLES_PER_TERM * (depth + 2) * (order + 2)

@@ -75,10 +75,12 @@ def _omega(source: FrameSource, state: LinkState, symbols: Tensor) -> Tensor:
 def error_events(source: FrameSource) -> ErrorEvents:
     """Each sampled link sends one random frame. Uniformly drawn, the sent frames stand for the sum over x_i."""
     frame, channel, qam = source.frame, source.link.channel_model, source.modem.qam
-    if channel.profile in (*TDL_PROFILES, "awgn"):
+    if channel.profile in (*TDL_PROFILES, "awgn", "file"):
         raise InputError(
             f"The error analysis is for Rayleigh paths, not the profile '{channel.profile}'. Leave out abep."
         )
+    if source.link.stages:
+        raise InputError("The error analysis has no model of further stages. Leave out abep, or the stages.")
     complete, powers = frame.frame_bits <= MAX_ENUMERATED_BITS, path_powers(channel)
     total = frame.frame_bits // frame.bits_per_symbol
     varied = total if complete else 1

@@ -1,10 +1,12 @@
 """From the `cases` and `sweep` of an evaluation's config to one config for each link."""
 
 import copy
+import re
 from dataclasses import asdict
 from typing import Any
 
-from otsm_torch.cli.composing import flatten, unknown_key
+from otsm_torch._files import flatten
+from otsm_torch.cli.composing import unknown_key
 from otsm_torch.errors import InputError, check_choice, check_number
 from otsm_torch.settings import SCENARIOS
 
@@ -16,7 +18,7 @@ LEVELS = {
     "cfo": "cfo_",
     "timing": "timing_",
 }
-_PER_CASE = ("link", "scenario", "qam", "waveform", "receivers", "ebn0_db", "sweep", "label", "panel")
+_PER_CASE = ("link", "scenario", "qam", "waveform", "receivers", "ebn0_db", "stages", "sweep", "label", "panel")
 
 
 def _set(config: dict[str, Any], key: str, value: Any) -> None:
@@ -28,6 +30,15 @@ def _set(config: dict[str, Any], key: str, value: Any) -> None:
             check_choice("The impairment after 'level.'", name, LEVELS)
             preset = {k: v for k, v in preset.items() if k.startswith(LEVELS[name])}
         config["scenario"] |= preset
+    elif setting := re.fullmatch(r"stages\.([tr]x)\.(\d+)\.(\w+)", key):
+        stages = config["stages"][setting[1]]
+        if (
+            not isinstance(stages, list)
+            or int(setting[2]) >= len(stages)
+            or not isinstance(stages[int(setting[2])], dict)
+        ):
+            raise InputError(f"'{key}' names a stage that is not there. The first is stages.{setting[1]}.0.")
+        stages[int(setting[2])][setting[3]] = value
     elif key not in flatten(config):
         raise unknown_key(key, config)
     elif section not in _PER_CASE:

@@ -20,7 +20,7 @@ from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from otsm_torch._files import read_text
+from otsm_torch._files import flatten, read_text
 from otsm_torch.errors import InputError, suggest
 from otsm_torch.settings import SCENARIOS, ChannelModel, FrameFormat
 
@@ -39,8 +39,10 @@ _PATH_KEYS = (
     "resume",
     "init",
     "scenario.pa_model",
+    "link.paths_file",
 )
-_OPEN_SECTIONS = ("model", "hydra")  # A user's own model has keys of its own.
+_NAMED_ENTRIES = ("define", "logger", "callbacks")  # The user chooses the keys, so they need no + in front.
+_OPEN_SECTIONS = ("model", "hydra", *_NAMED_ENTRIES)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -64,8 +66,9 @@ def _quoted(override: str, sweep: bool) -> str:
     if key == "scenario" and re.fullmatch(r"[-\d.,]+", value):
         return "scenario=" + ",".join(f"'{name}'" for name in value.split(","))
     if key in _PATH_KEYS and value not in ("null", "") and value[0] not in "'\"" and not (sweep and "," in value):
-        escaped = re.sub(r"(\\*)('|\Z)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), os.path.expanduser(value))
-        return f"{key}='{escaped}'"
+        return override_text(key, os.path.expanduser(value))
+    if key.partition(".")[0] in _NAMED_ENTRIES and ("." in key or value.startswith("{")):
+        return f"++{override}"
     return override
 
 
@@ -91,16 +94,19 @@ def _user_folder(folder: Path | None) -> Iterator[list[str]]:
         yield [f"hydra.searchpath=['file://{folder.resolve().as_posix()}']"]
 
 
-def flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Nested settings under dotted keys."""
-    flat: dict[str, Any] = {}
-    for key, value in config.items():
-        flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, dict) and value else {f"{prefix}{key}": value}
-    return flat
-
-
 def override_text(key: str, value: Any) -> str:
-    return f"{key}={json.dumps(value, separators=(',', ':'), ensure_ascii=False)}"
+    return f"{key}={_text(value)}"
+
+
+def _text(value: Any) -> str:
+    """In the grammar of Hydra's overrides, where a dict's keys have no quotes and a backslash escapes only a quote."""
+    if isinstance(value, dict):
+        return "{" + ",".join(f"{key}:{_text(part)}" for key, part in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ",".join(map(_text, value)) + "]"
+    if isinstance(value, str):
+        return '"' + re.sub(r'(\\*)("|\Z)', lambda m: 2 * m[1] + ('\\"' if m[2] else ""), value) + '"'
+    return json.dumps(value)
 
 
 def unknown_key(key: str, known: dict[str, Any]) -> InputError:
@@ -133,11 +139,17 @@ def compose(name: str, overrides: list[str]) -> dict[str, Any]:
     with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
         try:
             config = _plain(hydra.compose(name, overrides))
-            if any(re.match(r"[+~]|(experiment|link|scenario|trainer|receiver)=|hydra\.search", o) for o in overrides):
+            if any(
+                re.match(r"[+~]|(experiment|link|scenario|trainer|receiver|stages)=|hydra\.search", o)
+                for o in overrides
+            ):
                 _check_keys(config, _plain(hydra.compose(name)))
             return config
         except MissingConfigException as error:
             group, _, option = (error.missing_cfg_file or "").rpartition("/")
+            if group == "receiver" and (given := f"receiver={option}") in overrides:  # a name under define
+                others = [o if not o.startswith("receiver.") else f"++{o}" for o in overrides if o != given]
+                return compose(name, ["receiver=defined", override_text("receiver.name", option), *others])
             raise InputError(
                 f"There is no {group or 'config'} '{option}'. {suggest(option, error.options or [])}"
             ) from error

@@ -14,6 +14,7 @@ from otsm_torch.errors import InputError, check_number, suggest
 COMMANDS = {
     "train": ("train", "train a receiver: otsm train experiment=mtl_hwic"),
     "evaluate": ("evaluate", "measure error rates: otsm evaluate scenario=4 'receivers=[mtl_hwic]' 'ebn0_db=[8,10]'"),
+    "dataset": ("dataset", "write labelled training frames: otsm dataset frames=1000 output=frames.npz"),
     "merge": ("results", "join the shards of an evaluation: otsm merge input=DIR"),
     "plot": ("results", "redraw or overlay results: otsm plot 'inputs=[DIR,DIR]' output_dir=DIR"),
     "transmit": ("radio", "turn a file into a recording: otsm transmit input=FILE output=tx.sigmf-meta"),

@@ -6,11 +6,12 @@ from typing import Any
 
 from otsm_torch import radio
 from otsm_torch.cli import display
-from otsm_torch.cli.building import link_of, load_weights, path_of
-from otsm_torch.errors import InputError, check_choice
-from otsm_torch.evaluation import build_receiver
-from otsm_torch.evaluation.plan import PRACTICAL
+from otsm_torch.cli.building import link_of, path_of
+from otsm_torch.cli.parts import definitions_of, learned_of, stages_of
+from otsm_torch.errors import InputError
+from otsm_torch.evaluation.catalogue import Catalogue
 from otsm_torch.formats import Recording, open_recording
+from otsm_torch.receivers import Receiver
 from otsm_torch.settings import FrameFormat
 
 _RANGES_SHOWN = 20
@@ -29,12 +30,21 @@ def _recording(config: dict[str, Any]) -> tuple[Recording, Path]:
     return open_recording(source, config["sample_rate_hz"], config["datatype"]), output
 
 
-def _receivers(config: dict[str, Any]) -> Callable[[FrameFormat], Any]:
+def _receivers(config: dict[str, Any]) -> Callable[[FrameFormat], Receiver]:
     settings = dict(config["receiver"])
     name = settings.pop("name")
-    check_choice("The receiver of a recording", name, PRACTICAL)
-    weights = load_weights(config) if name == "mtl_hwic" else None
-    return lambda frame: build_receiver(name, frame, weights=weights, **settings)
+    parts = {"define": definitions_of(config, [name])} | learned_of(config, [name])
+    definition = Catalogue(receiver_settings={name: settings}, **parts)[name]
+
+    def build(frame: FrameFormat) -> Receiver:
+        if not isinstance(receiver := definition.build(frame), Receiver):
+            raise InputError(
+                f"{name} has to be told the channel, which a recording does not state. "
+                "Use mtl_hwic, classical_hwic, pilot or a Receiver of your own."
+            )
+        return receiver.eval()
+
+    return build
 
 
 def _show(values: dict[str, Any]) -> None:
@@ -68,7 +78,7 @@ def run_receive(config: dict[str, Any]) -> None:
 
 def run_impair(config: dict[str, Any]) -> None:
     recording, output = _recording(config)
-    radio.impair(recording, output, *link_of(config), config["esn0_db"], config["seed"])
+    radio.impair(recording, output, *link_of(config), config["esn0_db"], config["seed"], stages_of(config))
     print(f"Wrote {config['output']}.")
 
 

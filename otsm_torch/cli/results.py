@@ -4,11 +4,11 @@ from pathlib import Path
 from typing import Any
 
 from otsm_torch.cli import display
-from otsm_torch.cli.building import output_folder, path_of
+from otsm_torch.cli.building import listed, output_folder, path_of
 from otsm_torch.errors import InputError, check_choice, check_number
 from otsm_torch.evaluation import Results, merge, save_plots
-from otsm_torch.evaluation.curves import CROSSING_COLUMNS, METRICS, crossings
-from otsm_torch.evaluation.results import RESULTS_NAME, Row, plan_difference, write_csv
+from otsm_torch.evaluation.curves import CROSSING_COLUMNS, METRICS, Row, crossings
+from otsm_torch.evaluation.results import RESULTS_NAME, plan_difference, write_csv
 
 
 def check_loss(metric: str, target: float) -> None:
@@ -34,11 +34,13 @@ def publish(rows: list[Row], folder: Path, metric: str, target: float) -> None:
         display.table(table, ("panel", "case", "receiver", "ebn0_db", "loss_db", "note"))
     if any(row["bit_errors"] == 0 or (row["bler"] or 0) > 0.5 for row in rows if row["code_rate"] != "none"):
         print("Some coded points have no errors, or fail most blocks. uncoded_ber.png shows them before decoding.")
+    if any(row["stages"] and row["knows"] not in ("samples", "everything") for row in rows):
+        print("The receivers that are told the CSI or the hardware know nothing of the stages, so none is a bound.")
     print(f"Wrote the results and plots to {folder}.")
 
 
 def _inputs(config: dict[str, Any]) -> list[Path]:
-    given = config["inputs"] if isinstance(config["inputs"], list) else [config["inputs"]]
+    given = listed(config["inputs"])
     paths = [*([] if config["input"] is None else [path_of(config, "input")]), *(Path(str(path)) for path in given)]
     if not paths:
         raise InputError("Name the results with input=DIR, or 'inputs=[DIR,DIR]'.")

@@ -1,18 +1,29 @@
 """`otsm train`."""
 
 import os
+import re
 import shlex
 import sys
+from pathlib import Path
 from typing import Any
 
 import torch
+from lightning import Callback
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import Logger
 
-from otsm_torch.cli.building import link_of, model_of, output_folder, path_of, save_config
-from otsm_torch.cli.composing import compose, flatten, override_text
+from otsm_torch._files import flatten
+from otsm_torch.cli.building import link_of, listed, output_folder, path_of, save_config
+from otsm_torch.cli.composing import compose, override_text
+from otsm_torch.cli.parts import build, definitions_of, learned_of, model_of, stages_of
 from otsm_torch.errors import InputError
+from otsm_torch.evaluation.catalogue import Catalogue
 from otsm_torch.learning import Ranges, Recipe, Weights
+from otsm_torch.learning.recipe import BUILT_IN
 from otsm_torch.learning.training import RunSettings, train
-from otsm_torch.learning.weights import find_checkpoint
+from otsm_torch.learning.weights import find_checkpoint, model_name
+from otsm_torch.models.model import Model, has_receiver
+from otsm_torch.receivers.table import ENTRIES, LEARNED
 
 # Lightning starts the other ranks by running the command again. They find the first rank's folder here.
 _FOLDER_VARIABLE = "OTSM_RUN_FOLDER"
@@ -34,6 +45,7 @@ def run_train(config: dict[str, Any]) -> None:
         config["seed"],
         **budget,
         init=start.digest if start else None,
+        stages=stages_of(config),
     )
     resume = None if config["resume"] is None else find_checkpoint(path_of(config, "resume"))
     if config["output_dir"] is None:
@@ -48,21 +60,68 @@ def run_train(config: dict[str, Any]) -> None:
     if start is not None:
         start.model(into=model)
 
+    name = _name(config, model)
+    names = listed(config["receivers"] or []) if has_receiver(model) else []
+    catalogue = Catalogue(definitions_of(config, names), **learned_of(config, names))
+    baselines = {other: catalogue[other].build(frame, channel).eval() for other in names}
+    loggers = _lightning_parts(config, "logger", Logger, folder)
+    callbacks = _lightning_parts(config, "callbacks", Callback, folder)
+
     def announce() -> None:
         save_config(config, folder)
-        print(f"Training into {folder}. Watch with: tensorboard --logdir {shlex.quote(str(folder))}", flush=True)
+        watch = f" Watch with: tensorboard --logdir {shlex.quote(str(folder))}" * (
+            "tensorboard" in (config["logger"] or {})
+        )
+        print(f"Training into {folder}.{watch}", flush=True)
 
-    weights = train(model, recipe, folder, settings, resume, announce)
+    weights = train(
+        model,
+        recipe,
+        folder,
+        settings,
+        resume,
+        announce,
+        name=name,
+        baselines=baselines,
+        loggers=loggers,
+        callbacks=callbacks,
+    )
     if weights is not None:
-        print(f"\nWrote {weights}. Evaluate it with:\n  {_evaluate_command(config, str(weights))}")
+        print(f"\nWrote {weights}. Evaluate it with:\n  {_evaluate_command(config, model, name, str(weights))}")
+        for best in callbacks:
+            if isinstance(best, ModelCheckpoint) and best.monitor and best.best_model_path:
+                print(f"The best {best.monitor}, {best.best_model_score:.4g}, is that of {best.best_model_path}.")
 
 
-def _evaluate_command(config: dict[str, Any], weights: str) -> str:
+def _name(config: dict[str, Any], model: Model) -> str:
+    name = model_name(model) if config["name"] is None else config["name"]
+    if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z_][\w-]*", name, re.ASCII):
+        raise InputError(f"name is {name!r}; set it to a word of letters, digits and underscores.")
+    if name in ENTRIES and not (name == LEARNED and config["model"]["_target_"] in BUILT_IN):
+        if config["name"] is not None:
+            raise InputError(f"'{name}' is the name of a built-in receiver. Set name=OTHER.")
+        return f"own_{name}"
+    return name
+
+
+def _lightning_parts(config: dict[str, Any], key: str, base: type, folder: Path) -> list[Any]:
+    """An entry of null is left out, and a folder of null is the run's own."""
+    if not isinstance(entries := config[key] or {}, dict):
+        raise InputError(f"{key} must name each entry, such as '{key}.mine={{_target_:module.Class}}'.")
+    noun, here = f"Lightning {base.__name__}", {"save_dir": str(folder), "dirpath": str(folder)}
+    return [build(f"{key}.{name}", entry, base, noun, **here) for name, entry in entries.items() if entry is not None]
+
+
+def _evaluate_command(config: dict[str, Any], model: Model, name: str, weights: str) -> str:
     """With each setting of the link, the scenario and the model that evaluation would not assume."""
     defaults = flatten(compose("evaluate", []))
-    shared = flatten({key: config[key] for key in ("link", "scenario", "qam", "waveform")})
+    shared = flatten({key: config[key] for key in ("link", "scenario", "qam", "waveform", "stages")})
     changed = [override_text(key, value) for key, value in shared.items() if defaults[key] != value]
-    if config["model"]["_target_"] != defaults["model._target_"]:
-        changed += ["model=own", *(f"++{override_text(k, v)}" for k, v in flatten({"model": config["model"]}).items())]
+    if name == LEARNED:
+        chosen = [f"checkpoint={weights}"]
+    else:
+        own = {} if config["model"]["_target_"] in BUILT_IN else {"model": config["model"]}
+        chosen = [override_text(f"define.{name}", {"checkpoint": weights} | own), f"receivers=[{name},classical_hwic]"]
+        chosen += [] if has_receiver(model) else ["task=estimation", "frames=512"]
     program = ["python", "evaluate.py"] if sys.argv[0].endswith("train.py") else ["otsm", "evaluate"]
-    return shlex.join([*program, f"checkpoint={weights}", *changed])
+    return shlex.join([*program, *chosen, *changed])

@@ -5,31 +5,43 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import map_tensors
+from otsm_torch._compute.batched import map_tensors, to_precision
 from otsm_torch._compute.randomness import FrameRandom
 from otsm_torch.coding.modem import Modem
 from otsm_torch.errors import check_number
-from otsm_torch.link.link import Impairments, Link, LinkState, to_precision
+from otsm_torch.impairments.stages import Stages, check_repeatable
+from otsm_torch.link.link import Impairments, Link, LinkState
 from otsm_torch.settings import EBN0_RANGE_DB, ChannelModel, FrameFormat, Scenario, check_batch
 
 
 @dataclass(frozen=True)
 class Frames:
-    """A batch. A practical receiver is given `received` and nothing else."""
+    """A batch. A practical receiver is given `received` and nothing else.
 
-    received: Tensor  # [batch, samples]
-    message: Tensor  # [batch, codewords, message bits]
-    frame_bits: Tensor  # [batch, frame bits]
-    data: Tensor  # the data samples in time, [batch, N, D]
+    Attributes:
+        received: Complex samples, `[batch, time]`.
+        message: The information bits, `[batch, codewords, message bits]`.
+        frame_bits: The coded and interleaved bits in the order of their symbols, `[batch, frame bits]`.
+        data: The data samples in time, `[batch, N, D]`.
+        state: The truth about the channel and the hardware.
+    """
+
+    received: Tensor
+    message: Tensor
+    frame_bits: Tensor
+    data: Tensor
     state: LinkState
 
 
 class FrameSource:
-    """Frame number i of a seed and stream is always the same, whatever batch it comes in.
+    """Frames of one scenario. Frame number i of a seed and stream is always the same, whatever batch it comes in.
 
-    >>> from otsm_torch import SCENARIOS
-    >>> FrameSource(FrameFormat(), ChannelModel(), SCENARIOS[4]).draw(2, ebn0_db=10).received.shape
-    torch.Size([2, 4101])
+    The default stream is the one that evaluation uses. To train, take a `FrameDataset`.
+
+    Example:
+        >>> from otsm_torch import SCENARIOS
+        >>> FrameSource(FrameFormat(), ChannelModel(), SCENARIOS[4]).draw(2, ebn0_db=10).received.shape
+        torch.Size([2, 4101])
     """
 
     def __init__(
@@ -42,20 +54,24 @@ class FrameSource:
         stream: str = "evaluation",
         dtype: torch.dtype = torch.complex64,
         device: torch.device | str = "cpu",
+        stages: Stages | None = None,
     ) -> None:
         self.frame, self.scenario = frame, scenario
         self.seed, self.stream, self.dtype, self.device = seed, stream, dtype, device
         self.modem = Modem(frame).to(device)
-        self.link = Link(frame, channel)
+        self.link = Link(frame, channel, Stages.of(stages).to(device))
         self._impairments = map_tensors(Impairments.of(scenario), lambda t: to_precision(t, dtype, device))
         self.link.draw_paths(FrameRandom(seed, stream, 0, 1))  # refuses a profile that does not fit the frame
+        if self.link.stages:
+            check_repeatable(self.draw(1, 10).received, self.draw(1, 10).received)
 
     def draw(self, count: int, ebn0_db: float, start: int = 0) -> Frames:
         """The frames `start` to `start + count`. Only the size of their noise depends on Eb/N0."""
         check_batch(count, self.frame)
+        check_number("start", start, 0, 2**63, whole=True)
         check_number("ebn0_db", ebn0_db, *EBN0_RANGE_DB)
         impairments = map_tensors(self._impairments, lambda t: t.expand(count, *t.shape[1:]))
-        noise_variance = torch.full((count,), self.frame.noise_variance(ebn0_db), dtype=torch.float64)
+        noise_variance = torch.full((count,), self.frame.noise_variance(float(ebn0_db)), dtype=torch.float64)
         return self.draw_with(FrameRandom(self.seed, self.stream, start, count), impairments, noise_variance)
 
     def draw_with(self, random: FrameRandom, impairments: Impairments, noise_variance: Tensor) -> Frames:

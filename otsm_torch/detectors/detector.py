@@ -9,7 +9,28 @@ from otsm_torch.settings import FrameFormat
 
 
 class Detector(nn.Module):
-    """Turns samples, a banded channel and a noise variance into LLRs."""
+    """Turns samples, a banded channel and a noise variance into log-likelihood ratios (LLRs).
+
+    Subclass it and write `estimate`, or `forward` to give the LLRs yourself.
+
+    Attributes:
+        frame: The frame format.
+        qam: Its constellation.
+        waveform: Its transform: call it for symbols to samples, and `demodulate` for the way back.
+        knows: "csi", or "csi_image_dc". The second kind gets its samples without the DC terms, and the channel that
+            carries conj(s) as a fourth argument of `forward`.
+
+    Example:
+        >>> class MatchedFilter(Detector):
+        ...     def estimate(self, samples, channel, noise_variance):
+        ...         gain = channel.taps.abs().square().sum(1)
+        ...         return self.waveform.demodulate(channel.adjoint(samples) / gain), noise_variance[:, None, None]
+        >>> from otsm_torch.evaluation import evaluate
+        >>> evaluate({"mine": MatchedFilter}, ebn0_db=10, frames=2).rows()[0]["knows"]
+        'csi'
+    """
+
+    knows = "csi"
 
     def __init__(self, frame: FrameFormat) -> None:
         super().__init__()

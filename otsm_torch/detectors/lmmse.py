@@ -65,7 +65,14 @@ def unbias(
 
 
 class Lmmse(Detector):
-    """The linear estimate of least mean squared error, block by block."""
+    """The linear estimate of minimum mean squared error, (G^H G + N0 I)^-1 G^H r, block by block.
+
+    Example:
+        >>> from otsm_torch import FrameFormat
+        >>> from otsm_torch.evaluation import evaluate
+        >>> evaluate([Lmmse(FrameFormat())], scenario=0, ebn0_db=25, frames=2).rows()[0]["ber"]
+        0.0
+    """
 
     def estimate(
         self, samples: Tensor, channel: BandedChannel, noise_variance: Tensor, prior_variance: Tensor | float = 1.0

@@ -14,7 +14,19 @@ _RELAXATION = {4: 1.0, 16: 1.0, 64: 0.25, 256: 0.25}
 
 
 class Mfgs(SingleTap):
-    """From the single-tap estimate: sweep, decide, mix the decision back in, until the residual stops falling."""
+    """Matched-filter Gauss-Seidel: from the single-tap estimate, sweep and decide until the residual stops falling.
+
+    Args:
+        frame: The frame format.
+        rounds: The most sweeps.
+        relaxation: The share of each decision that is mixed back in. None means 1 up to 16-QAM, and else 0.25.
+
+    Example:
+        >>> from otsm_torch import FrameFormat
+        >>> from otsm_torch.evaluation import evaluate
+        >>> evaluate([Mfgs(FrameFormat(), rounds=5)], scenario=0, ebn0_db=25, frames=2).rows()[0]["ber"]
+        0.0
+    """
 
     def __init__(self, frame: FrameFormat, rounds: int = 15, relaxation: float | None = None) -> None:
         super().__init__(frame)

@@ -34,7 +34,18 @@ def max_log_llrs(costs: Tensor) -> Tensor:
 
 
 class Ml(Detector):
-    """Minimises |r - G s - G' conj(s)|^2, where G' is the `image` channel, if there is one."""
+    """Minimises |r - G s - G' conj(s)|^2, where G' is the `image` channel, if there is one.
+
+    The search is exhaustive, so a frame may have at most 16 bits.
+
+    Example:
+        >>> from otsm_torch.evaluation import evaluate
+        >>> tiny = FrameFormat(3, 2, max_delay=1, guard_rows=1, prefix=0, pilot=False, code_rate="none")
+        >>> evaluate([Ml(tiny)], scenario=0, ebn0_db=60, frames=8).rows()[0]["ber"]
+        0.0
+    """
+
+    knows = "csi_image_dc"
 
     def __init__(self, frame: FrameFormat) -> None:
         super().__init__(frame)

@@ -15,7 +15,19 @@ class NearMl(VampEm):
 
     Each step moves the symbols that promise most. A step that fails to lower the cost is undone, and the next
     one moves only the best symbol. The decisions are those of the search; their confidence is VAMP-EM's.
+
+    Args:
+        frame: The frame format.
+        steps: The most steps of the search.
+
+    Example:
+        >>> from otsm_torch import FrameFormat
+        >>> from otsm_torch.evaluation import evaluate
+        >>> evaluate([NearMl(FrameFormat(), steps=4)], scenario=0, ebn0_db=25, frames=2).rows()[0]["ber"]
+        0.0
     """
+
+    knows = "csi_image_dc"
 
     def __init__(self, frame: FrameFormat, steps: int = 12) -> None:
         super().__init__(frame, rounds=5)

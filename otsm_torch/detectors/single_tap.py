@@ -12,6 +12,12 @@ class SingleTap(Detector):
     """Takes the channel as constant within a block; what it changes there counts as noise.
 
     For OFDM this is the usual receiver: overlap and add the zero padding, then one tap for each subcarrier.
+
+    Example:
+        >>> from otsm_torch import FrameFormat
+        >>> from otsm_torch.evaluation import evaluate
+        >>> evaluate([SingleTap(FrameFormat())], scenario=0, ebn0_db=25, frames=2).rows()[0]["ber"]
+        0.0
     """
 
     def estimate(self, samples: Tensor, channel: BandedChannel, noise_variance: Tensor) -> tuple[Tensor, Tensor]:

@@ -15,7 +15,21 @@ _ROUNDING = 1e-5
 
 
 class VampEm(Detector):
-    """Alternates an LMMSE step in time with the QAM posterior. `damping` is the share of each new message."""
+    """Vector approximate message passing: alternates an LMMSE step in time with the QAM posterior.
+
+    Expectation maximisation re-estimates the noise variance in each round.
+
+    Args:
+        frame: The frame format.
+        rounds: The number of LMMSE steps.
+        damping: The share of each new message.
+
+    Example:
+        >>> from otsm_torch import FrameFormat
+        >>> from otsm_torch.evaluation import evaluate
+        >>> evaluate([VampEm(FrameFormat(), rounds=8)], scenario=0, ebn0_db=25, frames=2).rows()[0]["ber"]
+        0.0
+    """
 
     def __init__(self, frame: FrameFormat, rounds: int = 4, damping: float = 0.9) -> None:
         super().__init__(frame)

@@ -5,5 +5,16 @@ from otsm_torch.evaluation.monte_carlo import Evaluation
 from otsm_torch.evaluation.plan import Case, Plan
 from otsm_torch.evaluation.plots import save_plots
 from otsm_torch.evaluation.results import Results, merge
+from otsm_torch.evaluation.shortcuts import evaluate, evaluate_estimates
 
-__all__ = ["Case", "Evaluation", "Plan", "Results", "build_receiver", "merge", "save_plots"]
+__all__ = [
+    "Case",
+    "Evaluation",
+    "Plan",
+    "Results",
+    "build_receiver",
+    "evaluate",
+    "evaluate_estimates",
+    "merge",
+    "save_plots",
+]

@@ -1,50 +1,275 @@
-"""Receivers by name."""
+"""From a name, a class, an object or weights to a receiver. The built-in ones are made the same way."""
 
+import copy
+import inspect
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from itertools import cycle
+from pathlib import Path
 from typing import Any
 
-from otsm_torch import detectors
-from otsm_torch.errors import check_choice
+import torch
+from matplotlib.colors import is_color_like
+from matplotlib.markers import MarkerStyle
+from torch import Tensor, nn
+
+from otsm_torch._compute.randomness import seeded
+from otsm_torch._identity import describe, snake_case
+from otsm_torch.detectors import Detector
+from otsm_torch.errors import InputError, check_choice, suggest
+from otsm_torch.evaluation.plan import Case
 from otsm_torch.learning import Model, Weights
-from otsm_torch.receivers import (
-    HwicReceiver,
-    InformedReceiver,
-    KnownCsiReceiver,
-    OracleReceiver,
-    PilotReceiver,
-    Receiver,
-    TrueMlReceiver,
-)
+from otsm_torch.learning.weights import model_name
+from otsm_torch.receivers import HwicReceiver, InformedReceiver, KnownCsiReceiver, Receiver
+from otsm_torch.receivers.table import ANALYTICAL, ENTRIES, KINDS, LEARNED, SPARE_COLOURS, SPARE_MARKERS, Entry
 from otsm_torch.settings import ChannelModel, FrameFormat
 
-_DETECTORS: dict[str, type[detectors.Detector]] = {
-    "single_tap": detectors.SingleTap,
-    "lmmse": detectors.Lmmse,
-    "mfgs": detectors.Mfgs,
-    "vamp_em": detectors.VampEm,
-    "near_ml": detectors.NearMl,
-    "ml": detectors.Ml,
-}
-_INFORMED: dict[str, type[InformedReceiver]] = {"oracle": OracleReceiver, "ml_true": TrueMlReceiver}
-_PRACTICAL: dict[str, type[Receiver]] = {"pilot": PilotReceiver, "classical_hwic": HwicReceiver}
+_PARTS = (Detector, Receiver, InformedReceiver)
+_LOOK = ("label", "colour", "marker")
+_SOURCES = ("_target_", "checkpoint", "receiver")
+RUNNABLE = tuple(name for name in KINDS if name not in ANALYTICAL)
+CONSTANT_GUESS = "prior_mean"  # the yardstick of estimation
+
+
+@dataclass(frozen=True)
+class Definition:
+    """How to make a receiver for any link. `source` is a class or function of the frame, a built part, or a model."""
+
+    source: Any
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    look: Mapping[str, str] = field(default_factory=dict)
+    weights: Weights | None = None  # what the model was loaded from
+    lenient: bool = False  # The settings of mtl_hwic do not bind another kind of receiver that runs under that name.
+
+    @staticmethod
+    def of(value: Any) -> "Definition":
+        """From a built-in name, the path of weights, `Weights`, a source, or a dict as under `define`."""
+        if isinstance(value, Definition):
+            return value
+        if isinstance(value, Mapping):
+            return Definition._of_settings(dict(value))
+        if isinstance(value, str) and value in RUNNABLE:
+            return Definition.learned() if value == LEARNED else Definition(KINDS[value])
+        if (
+            isinstance(value, str)
+            and value not in ("latest", "shipped")
+            and Path(value).stem == value
+            and not Path(value).exists()
+        ):
+            raise InputError(f"There is no receiver or folder '{value}'. {suggest(value, RUNNABLE)}")
+        if isinstance(value, str | Path | Weights):
+            return Definition.learned(value)
+        if not isinstance(value, (*_PARTS, Model)) and (isinstance(value, nn.Module) or not callable(value)):
+            raise _not_a_receiver(f"{value!r:.60}")
+        return Definition(value)
+
+    @staticmethod
+    def _of_settings(settings: dict[str, Any]) -> "Definition":
+        look = {key: settings.pop(key) for key in _LOOK if key in settings}
+        if not is_color_like(look.get("colour", "k")) or str(look.get("marker", "o")) not in MarkerStyle.markers:
+            raise InputError(f"Matplotlib cannot draw {look}. Give a colour such as 'navy', and a marker such as 'o'.")
+        key = next((key for key in _SOURCES if key in settings), None)
+        if key is None or (key == "_target_" and isinstance(settings[key], str)):
+            raise InputError("A definition needs a class under _target_, weights under checkpoint, or a receiver.")
+        source = settings.pop(key)
+        found = (
+            Definition.learned(source, settings.pop("model", None)) if key == "checkpoint" else Definition.of(source)
+        )
+        return replace(found, settings=settings, look={name: str(value) for name, value in look.items()})
+
+    @staticmethod
+    def learned(weights: str | Path | Weights | None = None, model: Model | None = None) -> "Definition":
+        """A model alone is taken as it is. With weights too, they go into a copy of it."""
+        if weights is None and model is not None:
+            return Definition(model)
+        weights = weights if isinstance(weights, Weights) else Weights.load(weights)
+        with seeded(0):  # Building a model draws its first values.
+            return Definition(weights.model(copy.deepcopy(model)), weights=weights)
+
+    @property
+    def default_name(self) -> str:
+        if isinstance(self.source, Model):
+            return model_name(self.source)
+        kind = self.source if hasattr(self.source, "__name__") else type(self.source)
+        return next((name for name in RUNNABLE if KINDS[name] is kind), snake_case(kind))
+
+    def part(self, frame: FrameFormat, channel: ChannelModel) -> Detector | Receiver | InformedReceiver:
+        """The detector or the receiver itself."""
+        source, settings = self.source, dict(self.settings)
+        if isinstance(source, Model):
+            if self.weights is not None:
+                self.weights.check_frame(frame)
+            source = source.receiver(frame)
+            if type(source) is HwicReceiver:
+                _check_settings(HwicReceiver, frame, settings)
+                return source.with_settings(**settings)
+        if isinstance(source, nn.Module):
+            if settings and not self.lenient:
+                raise InputError(f"{type(source).__name__} is already built, and takes no {', '.join(settings)}.")
+        else:
+            source = _construct(source, frame, channel, settings)
+        if not isinstance(source, _PARTS):
+            raise _not_a_receiver(type(source).__name__)
+        if source.frame != frame:
+            key = next(key for key, value in vars(frame).items() if getattr(source.frame, key) != value)
+            raise InputError(
+                f"{type(source).__name__} was built for {key}={getattr(source.frame, key)}, and the link has "
+                f"{key}={getattr(frame, key)}. Build it for that frame, or give its class."
+            )
+        return source
+
+    def build(self, frame: FrameFormat, channel: ChannelModel | None = None) -> Receiver | InformedReceiver:
+        part = self.part(frame, channel := channel or ChannelModel())
+        return KnownCsiReceiver(part, channel) if isinstance(part, Detector) else part
+
+    def estimator(self, case: Case) -> tuple[nn.Module, Callable[[Tensor], dict[str, Tensor]]]:
+        """What estimates the impairments, and its function of the samples."""
+        model = self.source
+        if isinstance(model, Model) and type(model).estimate_impairments is not Model.estimate_impairments:
+            if self.weights is not None:
+                self.weights.check_frame(case.frame)
+            return model, lambda samples: model.estimate_impairments(samples, case.frame)
+        part = self.part(case.frame, case.channel)
+        return part, part.estimate_impairments if isinstance(part, Receiver) else lambda _: {}
+
+    def identity(self, receiver: nn.Module) -> str:
+        part = receiver.detector if type(receiver) is KnownCsiReceiver else receiver
+        own = describe(part, self.settings or None)
+        return f"{describe(self.source, {})} {own}" if isinstance(self.source, Model) else own
+
+    def warn_outside(self, case: Case) -> None:
+        if self.weights is not None:
+            self.weights.warn_outside(case.frame, case.channel, case.scenario, case.stages)
+
+
+def _check_settings(kind: Any, frame: FrameFormat, settings: dict[str, Any]) -> None:
+    try:
+        inspect.signature(kind).bind(frame, **settings)
+    except TypeError as error:
+        name = getattr(kind, "__name__", "the receiver")
+        raise InputError(f"The settings do not fit {name}, which gets the frame first: {error}.") from error
+
+
+def _construct(kind: Any, frame: FrameFormat, channel: ChannelModel, settings: dict[str, Any]) -> Any:
+    if isinstance(kind, type):
+        if not issubclass(kind, _PARTS):
+            raise _not_a_receiver(kind.__name__)
+        if issubclass(kind, InformedReceiver) and "channel" in inspect.signature(kind).parameters:
+            settings = {"channel": channel} | settings
+    _check_settings(kind, frame, settings)
+    with seeded(0):  # Every shard gets the same values in layers that start at random.
+        return kind(frame, **settings)
+
+
+def _not_a_receiver(name: str) -> InputError:
+    return InputError(
+        f"{name} is not a receiver. Subclass Detector, Receiver or InformedReceiver. "
+        "A Model goes under model, beside its checkpoint."
+    )
+
+
+class Catalogue:
+    """The built-in names and the user's own. A definition is read when it is first asked for."""
+
+    def __init__(
+        self,
+        define: Mapping[str, Any] | None = None,
+        receiver_settings: Mapping[str, Mapping[str, Any]] | None = None,
+        weights: str | Path | Weights | None = None,
+        model: Model | None = None,
+    ) -> None:
+        self.own = dict(define or {})
+        self._settings, self._learned = receiver_settings or {}, (weights, model)
+        self._definitions: dict[str, Definition] = {}
+        for name in self.own:
+            if not isinstance(name, str) or not name.strip() or not name.isprintable():
+                raise InputError(f"{name!r} cannot name a receiver. Use a word.")
+            if name in (*ENTRIES, CONSTANT_GUESS) and self[name].default_name != name:
+                raise InputError(f"'{name}' is the name of a built-in receiver. Give yours another.")
+
+    def __getitem__(self, name: str) -> Definition:
+        if name not in self._definitions:
+            check_choice("A receiver", name, (*self.own, *RUNNABLE))
+            if name in self.own:
+                found = Definition.of(self.own[name])
+            else:
+                found = Definition.learned(*self._learned) if name == LEARNED else Definition.of(name)
+            settings = {**self._settings.get(name, {}), **found.settings}
+            self._definitions[name] = replace(found, settings=settings, lenient=name == LEARNED)
+        return self._definitions[name]
+
+    def entries(self, knows: Mapping[str, str]) -> dict[str, Entry]:
+        """The look of each of these receivers, given what it knows."""
+        entries, spare = {}, zip(cycle(SPARE_COLOURS), cycle(SPARE_MARKERS))
+        for name, told in knows.items():
+            definition = self[name]
+            if name in ENTRIES and definition.default_name == name:
+                entry = ENTRIES[name]
+            else:  # A user's model that runs under the name mtl_hwic is shown as what it is.
+                entry = Entry(definition.default_name if name == LEARNED else name, told, *next(spare))
+            entries[name] = replace(entry, **definition.look)
+        return entries
+
+
+@contextmanager
+def evaluating(*modules: Any) -> Iterator[None]:
+    """Put modules in evaluation mode without gradients, and back: a user may be in the middle of training them."""
+    roots = [module for module in modules if isinstance(module, nn.Module)]
+    modes = {module: module.training for root in roots for module in root.modules()}
+    try:
+        for root in roots:
+            root.eval()
+        with torch.no_grad():
+            yield
+    finally:
+        for module, training in modes.items():
+            module.training = training
+
+
+def named(receivers: Any) -> tuple[tuple[str, ...], dict[str, Any]]:
+    """The names and the definitions in one receiver, a list of them, or a dict of them by name."""
+    if isinstance(receivers, Mapping):
+        pairs = list(receivers.items())
+    else:
+        single = isinstance(receivers, str | nn.Module) or not isinstance(receivers, Iterable)
+        pairs = [_with_name(each) for each in ([receivers] if single else receivers)]
+    names = [name for name, _ in pairs]
+    define = {
+        name: value for name, value in pairs if not (isinstance(value, str) and value == name and name in ENTRIES)
+    }
+    if twice := [name for name in define if names.count(name) > 1]:
+        raise InputError(f"Two receivers would be called {twice[0]}. Name them in a dict: {{'a': first, 'b': second}}.")
+    return tuple(names), define
+
+
+def _with_name(value: Any) -> tuple[str, Any]:
+    if isinstance(value, str) and value in ENTRIES:
+        return value, value
+    definition = Definition.of(value)
+    return str(value) if isinstance(value, str | Path) else definition.default_name, definition
 
 
 def build_receiver(
     name: str,
     frame: FrameFormat,
     channel: ChannelModel | None = None,
-    weights: Weights | None = None,
+    weights: str | Path | Weights | None = None,
     model: Model | None = None,
     **settings: Any,
 ) -> Receiver | InformedReceiver:
-    """`mtl_hwic` takes `weights`, by default the shipped ones, and `model` if they are for a model of your own."""
-    check_choice("A receiver", name, (*_DETECTORS, *_INFORMED, *_PRACTICAL, "mtl_hwic"))
-    if name in _DETECTORS:
-        return KnownCsiReceiver(_DETECTORS[name](frame, **settings), channel or ChannelModel())
-    if name in _INFORMED:
-        return _INFORMED[name](frame, channel or ChannelModel(), **settings)
-    if name in _PRACTICAL:
-        return _PRACTICAL[name](frame, **settings)
-    weights = weights or Weights.load()
-    weights.check_frame(frame)
-    receiver = weights.model(model).receiver(frame)
-    return HwicReceiver(frame, receiver.tracker.policy, **settings) if type(receiver) is HwicReceiver else receiver
+    """A built-in receiver by its name.
+
+    Args:
+        name: Such as "vamp_em" or "mtl_hwic".
+        frame: The frame format.
+        channel: For the receivers that are told the CSI.
+        weights: For `mtl_hwic`. By default the shipped ones, unless there is a `model`.
+        model: For `mtl_hwic`. It is used as it is; with `weights` too, they go into a copy of it.
+        **settings: For the receiver's class, such as `rounds`.
+
+    Example:
+        >>> build_receiver("vamp_em", FrameFormat(), rounds=8).detector.rounds
+        8
+    """
+    return Catalogue(None, {name: settings}, weights, model)[name].build(frame, channel)

@@ -3,10 +3,10 @@
 import math
 from collections import defaultdict
 from itertools import pairwise
+from typing import Any
 
-from otsm_torch.evaluation.results import Row
-
-METRICS = {"ber": "Bit error rate", "bler": "Block error rate", "uncoded_ber": "Uncoded bit error rate"}
+Row = dict[str, Any]
+METRICS = {"ber": "Bit error rate", "bler": "Block error rate", "uncoded_ber": "Bit error rate before the decoder"}
 CROSSING_COLUMNS = ("receiver", "panel", "case", "metric", "target", "ebn0_db", "loss_db", "loss_percent", "note")
 REFERENCE = "ideal"  # Losses are measured from the case of this label in the same panel.
 

@@ -1,75 +1,110 @@
-"""How well the impairments are estimated: the learned heads, the classical estimators, and a constant guess."""
+"""How well the impairments are estimated: by any receivers and models, and by a constant guess."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 
 import matplotlib
 import torch
 from matplotlib.figure import Figure
+from torch import Tensor
 
 from otsm_torch._compute.randomness import FrameRandom
 from otsm_torch._files import save_figure
 from otsm_torch.coding.source import FrameSource
+from otsm_torch.errors import InputError
+from otsm_torch.estimators.estimates import errors_of, true_labels
+from otsm_torch.evaluation.catalogue import CONSTANT_GUESS, Catalogue, evaluating
+from otsm_torch.evaluation.curves import Row
+from otsm_torch.evaluation.labels import axis_label
 from otsm_torch.evaluation.plan import Case
-from otsm_torch.evaluation.plots import STYLE
-from otsm_torch.evaluation.results import Row
+from otsm_torch.evaluation.plots import EBN0_LABEL, STYLE, look_of
+from otsm_torch.evaluation.results import write_csv
 from otsm_torch.learning.stream import FrameStream, Ranges
-from otsm_torch.receivers import HwicReceiver, true_estimates
+from otsm_torch.receivers.table import Entry
+from otsm_torch.settings import check_batch
 
-ESTIMATION_COLUMNS = ("quantity", "estimator", "ebn0_db", "frames", "rms_error", "median_error")
+_COLUMNS = ("quantity", "estimator", "ebn0_db", "frames", "rms_error", "median_error")
 _PRIOR_FRAMES = 2048
+_CONSTANT = Entry("Always the prior's mean", "samples", "#999999", "x")
 
 
-@torch.inference_mode()
 def estimation_errors(
     case: Case,
-    receivers: dict[str, HwicReceiver],
+    catalogue: Catalogue,
     frames: int,
     seed: int,
     batch_size: int,
-    progress: Callable[[float, str], None],
+    device: torch.device | str,
+    progress: Callable[[float, str], None] = lambda done, text: None,
 ) -> list[Row]:
     """Each frame has impairments of its own, drawn as in training from none to 10 % past the case's scenario."""
-    source = FrameSource(case.frame, case.channel, case.scenario)
+    check_batch(batch_size, case.frame)
+    estimators = {name: catalogue[name].estimator(case) for name in case.receivers}
+    for name in estimators:
+        catalogue[name].warn_outside(case)
+    source = FrameSource(case.frame, case.channel, case.scenario, device=device, stages=case.stages)
     hardware = FrameStream(case.frame, case.channel, case.scenario, Ranges(), seed, "evaluation").impairments
+
+    def draw(stream: str, start: int, total: int, ebn0_db: float) -> tuple[Tensor, dict[str, Tensor]]:
+        random = FrameRandom(seed, stream, start, min(batch_size, total - start))
+        noise_variance = torch.full((random.count,), case.frame.noise_variance(ebn0_db))
+        batch = source.draw_with(random, hardware(random), noise_variance)
+        return batch.received, true_labels(source.link, batch.state)
+
     rows = []
-    for done, ebn0_db in enumerate(case.ebn0_db):
-
-        def draw(stream: str, start: int, total: int, ebn0_db: float = ebn0_db) -> tuple[torch.Tensor, torch.Tensor]:
-            random = FrameRandom(seed, stream, start, min(batch_size, total - start))
-            batch = source.draw_with(
-                random, hardware(random), torch.full((random.count,), case.frame.noise_variance(ebn0_db))
-            )
-            return batch.received, torch.stack(list(vars(true_estimates(source.link, batch.state)).values()), 1)
-
-        guess = torch.cat([draw("prior", k, _PRIOR_FRAMES)[1] for k in range(0, _PRIOR_FRAMES, batch_size)]).mean(0)
-        errors: dict[str, list[torch.Tensor]] = {name: [] for name in (*receivers, "prior_mean")}
-        for start in range(0, frames, batch_size):
-            received, truth = draw("evaluation", start, frames)
-            errors["prior_mean"].append(guess - truth)
-            for name, receiver in receivers.items():
-                estimates = vars(receiver.analyse(received).estimates)
-                errors[name].append(torch.stack(list(estimates.values()), 1) - truth)
-            progress((done + start / frames) / len(case.ebn0_db), f"{ebn0_db:g} dB")
-        for name, parts in errors.items():
-            for quantity, error in zip(estimates, torch.cat(parts).T):
-                sizes = float(error.square().mean().sqrt()), float(error.abs().median())
-                rows.append(dict(zip(ESTIMATION_COLUMNS, (quantity, name, ebn0_db, frames, *sizes))))
+    with evaluating(*(module.to(device) for module, _ in estimators.values())):
+        for done, ebn0_db in enumerate(case.ebn0_db):
+            errors: dict[str, dict[str, list[Tensor]]] = {n: defaultdict(list) for n in (*estimators, CONSTANT_GUESS)}
+            labels = []
+            for start in range(0, frames, batch_size):
+                received, truth = draw("evaluation", start, frames, ebn0_db)
+                labels.append(truth)
+                for name, (_, estimate) in estimators.items():
+                    if not (found := errors_of(name, estimate(received.clone()), truth)):
+                        raise InputError(
+                            f"{name} estimates no impairment that has a label. Use receivers such as classical_hwic "
+                            "and mtl_hwic, or give yours a method estimate_impairments."
+                        )
+                    for quantity, error in found.items():
+                        errors[name][quantity].append(error)
+                progress((done + start / frames) / len(case.ebn0_db), f"{ebn0_db:g} dB")
+            prior = [draw("prior", k, _PRIOR_FRAMES, ebn0_db)[1] for k in range(0, _PRIOR_FRAMES, batch_size)]
+            for quantity in dict.fromkeys(quantity for name in estimators for quantity in errors[name]):
+                guess = torch.cat([truth[quantity] for truth in prior]).mean()
+                errors[CONSTANT_GUESS][quantity] = [guess - truth[quantity] for truth in labels]
+            for name, quantities in errors.items():
+                for quantity, parts in quantities.items():
+                    error = torch.cat(parts)
+                    sizes = float(error.square().mean().sqrt()), float(error.abs().median())
+                    rows.append(dict(zip(_COLUMNS, (quantity, name, ebn0_db, frames, *sizes))))
     return rows
 
 
-def save_estimation_plot(rows: list[Row], folder: Path) -> None:
-    quantities, estimators = (list(dict.fromkeys(row[key] for row in rows)) for key in ("quantity", "estimator"))
+def check_unused(folder: Path) -> None:
+    if any((folder / name).exists() for name in ("results.json", "estimation.csv", "structure.csv")):
+        raise InputError(f"{folder} already holds results. Choose another output_dir.")
+
+
+def save_estimation(rows: list[Row], catalogue: Catalogue, folder: Path) -> None:
+    """estimation.csv, .png and .pdf."""
+    write_csv(folder / "estimation.csv", _COLUMNS, rows)
+    quantities, names = (list(dict.fromkeys(row[key] for row in rows)) for key in ("quantity", "estimator"))
+    entries = catalogue.entries({name: "samples" for name in names if name != CONSTANT_GUESS})
+    across, lines = min(4, len(quantities)), {}
+    down = math.ceil(len(quantities) / across)
     with matplotlib.rc_context(STYLE):
-        figure = Figure(figsize=(11, 7), layout="constrained")
-        for quantity, axes in zip(quantities, figure.subplots(math.ceil(len(quantities) / 4), 4).flat):
-            for name, marker in zip(estimators, "sox"):
+        figure = Figure(figsize=(max(5, 2.75 * across), 2.2 * down + 0.6), layout="constrained")
+        for place, quantity in enumerate(quantities, 1):
+            axes = figure.add_subplot(down, across, place, yscale="log")
+            for name, entry in (entries | {CONSTANT_GUESS: _CONSTANT}).items():
                 curve = [row for row in rows if (row["quantity"], row["estimator"]) == (quantity, name)]
-                axes.semilogy(
-                    [r["ebn0_db"] for r in curve], [r["rms_error"] for r in curve], marker=marker, ms=4, label=name
+                look = look_of({"receiver": name} | vars(entry))
+                (lines[look["label"]],) = axes.plot(
+                    [r["ebn0_db"] for r in curve], [r["rms_error"] for r in curve], **look
                 )
-            axes.set(title=quantity, xlabel="$E_b/N_0$ (dB)", ylabel="RMS error")
+            axes.set(title=axis_label(quantity), xlabel=EBN0_LABEL, ylabel="RMS error")
             axes.grid(True, which="both", lw=0.3, alpha=0.5)
-        figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+        figure.legend(lines.values(), lines, loc="outside upper center", ncols=3, frameon=False)
         save_figure(figure, folder / "estimation")

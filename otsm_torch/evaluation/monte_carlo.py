@@ -1,25 +1,31 @@
 """The Monte Carlo loop. Every receiver gets the same frames, and the counts are saved as they grow."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import filelock
 import numpy as np
 import torch
 
 from otsm_torch._compute.batched import take
+from otsm_torch._identity import state_digest
 from otsm_torch.analysis import abep
 from otsm_torch.coding.source import Frames, FrameSource
-from otsm_torch.errors import InputError
-from otsm_torch.evaluation.catalogue import build_receiver
+from otsm_torch.errors import InputError, check_choice, plain
+from otsm_torch.evaluation.catalogue import Catalogue, evaluating
 from otsm_torch.evaluation.counts import Counts
-from otsm_torch.evaluation.plan import ANALYTICAL, Plan
+from otsm_torch.evaluation.plan import Plan
 from otsm_torch.evaluation.results import RESULTS_NAME, Key, Results, plan_difference
 from otsm_torch.learning import Model, Weights
+from otsm_torch.link.link import file_digests
 from otsm_torch.receivers import InformedReceiver, Receiver
+from otsm_torch.receivers.receiver import run_receiver
+from otsm_torch.receivers.table import ANALYTICAL, ENTRIES, LEARNED
 from otsm_torch.settings import check_batch
 
 _SAVE_SECONDS = 2.0
@@ -28,11 +34,12 @@ _SAVE_SECONDS = 2.0
 def count_errors(receiver: Receiver | InformedReceiver, frames: Frames, until_failed: int | None = None) -> Counts:
     """Run a receiver, and count up to the frame that makes `until_failed` failures, if there is one."""
     began = time.perf_counter()
-    told = (frames.state,) if isinstance(receiver, InformedReceiver) else ()
-    reception = receiver(frames.received, *told)
+    reception = run_receiver(receiver, frames)
     # numpy compares and sums bytes several times faster than torch does.
     wrong = (reception.bits.cpu().numpy() ^ frames.message.cpu().numpy()).sum(2, dtype=np.int32)
-    raw = ((reception.llrs.cpu().numpy() < 0).view(np.uint8) ^ frames.frame_bits.cpu().numpy()).sum(1, dtype=np.int32)
+    raw = ((reception.llrs.numpy(force=True) < 0).view(np.uint8) ^ frames.frame_bits.cpu().numpy()).sum(
+        1, dtype=np.int32
+    )
     errors = np.stack([wrong.sum(1), (wrong > 0).sum(1), raw]).astype(np.int64)
     if until_failed is not None:
         errors = errors[:, : np.searchsorted(np.cumsum(errors[0] > 0), until_failed) + 1]
@@ -41,37 +48,68 @@ def count_errors(receiver: Receiver | InformedReceiver, frames: Frames, until_fa
 
 
 class Evaluation:
-    """Runs a plan, or one shard of it. Construction refuses any case that cannot run."""
+    """Runs a plan, or one shard of it. Construction refuses any case that cannot run.
+
+    `evaluate` is the short way to one link. This class takes many cases, and shards.
+
+    Args:
+        plan: What to measure.
+        define: Receivers of your own by name, as `evaluate` takes them.
+        weights: For `mtl_hwic`. By default the shipped ones, unless there is a `model`.
+        model: For `mtl_hwic`. It is used as it is; with `weights` too, they go into a copy of it.
+        batch_size: Frames at once.
+        device: Where to compute. Receivers and stages are moved there.
+        shard: Which part of the plan to run,
+        shards: of how many.
+
+    Example:
+        >>> from otsm_torch import SCENARIOS, ChannelModel, FrameFormat
+        >>> from otsm_torch.evaluation import Case
+        >>> cases = [Case(FrameFormat(), ChannelModel(), s, ["lmmse"], [10], label=s.name) for s in SCENARIOS[:2]]
+        >>> [row["case"] for row in Evaluation(Plan(cases, frames=2)).run().rows()]
+        ['0', '1']
+    """
 
     def __init__(
         self,
         plan: Plan,
         *,
-        weights: Weights | None = None,
+        define: Mapping[str, Any] | None = None,
+        weights: str | Path | Weights | None = None,
         model: Model | None = None,
         batch_size: int = 64,
         device: torch.device | str = "cpu",
         shard: int = 0,
         shards: int = 1,
     ) -> None:
-        self.results = Results(plan, shard=shard, shards=shards)
-        self._batch_size, self._weights, self._model, self._device = batch_size, weights, model, device
+        self.results = Results(plan, shard=plain(shard), shards=plain(shards))
+        self._catalogue = catalogue = Catalogue(define, plan.receiver_settings, weights, model)
+        self._batch_size, self._device = batch_size, device
         self._parts = lru_cache(1)(self._build)
+        inputs: dict[str, str] = {}
+        knows: dict[str, str] = {}
         for index, case in enumerate(plan.cases):
             check_batch(batch_size, case.frame)
-            self._parts(index)
+            for name in case.receivers:
+                check_choice("A receiver", name, (*catalogue.own, *ENTRIES))
+            inputs |= file_digests(case.channel, case.scenario)
+            for name, receiver in self._parts(index)[1].items():
+                definition = catalogue[name]
+                definition.warn_outside(case)
+                knows[name] = receiver.knows
+                if name in catalogue.own:
+                    inputs.setdefault(f"define.{name}", definition.identity(receiver))
+                elif name == LEARNED:
+                    inputs["weights"] = state_digest(definition.source.state_dict())
+        self.results.plan = replace(plan, inputs=plan.inputs | inputs)
+        self.results.entries = {n: entry for n, entry in catalogue.entries(knows).items() if entry != ENTRIES.get(n)}
 
     def _build(self, index: int) -> tuple[FrameSource, dict[str, Receiver | InformedReceiver]]:
-        plan = self.results.plan
+        plan, device = self.results.plan, self._device
         case = plan.cases[index]
-        source = FrameSource(case.frame, case.channel, case.scenario, seed=plan.seed, device=self._device)
-        receivers = {}
-        for name in case.receivers:
-            if name not in ANALYTICAL:
-                settings = plan.receiver_settings.get(name, {})
-                receiver = build_receiver(name, case.frame, case.channel, self._weights, self._model, **settings)
-                receivers[name] = receiver.to(self._device)
-        return source, receivers
+        source = FrameSource(case.frame, case.channel, case.scenario, seed=plan.seed, device=device, stages=case.stages)
+        names = (name for name in case.receivers if name not in ANALYTICAL)
+        return source, {name: self._catalogue[name].build(case.frame, case.channel).to(device) for name in names}
 
     @contextmanager
     def _claim(self, folder: Path) -> Iterator[None]:
@@ -104,12 +142,12 @@ class Evaluation:
 
     def run(
         self,
-        folder: Path | None = None,
+        folder: str | Path | None = None,
         progress: Callable[[float, str], None] = lambda done, text: None,
         on_start: Callable[[], None] = lambda: None,
     ) -> Results:
         """With a folder, go on from its counts and save to it. `progress` gets the share done and a description."""
-        with nullcontext() if folder is None else self._claim(folder):
+        with nullcontext() if folder is None else self._claim(Path(folder)):
             on_start()
             saved = time.monotonic()
             for report in self._steps():
@@ -130,7 +168,6 @@ class Evaluation:
                 yield (done + self._advance(keys, span) / len(span)) / len(share), text
         results.finished = True
 
-    @torch.inference_mode()
     def _advance(self, keys: list[Key], span: range) -> int:
         """One batch for the receivers that are furthest behind. Returns how many frames they have then had."""
         plan, counts = self.results.plan, self.results.counts
@@ -144,10 +181,12 @@ class Evaluation:
         seen = {key: counts.get(key, Counts()) for key in keys}
         start = min(so_far.frames for so_far in seen.values())
         stop = min(len(span), start + self._batch_size)
-        frames = source.draw(stop - start, ebn0_db, span.start + start)
+        with torch.no_grad():
+            frames = source.draw(stop - start, ebn0_db, span.start + start)
         for key, so_far in seen.items():
             if so_far.frames < stop:
                 wanted = None if plan.frames else plan.failed_frames - so_far.failed_frames
                 unseen = take(frames, slice(so_far.frames - start, None)) if so_far.frames > start else frames
-                counts[key] = so_far + count_errors(receivers[key[1]], unseen, wanted)
+                with evaluating(receivers[key[1]], self._catalogue[key[1]].source):
+                    counts[key] = so_far + count_errors(receivers[key[1]], unseen, wanted)
         return stop

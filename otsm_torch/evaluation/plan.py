@@ -3,21 +3,30 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from otsm_torch.errors import InputError, check_choice, check_number, check_numbers
+from otsm_torch.errors import InputError, check_number, check_numbers, make_plain, plain
+from otsm_torch.impairments.stages import Stages
 from otsm_torch.settings import EBN0_RANGE_DB, ChannelModel, FrameFormat, Scenario
 
-PRACTICAL = ("pilot", "classical_hwic", "mtl_hwic")
-TOLD_CSI = ("single_tap", "lmmse", "mfgs", "vamp_em", "near_ml", "ml")
-TOLD_ALL = ("oracle", "ml_true")
-ANALYTICAL = ("abep", "abep_printed")
-RECEIVERS = (*TOLD_CSI, *PRACTICAL, *TOLD_ALL, *ANALYTICAL)
 MAX_POINTS = 10_000
 MAX_FRAMES = 10**13
 
 
 @dataclass(frozen=True)
 class Case:
-    """One link, with the receivers and the Eb/N0 values to try on it. In a sweep each swept value is a case."""
+    """One link, with the receivers and the Eb/N0 values to try on it. In a sweep each swept value is a case.
+
+    Attributes:
+        frame: The frame format.
+        channel: The channel.
+        scenario: The hardware.
+        receivers: Built-in names, or those that the evaluation defines.
+        ebn0_db: The points.
+        label: Tells its curves from those of other cases. Losses are measured from the label "ideal".
+        panel: The title of its plot, if there are several.
+        sweep_key: The setting on the x axis, in place of Eb/N0.
+        sweep_value: Its value in this case.
+        stages: Further impairments, as `Stages` or a dict with the keys "tx" and "rx".
+    """
 
     frame: FrameFormat
     channel: ChannelModel
@@ -28,21 +37,32 @@ class Case:
     panel: str = ""
     sweep_key: str = ""
     sweep_value: float | str = ""
+    stages: Stages = field(default_factory=Stages)
 
     def __post_init__(self) -> None:
+        make_plain(self)
+        object.__setattr__(self, "stages", Stages.of(self.stages))
         check_numbers("ebn0_db", self.ebn0_db, *EBN0_RANGE_DB, MAX_POINTS)
-        if not isinstance(self.receivers, list | tuple) or not self.receivers:
+        if not isinstance(self.receivers, tuple) or {type(name) for name in self.receivers} != {str}:
             raise InputError("receivers must be a list of names, such as 'receivers=[vamp_em,mtl_hwic]'.")
-        for name in self.receivers:
-            check_choice("A receiver", name, RECEIVERS)
         object.__setattr__(self, "receivers", tuple(dict.fromkeys(self.receivers)))
         object.__setattr__(self, "ebn0_db", tuple(sorted({float(value) for value in self.ebn0_db})))
 
 
 @dataclass(frozen=True)
 class Plan:
-    """With `frames` every point has that many. Otherwise a point ends at the frame that makes `failed_frames`
-    failures, or at `max_frames`, and a curve ends after a point whose BER is under `stop_below`."""
+    """The cases, and how many frames each point gets.
+
+    Attributes:
+        cases: The links.
+        seed: Of the frames.
+        frames: A fixed count for each point. Without it the next three decide.
+        failed_frames: A point ends at the frame that makes this many failures,
+        max_frames: or at this count.
+        stop_below: A curve ends after a point whose BER is under this.
+        receiver_settings: Arguments for the receivers' classes, by name.
+        inputs: Digests of the weights, the files and the user's receivers. `Evaluation` fills them in.
+    """
 
     cases: tuple[Case, ...]
     seed: int = 0
@@ -51,9 +71,12 @@ class Plan:
     max_frames: int = 1536
     stop_below: float = 1e-5
     receiver_settings: dict[str, dict[str, Any]] = field(default_factory=dict)
-    inputs: dict[str, str] = field(default_factory=dict)  # digests of the weights and amplifier fits in use
+    inputs: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        make_plain(self)
+        settings = {name: {k: plain(v) for k, v in own.items()} for name, own in self.receiver_settings.items()}
+        object.__setattr__(self, "receiver_settings", settings)
         check_number("seed", self.seed, 0, 2**63, whole=True)
         for name in ("failed_frames", "max_frames", *(() if self.frames is None else ("frames",))):
             check_number(name, getattr(self, name), 1, MAX_FRAMES, whole=True)
@@ -78,10 +101,12 @@ class Plan:
         return [(*point, span) for point, span in zip(self.points, spans) if span]
 
     def to_dict(self) -> dict[str, Any]:
+        """As plain data."""
         return asdict(self)
 
     @staticmethod
     def from_dict(values: dict[str, Any]) -> "Plan":
+        """The inverse of `to_dict`. Stages are then only described, and cannot run."""
         kinds = {"frame": FrameFormat, "channel": ChannelModel, "scenario": Scenario}
         cases = tuple(Case(**c | {name: kind(**c[name]) for name, kind in kinds.items()}) for c in values["cases"])
         return Plan(**values | {"cases": cases})

@@ -6,86 +6,142 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.colors import is_color_like
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.markers import MarkerStyle
 
 from otsm_torch._files import save_figure
-from otsm_torch.evaluation.curves import METRICS, curves
-from otsm_torch.evaluation.plan import ANALYTICAL, PRACTICAL, TOLD_ALL
-from otsm_torch.evaluation.results import Row
+from otsm_torch.errors import InputError, check_choice
+from otsm_torch.evaluation.curves import METRICS, REFERENCE, Row, curves
+from otsm_torch.evaluation.labels import as_text, axis_label, case_label
+from otsm_torch.receivers.table import ANALYTICAL, ENTRIES, KNOWLEDGE, SPARE_COLOURS
 
-# Colours that readers with colour blindness can tell apart, and markers that survive printing in grey.
-_LOOKS = {
-    "single_tap": ("#999999", "1"),
-    "lmmse": ("#882255", "x"),
-    "mfgs": ("#E69F00", "^"),
-    "vamp_em": ("#56B4E9", "D"),
-    "near_ml": ("#CC79A7", "P"),
-    "ml": ("#332288", "*"),
-    "pilot": ("#009E73", "h"),
-    "classical_hwic": ("#0072B2", "s"),
-    "mtl_hwic": ("#D55E00", "o"),
-    "oracle": ("#000000", "+"),
-    "ml_true": ("#000000", "2"),
-    "abep": ("#117733", ""),
-    "abep_printed": ("#AA4499", "."),
-}
 _VARIANT_COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#882255", "#999999")
-_SPARE_COLOURS = ("#882255", "#999933", "#332288", "#44AA99", "#999999", "#661100", "#AA4499")
+_NARROW_INCHES = 4.0  # Axes narrower than this get a smaller legend.
 STYLE: dict[Any, Any] = {"font.size": 9, "pdf.fonttype": 42, "text.parse_math": True}
+EBN0_LABEL = "$E_b/N_0$ (dB)"
+Curves = dict[tuple[str, str, str], list[Row]]
 
 
-def as_text(label: Any) -> str:
-    return str(label).replace("$", r"\$")
+def look_of(row: Row) -> dict[str, Any]:
+    """How a row's receiver is drawn. The line says what it is told. Rows from a CSV file need only its name."""
+    name = row["receiver"]
+    known = (vars(ENTRIES[name]) if name in ENTRIES else {"label": name, "knows": "samples"}) | row
+    told, line = ("", ":") if name in ANALYTICAL else KNOWLEDGE[known["knows"]]
+    colour, marker = known.get("colour"), known.get("marker")
+    return {
+        "label": as_text(f"{known['label']} ({told})" if told else known["label"]),
+        "color": colour if is_color_like(colour) else SPARE_COLOURS[0],
+        "marker": marker if marker in MarkerStyle.markers else "o",
+        "linestyle": line,
+        "markersize": 4,
+        "linewidth": 1.2,
+    }
 
 
-def _name(receiver: str) -> tuple[str, str]:
-    """The legend's entry, and a line style that says what the receiver is told."""
-    if receiver in PRACTICAL:
-        return receiver, "-"
-    if receiver in ANALYTICAL:
-        return f"{receiver} (analysis)", ":"
-    return (f"{receiver} (told everything)", "-.") if receiver in TOLD_ALL else (f"{receiver} (told the CSI)", "--")
+def _limits(curve: list[Row], metric: str) -> list[Row]:
+    """The points with no errors whose upper limit says something: that the curve goes on falling."""
+    lowest = min((row[metric] for row in curve if row[metric] > 0), default=math.inf)
+    clean = [row for row in curve if row[metric] == 0 and row["frames"] and row[f"{metric}_high"] < lowest]
+    return clean if curve[0]["sweep_key"] else clean[:1]
 
 
-def _draw(axes: Axes, curve: list[Row], metric: str, colour: str) -> bool:
-    """Returns whether the curve has an upper limit."""
-    receiver = curve[0]["receiver"]
+def _draw(axes: Axes, curve: list[Row], metric: str, look: dict[str, Any]) -> None:
     x = "sweep_value" if curve[0]["sweep_key"] else "ebn0_db"
-    seen, clean = [r for r in curve if r[metric] > 0], [r for r in curve if r[metric] == 0 and r["frames"]]
-    xs = [r[x] for r in seen]
-    axes.plot(xs, [r[metric] for r in seen], _name(receiver)[1], color=colour, marker=_LOOKS[receiver][1], ms=4, lw=1.2)
-    if receiver not in ANALYTICAL:
-        axes.vlines(
-            xs, [r[f"{metric}_low"] for r in seen], [r[f"{metric}_high"] for r in seen], colour, lw=0.7, alpha=0.6
-        )
-    axes.plot([r[x] for r in clean], [r[f"{metric}_high"] for r in clean], "v", color=colour, mfc="none", ms=6)
-    return bool(clean)
+    seen, clean = [row for row in curve if row[metric] > 0], _limits(curve, metric)
+    xs = [row[x] for row in seen]
+    axes.plot(xs, [row[metric] for row in seen], **look)
+    if curve[0]["receiver"] not in ANALYTICAL:
+        low, high = ([row[f"{metric}_{end}"] for row in seen] for end in ("low", "high"))
+        axes.vlines(xs, low, high, look["color"], lw=0.7, alpha=0.6)
+    if clean:
+        limits = [row[f"{metric}_high"] for row in clean]
+        axes.plot([row[x] for row in clean], limits, "v", color=look["color"], mfc="none", ms=6)
+
+
+def _looks(grouped: Curves) -> tuple[dict[tuple[str, str], dict[str, Any]], list[Artist]]:
+    """A look for each variant and receiver, and the legend. Colour shows the variant only among few receivers."""
+    own = {key[1:]: look_of(curve[0]) for key, curve in grouped.items()}
+    variants = list(dict.fromkeys(variant for variant, _ in own))
+    receivers = {look["label"]: look for look in own.values()}
+    if len(variants) == 1:
+        return own, [Line2D([], [], **look) for look in own.values()]
+    palette, spare, few = dict(zip(variants, cycle(_VARIANT_COLOURS))), cycle(SPARE_COLOURS), len(receivers) <= 3
+    looks = {}
+    for (variant, name), look in own.items():
+        colour = palette[variant] if few else look["color"] if variant == variants[0] else next(spare)
+        looks[variant, name] = look | {"color": colour, "label": f"{case_label(variant)}: {look['label']}".lstrip(": ")}
+    if not few:
+        return looks, [Line2D([], [], **look) for look in looks.values()]
+    bands = [Line2D([], [], lw=4, color=colour, label=case_label(name)) for name, colour in palette.items()]
+    return looks, [*(Line2D([], [], **look | {"color": "grey"}) for look in receivers.values()), *bands]
+
+
+def _draw_panels(places: dict[str, Axes], grouped: Curves, metric: str) -> list[Artist]:
+    """Returns the entries of the legend."""
+    looks, entries = _looks(grouped)
+    for panel, axes in places.items():
+        own = {key[1:]: curve for key, curve in grouped.items() if key[0] == panel}
+        fresh, sweep_key = not axes.has_data(), next(iter(own.values()))[0]["sweep_key"]
+        axes.set(yscale="log", xlabel=axis_label(sweep_key) if sweep_key else EBN0_LABEL, ylabel=METRICS[metric])
+        axes.autoscale(axis="y")
+        for key, curve in own.items():
+            _draw(axes, curve, metric, looks[key])
+        axes.grid(True, which="major", lw=0.4, alpha=0.6)
+        axes.grid(True, which="minor", lw=0.2, alpha=0.4)
+        rates = [r[metric] or r[f"{metric}_high"] for curve in own.values() for r in curve if r["frames"]]
+        bottom, top = axes.get_ylim()
+        axes.set_ylim(max(bottom, min(rates, default=0) / 30) if fresh else bottom, min(1.3, top))
+    if any(_limits(curve, metric) for curve in grouped.values()):
+        entries.append(Line2D([], [], ls="", marker="v", color="grey", mfc="none", label="No errors: 95 % limit"))
+    return entries
+
+
+def plot_rows(rows: list[Row], axes: Axes | None, metric: str, legend: bool, panel: str | None) -> Axes:
+    check_choice("metric", metric, METRICS)
+    grouped = curves(rows, metric)
+    if not (panels := list(dict.fromkeys(key[0] for key in grouped))):
+        raise InputError(f"These results hold no {metric}. Let the evaluation run, or choose another metric.")
+    if panel is not None or len(panels) > 1:
+        check_choice("panel", panel, panels)
+        grouped = {key: curve for key, curve in grouped.items() if key[0] == panel}
+    if axes is None:
+        from matplotlib import pyplot  # It starts a GUI backend, which nothing else here needs.
+
+        axes = pyplot.subplots(layout="constrained")[1]
+    earlier = axes.get_legend_handles_labels()[0]
+    entries = _draw_panels({panel or panels[0]: axes}, grouped, metric)
+    if legend:
+        _legend_under_curves(axes, [*earlier, *entries])
+    return axes
+
+
+def _legend_under_curves(axes: Axes, entries: list[Artist]) -> None:
+    """Inside the axes, where no layout can cut it off. The y axis is lengthened until it covers nothing."""
+    figure: Any = axes.get_figure(root=True)
+    size = 6.5 if axes.bbox.width < _NARROW_INCHES * figure.dpi else 8
+    style: dict[str, Any] = {"loc": "lower left", "fontsize": size, "handlelength": 2.6, "handletextpad": 0.5}
+    style |= {"columnspacing": 0.8, "labelspacing": 0.25, "borderpad": 0.3, "borderaxespad": 0.3}
+    figure.draw_without_rendering()
+    for columns in (2, 1) if len(entries) > 3 else (1,):
+        box = axes.legend(entries, [str(e.get_label()) for e in entries], ncols=columns, **style).get_window_extent()
+        if box.x1 < axes.bbox.x1:
+            break
+    lines = (line.get_transform().transform_path(line.get_path()) for line in axes.lines)
+    if any(len(path) and path.intersects_bbox(box.padded(3), filled=False) for path in lines):
+        share = min(0.6, (box.y1 - axes.bbox.y0) / axes.bbox.height)
+        bottom, top = axes.get_ylim()
+        axes.set_ylim(top * (bottom / top) ** (1 / (1 - share)), top)
 
 
 def _title(rows: list[Row]) -> str:
     words: dict[str, Any] = {"waveform": str.upper, "qam": "{}-QAM".format, "scenario": "scenario {}".format}
     words["code_rate"] = lambda rate: "uncoded" if rate == "none" else f"rate {rate}"
-    return ", ".join(say(rows[0][key]) for key, say in words.items() if len({row[key] for row in rows}) == 1)
-
-
-def _legend(pairs: list[tuple[str, str]]) -> tuple[dict[tuple[str, str], str], list[Line2D]]:
-    """A colour for each variant and receiver, and the legend. Colour shows the variant only among few receivers."""
-
-    def entry(receiver: str, colour: str, variant: str = "") -> Line2D:
-        label, line = _name(receiver)
-        label = f"{as_text(variant)} {label}".strip()
-        return Line2D([], [], ls=line, marker=_LOOKS[receiver][1], ms=4, color=colour, label=label)
-
-    variants, receivers = (list(dict.fromkeys(part)) for part in zip(*pairs))
-    if len(variants) > 1 and len(receivers) <= 3:
-        palette = dict(zip(variants, cycle(_VARIANT_COLOURS)))
-        bands = [Line2D([], [], lw=4, color=colour, label=as_text(name)) for name, colour in palette.items()]
-        return {pair: palette[pair[0]] for pair in pairs}, [entry(name, "grey") for name in receivers] + bands
-    spare = cycle(_SPARE_COLOURS)
-    colours = {(v, r): _LOOKS[r][0] if v == variants[0] else next(spare) for v, r in pairs}
-    return colours, [entry(r, colour, v if len(variants) > 1 else "") for (v, r), colour in colours.items()]
+    said = [say(rows[0][key]) for key, say in words.items() if len({row[key] for row in rows}) == 1]
+    return ", ".join(said + ["further stages"] * all(row.get("stages") for row in rows))
 
 
 def error_rate_figure(rows: list[Row], metric: str) -> Figure:
@@ -95,43 +151,24 @@ def error_rate_figure(rows: list[Row], metric: str) -> Figure:
     down = math.ceil(len(panels) / across)
     size = (7.0, 4.0) if len(panels) == 1 else (3.1 * across + 2.2, 2.8 * down + 0.4)
     figure = Figure(figsize=size, layout="constrained")
-    places = {panel: figure.add_subplot(down, across, k + 1, yscale="log") for k, panel in enumerate(panels)}
-    colours, entries = _legend(list(dict.fromkeys(key[1:] for key in grouped)))
-    limits = False
-    for (panel, variant, receiver), curve in grouped.items():
-        axes = places[panel]
-        limits |= _draw(axes, curve, metric, colours[variant, receiver])
-        axes.set(
-            xlabel=as_text(curve[0]["sweep_key"]) or "$E_b/N_0$ (dB)", ylabel=METRICS[metric], title=as_text(panel)
-        )
-        axes.grid(True, which="both", lw=0.3, alpha=0.5)
-    for panel, axes in places.items():
-        rates = [
-            r[metric] or r[f"{metric}_high"]
-            for r in rows
-            if r["panel"] == panel and r[metric] is not None and r["frames"]
-        ]
-        axes.set_ylim(max(axes.get_ylim()[0], min(rates, default=0) / 30), min(1.3, axes.get_ylim()[1]))
-    if limits:
-        entries.append(Line2D([], [], ls="", marker="v", color="grey", mfc="none", label="no errors: 95 % upper limit"))
-    figure.legend(handles=entries, loc="outside right center", frameon=False, fontsize=8, handlelength=3)
+    places = {panel: figure.add_subplot(down, across, k + 1, title=as_text(panel)) for k, panel in enumerate(panels)}
+    entries = _draw_panels(places, grouped, metric)
+    labels = [str(entry.get_label()) for entry in entries]
+    figure.legend(entries, labels, loc="outside right center", frameon=False, fontsize=8, handlelength=3)
     figure.suptitle(as_text(_title(rows)), fontsize=10)
     return figure
 
 
-def loss_figure(table: list[Row]) -> Figure:
+def loss_figure(table: list[Row], rows: list[Row]) -> Figure:
     """Bars of the SNR loss, from `crossings`."""
-    shown = [row for row in table if row["case"] != "ideal"]
+    shown, looks = [row for row in table if row["case"] != REFERENCE], {r["receiver"]: look_of(r) for r in rows}
     figure = Figure(figsize=(7, 1.2 + 0.2 * len(shown)), layout="constrained")
-    axes = figure.subplots()
-    bars = axes.barh(
-        range(len(shown)), [r["loss_db"] or 0 for r in shown], color=[_LOOKS[r["receiver"]][0] for r in shown]
-    )
+    axes, places = figure.subplots(), range(len(shown))
+    bars = axes.barh(places, [r["loss_db"] or 0 for r in shown], color=[looks[r["receiver"]]["color"] for r in shown])
     notes = [r["note"] or "no reference" if r["loss_db"] is None else f"{r['loss_db']:.1f} dB" for r in shown]
     axes.bar_label(bars, notes, padding=3, fontsize=7)
-    axes.set_yticks(
-        range(len(shown)), [as_text(f"{r['panel']}  {r['case']}  {r['receiver']}") for r in shown], fontsize=7
-    )
+    names = [f"{as_text(r['panel'])}  {case_label(r['case'])}  {looks[r['receiver']]['label']}" for r in shown]
+    axes.set_yticks(places, names, fontsize=7)
     axes.set(
         xlabel=f"Loss against ideal hardware at a {METRICS[shown[0]['metric']].lower()} of {shown[0]['target']:g} (dB)"
     )
@@ -140,12 +177,15 @@ def loss_figure(table: list[Row]) -> Figure:
     return figure
 
 
-def save_plots(rows: list[Row], folder: Path, table: list[Row] | None = None) -> None:
-    """ber, bler and, for a coded link, uncoded_ber; and loss if `table` has any. Each as PNG and PDF."""
+def save_plots(rows: list[Row], folder: str | Path, table: list[Row] | None = None) -> None:
+    """Draw `Results.rows()` as ber, bler and, for a coded link, uncoded_ber; and loss if `table` has any.
+
+    Each is written as PNG and PDF.
+    """
     coded = any(row["code_rate"] != "none" for row in rows)
     with matplotlib.rc_context(STYLE):
         for metric in METRICS:
             if curves(rows, metric) and (coded or metric != "uncoded_ber"):
-                save_figure(error_rate_figure(rows, metric), folder / metric)
+                save_figure(error_rate_figure(rows, metric), Path(folder, metric))
         if table and any(row["loss_db"] is not None for row in table):
-            save_figure(loss_figure(table), folder / "loss")
+            save_figure(loss_figure(table, rows), Path(folder, "loss"))

@@ -4,17 +4,22 @@ import csv
 import io
 import json
 from collections import Counter
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
+
+from matplotlib.axes import Axes
 
 from otsm_torch._files import first_difference, read_stamped, write_stamped, write_text
 from otsm_torch.errors import InputError, check_number
 from otsm_torch.evaluation.counts import Counts, interval
-from otsm_torch.evaluation.plan import ANALYTICAL, PRACTICAL, TOLD_ALL, Case, Plan
+from otsm_torch.evaluation.curves import Row
+from otsm_torch.evaluation.plan import Case, Plan
+from otsm_torch.evaluation.plots import plot_rows
+from otsm_torch.receivers.table import ANALYTICAL, ENTRIES, Entry
 
 Key = tuple[int, str, float]  # a case's index, a receiver and an Eb/N0
-Row = dict[str, Any]
 RESULTS_NAME = "results.json"
 MAX_SHARDS = 100_000
 _RATES = ("ber", "ber_low", "ber_high", "blocks", "block_errors", "bler", "bler_low", "bler_high")
@@ -22,6 +27,7 @@ COLUMNS = (
     *("receiver", "waveform", "scenario", "qam", "ebn0_db", "frames", "bits", "bit_errors", *_RATES),
     *("uncoded_ber", "uncoded_ber_low", "uncoded_ber_high", "failed_frames", "seconds", "esn0_db"),
     *("spectral_efficiency", "code_rate", "knows", "case", "panel", "sweep_key", "sweep_value"),
+    *("label", "stages"),
 )
 
 
@@ -31,23 +37,46 @@ def write_csv(path: Path, columns: tuple[str, ...], rows: list[Row]) -> None:
         return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
 
     text = io.StringIO()
-    writer = csv.DictWriter(text, columns, lineterminator="\n")
+    writer = csv.DictWriter(text, columns, lineterminator="\n", extrasaction="ignore")
     writer.writeheader()
     writer.writerows({name: cell(value) for name, value in row.items()} for row in rows)
     write_text(path, text.getvalue())
 
 
 def plan_difference(stored: Plan, wanted: Plan) -> str | None:
+    """Version 1 kept no digests of runs from Python, so those that `stored` lacks are taken to agree."""
+    stored = replace(stored, inputs=wanted.inputs | stored.inputs)
     return first_difference(*(json.loads(json.dumps(plan.to_dict())) for plan in (stored, wanted)))
 
 
 @dataclass
 class Results:
+    """The error counts of an evaluation, or of one shard of it.
+
+    Attributes:
+        plan: What was measured.
+        counts: By the case's index, the receiver and the Eb/N0.
+        shard: Which part of the plan these are,
+        shards: of how many.
+        finished: Whether every point has ended.
+        entries: The label, the knowledge and the look of each receiver that is not built in.
+
+    Example:
+        >>> from matplotlib.figure import Figure
+        >>> from otsm_torch.evaluation import evaluate
+        >>> results = evaluate("lmmse", ebn0_db=[0, 4], frames=2)
+        >>> [row["bits"] for row in results.rows()]
+        [6720, 6720]
+        >>> results.plot(ax=Figure().subplots()).get_legend_handles_labels()[1]
+        ['LMMSE (told CSI)']
+    """
+
     plan: Plan
     counts: dict[Key, Counts] = field(default_factory=dict)
     shard: int = 0
     shards: int = 1
     finished: bool = False
+    entries: dict[str, Entry] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_number("shards", self.shards, 1, MAX_SHARDS, whole=True)
@@ -78,19 +107,42 @@ class Results:
         )
 
     def rows(self) -> list[Row]:
-        """A row for each receiver and point, with the keys `COLUMNS`. What does not apply is None."""
+        """A row for each receiver and point, with the columns of results.csv and the curve's `colour` and `marker`.
+
+        What does not apply is None.
+        """
+        entries = ENTRIES | self.entries
         return [
-            _row(case, receiver, ebn0_db, self.counts[key])
+            _row(case, receiver, entries[receiver], ebn0_db, self.counts[key])
             for index, case in enumerate(self.plan.cases)
             for receiver in case.receivers
             for ebn0_db in case.ebn0_db
             if (key := (index, receiver, ebn0_db)) in self.counts and not self.curve_ended(key)
         ]
 
-    def save(self, folder: Path) -> None:
+    def plot(
+        self, ax: Axes | None = None, metric: str = "ber", *, legend: bool = True, panel: str | None = None
+    ) -> Axes:
+        """Draw a labelled line for each curve, with its 95 % intervals.
+
+        Args:
+            ax: Where to draw. By default, a new pyplot figure.
+            metric: "ber", "bler", or "uncoded_ber" for the BER before the decoder.
+            legend: Whether to add one. It makes room for itself under the curves.
+            panel: Which panel, if the cases have several.
+        """
+        return plot_rows(self.rows(), ax, metric, legend, panel)
+
+    def save(self, folder: str | Path) -> None:
+        """results.json and results.csv, or a shard's own file."""
+        folder, entries = Path(folder), {name: asdict(entry) for name, entry in self.entries.items()}
         counts = [{"case": c, "receiver": r, "ebn0_db": e} | asdict(n) for (c, r, e), n in self.counts.items()]
         place = {"shard": self.shard, "shards": self.shards, "finished": self.finished}
-        write_stamped(folder / self.file_name, "results", place | {"plan": self.plan.to_dict(), "counts": counts})
+        write_stamped(
+            folder / self.file_name,
+            "results",
+            place | {"plan": self.plan.to_dict(), "receivers": entries, "counts": counts},
+        )
         if self.shards == 1:
             write_csv(folder / "results.csv", COLUMNS, self.rows())
 
@@ -104,12 +156,13 @@ class Results:
             for entry in content["counts"]:
                 key = (entry.pop("case"), entry.pop("receiver"), float(entry.pop("ebn0_db")))
                 counts[key] = Counts(**entry)
-            results = Results(plan, counts, content["shard"], content["shards"], bool(content["finished"]))
+            entries = {name: Entry(**entry) for name, entry in content.get("receivers", {}).items()}
+            results = Results(plan, counts, content["shard"], content["shards"], bool(content["finished"]), entries)
             results.rows()
             return results
 
 
-def _row(case: Case, receiver: str, ebn0_db: float, counts: Counts) -> Row:
+def _row(case: Case, receiver: str, entry: Entry, ebn0_db: float, counts: Counts) -> Row:
     frame = case.frame
     row: Row = dict.fromkeys(COLUMNS) | {
         "receiver": receiver,
@@ -122,13 +175,17 @@ def _row(case: Case, receiver: str, ebn0_db: float, counts: Counts) -> Row:
         "esn0_db": round(frame.esn0_db(ebn0_db), 4),
         "spectral_efficiency": frame.spectral_efficiency,
         "code_rate": frame.code_rate,
-        "knows": "samples" if receiver in PRACTICAL else "everything" if receiver in TOLD_ALL else "csi",
+        "knows": "everything" if entry.knows == "all_but_stages" and not case.stages else entry.knows,
         "case": case.label,
         "panel": case.panel,
         "sweep_key": case.sweep_key,
         "sweep_value": case.sweep_value,
+        "label": entry.label,
+        "stages": "; ".join(f"{end}: {stage}" for end, listed in asdict(case.stages).items() for stage in listed),
+        "colour": entry.colour,
+        "marker": entry.marker,
     }
-    if receiver in ANALYTICAL:  # The bounds are for detection alone, so on a coded link they are not its BER.
+    if receiver in ANALYTICAL:  # The analysis is of detection alone, so on a coded link it is not its BER.
         return row | {"uncoded_ber": counts.analytical_ber, "ber": None if frame.coded else counts.analytical_ber}
     bits = frame.codewords * frame.message_bits
     for name, errors, squared, trials, worst in (
@@ -142,9 +199,10 @@ def _row(case: Case, receiver: str, ebn0_db: float, counts: Counts) -> Row:
     return row | totals | {name: getattr(counts, name) for name in ("bit_errors", "block_errors", "failed_frames")}
 
 
-def merge(folders: list[Path]) -> Results:
+def merge(folders: Iterable[str | Path] | str | Path) -> Results:
     """Join the shards in these folders and below into the results that one process would have counted."""
-    paths = sorted({path.resolve() for folder in folders for path in folder.rglob("shard-*.json")})
+    folders = [folders] if isinstance(folders, str | Path) else list(folders)
+    paths = sorted({path.resolve() for folder in folders for path in Path(folder).rglob("shard-*.json")})
     if not paths:
         raise InputError(f"There are no shard files in {', '.join(map(str, folders))}. Give the shards' output_dir.")
     parts = [Results.load(path) for path in paths]
@@ -162,7 +220,7 @@ def merge(folders: list[Path]) -> Results:
     }
     if found := [f"{fault} shard {', '.join(map(str, shards))}" for fault, shards in faults.items() if shards]:
         raise InputError(f"Cannot merge {first.shards} shards: {'; '.join(found)}. Run each once, to its end.")
-    merged = Results(first.plan, finished=True)
+    merged = Results(first.plan, finished=True, entries=first.entries)
     for part in parts:
         for key, counts in part.counts.items():
             merged.counts[key] = merged.counts.get(key, Counts()) + counts

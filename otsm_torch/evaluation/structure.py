@@ -13,6 +13,7 @@ from otsm_torch._files import save_figure
 from otsm_torch.analysis import io_relation
 from otsm_torch.coding.source import FrameSource
 from otsm_torch.errors import InputError
+from otsm_torch.evaluation.labels import case_label
 from otsm_torch.evaluation.plan import Case
 from otsm_torch.evaluation.plots import STYLE
 from otsm_torch.evaluation.results import write_csv
@@ -49,6 +50,8 @@ def save_structure(cases: tuple[Case, ...], seed: int, folder: Path, *, matrices
     """A row of pictures for each case, as structure.png, .pdf and .csv."""
     if any(case.frame.delay_bins * case.frame.sequency_bins > _MAX_DRAWN_SAMPLES for case in cases):
         raise InputError(f"Only frames of up to {_MAX_DRAWN_SAMPLES} samples can be drawn. Lower M or N.")
+    if any(case.stages for case in cases):
+        raise InputError("The input-output relations have no model of further stages. Leave the stages out.")
     pictures = [_pictures(case, seed, matrices) for case in cases]
     labels = ("Column (m N + n)", "Row (m N + n)") if matrices else ("Sequency", "Delay")
     rows = []
@@ -59,7 +62,7 @@ def save_structure(cases: tuple[Case, ...], seed: int, folder: Path, *, matrices
             for (name, values), axes in zip(terms.items(), line):
                 level = 20 * np.log10(abs(values) + 1e-12)
                 image = axes.imshow(level, vmin=5 - _RANGE_DB, vmax=5, cmap="Blues", interpolation="nearest")
-                axes.set(title=f"{case.label}: {name}".lstrip(": "), xlabel=labels[0], ylabel=labels[1])
+                axes.set(title=f"{case_label(case.label)}: {name}".lstrip(": "), xlabel=labels[0], ylabel=labels[1])
                 rows += [
                     {
                         "case": case.label,

@@ -1,42 +1,20 @@
 """An amplifier's measured input or output, from any of the formats that benches produce."""
 
-import zlib
 from pathlib import Path
 
 import numpy as np
-import scipy.io
 
 from otsm_torch._compute.kernels import Array
-from otsm_torch._files import check_file
 from otsm_torch.errors import InputError
+from otsm_torch.formats.arrays import read_arrays
 from otsm_torch.formats.reading import open_recording
-from otsm_torch.formats.tables import MAX_TABLE_BYTES, read_table
+from otsm_torch.formats.tables import read_table
 
 MAX_SAMPLES = 2**18  # Only so many are used: a few dozen coefficients gain nothing from more.
 
 
 def _read_mat(path: Path, variable: str) -> Array:
-    check_file(path, MAX_TABLE_BYTES)
-    try:
-        # Sizes come first, as a small compressed file can unpack to a huge array.
-        names = [
-            n
-            for n, shape, kind in scipy.io.whosmat(path)
-            if kind not in ("char", "cell", "struct") and 2 < np.prod(shape, dtype=float) <= 2**26
-        ]
-        arrays = {n: np.squeeze(v) for n, v in scipy.io.loadmat(path, variable_names=names).items() if n in names}
-    except (
-        ValueError,
-        TypeError,
-        OSError,
-        IndexError,
-        NotImplementedError,
-        zlib.error,
-        scipy.io.matlab.MatReadError,
-    ) as error:
-        raise InputError(
-            f"{path} is cut off, or is not a MAT file of version 7 or older ({error}). Save it with -v7."
-        ) from error
+    arrays = {n: np.squeeze(v) for n, v in read_arrays(path).items() if v is not None and v.size > 2}
     if not variable and {name.lower() for name in arrays} == {"i", "q"}:
         real, imag = (arrays[name] for name in sorted(arrays, key=str.lower))
         arrays = {"iq": real + 1j * imag} if real.shape == imag.shape else {}

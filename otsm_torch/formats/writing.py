@@ -10,7 +10,7 @@ import sigmf
 
 from otsm_torch._compute.kernels import Array
 from otsm_torch._files import atomic, stamp
-from otsm_torch.errors import InputError
+from otsm_torch.errors import InputError, plain
 from otsm_torch.formats.reading import RAW_TYPES, SampleType
 
 
@@ -49,7 +49,7 @@ def write_recording(
             return
         details: dict[str, Any] = {
             "core:datatype": datatype,
-            "core:sample_rate": sample_rate_hz,
+            "core:sample_rate": plain(sample_rate_hz),
             "core:sha512": digest.hexdigest(),
             "core:description": description,
             "core:extensions": [{"name": "otsm", "version": "1.0.0", "optional": True}],

@@ -7,6 +7,7 @@ from otsm_torch.impairments.dc_offset import DcOffset
 from otsm_torch.impairments.iq_imbalance import IqImbalance
 from otsm_torch.impairments.mixer import MixerValues
 from otsm_torch.impairments.phase_noise import PhaseNoise
+from otsm_torch.impairments.stages import StageDraws, Stages
 from otsm_torch.impairments.timing_offset import TimingOffset
 
 __all__ = [
@@ -18,6 +19,8 @@ __all__ = [
     "MixerValues",
     "PhaseNoise",
     "PowerAmplifier",
+    "StageDraws",
+    "Stages",
     "TimingOffset",
     "soft_limiter_shape",
 ]

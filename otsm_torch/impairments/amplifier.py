@@ -12,6 +12,8 @@ from torch import Tensor, nn
 
 from otsm_torch._compute.batched import delayed, power
 from otsm_torch._compute.kernels import Array, kernel, routine, use_kernel
+from otsm_torch.errors import check_number
+from otsm_torch.settings import MAX_AMPLIFIER_DEPTH, MAX_AMPLIFIER_ORDER
 
 FIT_RANGE = 1.5  # in units of the saturation amplitude; a polynomial diverges outside its fit
 MEMORY_RATIO = 0.1 * cmath.exp(0.25j * math.pi)
@@ -69,9 +71,29 @@ def soft_limiter_shape(
 
 
 class PowerAmplifier(nn.Module):
-    """out[q] = sum_ij rho_ij x[q - i] |x[q - i]|^j, where x is the input with its magnitude limited."""
+    """out[q] = sum_ij rho_ij x[q - i] |x[q - i]|^j, where x is the input with its magnitude limited.
 
-    def forward(self, samples: Tensor, values: AmplifierValues) -> Tensor:
+    Args:
+        depth: The memory in samples, for the scenarios' curve, `soft_limiter_shape`.
+        order: The largest j; 0 is linear.
+        backoff_db: The saturation over unit power.
+
+    Example:
+        >>> PowerAmplifier(order=8, backoff_db=0.0)(torch.tensor([[0.1 + 0j, 1.0]])).abs().round(decimals=2)
+        tensor([[0.1000, 0.8400]])
+    """
+
+    def __init__(self, depth: int = 0, order: int = 0, backoff_db: float = 18.0) -> None:
+        super().__init__()
+        check_number("depth", depth, 0, MAX_AMPLIFIER_DEPTH, whole=True)
+        check_number("order", order, 0, MAX_AMPLIFIER_ORDER, whole=True)
+        self.depth, self.order, self.backoff_db = depth, order, backoff_db
+
+    def forward(self, samples: Tensor, values: AmplifierValues | None = None) -> Tensor:
+        """`[batch, time]` to the same. `values` give each frame an amplifier of its own."""
+        if values is None:
+            shape = soft_limiter_shape(self.depth, self.order).to(samples.device, samples.dtype)
+            values = AmplifierValues.at_backoff(shape, samples.real.new_full((1,), self.backoff_db))
         rho = values.coefficients.to(samples.dtype).expand(len(samples), -1, -1)
         limit = values.limit.to(samples.real.dtype).expand(len(samples))
         if use_kernel(samples, rho, limit):

@@ -9,15 +9,26 @@ from otsm_torch._compute.batched import per_frame, phasor
 
 
 class CarrierOffset(nn.Module):
-    """Rotate sample q by exp(-2j pi f q / sample_rate), as a mistuned oscillator does. q = 0 at index `origin`."""
+    """s[q] exp(-2j pi f q / sample rate), as a mistuned oscillator turns it.
 
-    def __init__(self, sample_rate_hz: float, origin: int = 0) -> None:
+    Args:
+        sample_rate_hz: Of the samples.
+        origin: The index of the sample q = 0.
+        offset_hz: f.
+
+    Example:
+        >>> turned = CarrierOffset(360.0, offset_hz=10.0)(torch.ones(1, 3, dtype=torch.complex64))
+        >>> turned[:, 1:].angle().rad2deg().round()
+        tensor([[-10., -20.]])
+    """
+
+    def __init__(self, sample_rate_hz: float, origin: int = 0, offset_hz: float = 0.0) -> None:
         super().__init__()
-        self.sample_rate_hz = sample_rate_hz
-        self.origin = origin
+        self.sample_rate_hz, self.origin, self.offset_hz = sample_rate_hz, origin, offset_hz
 
-    def forward(self, samples: Tensor, offset_hz: Tensor | float) -> Tensor:
-        return samples * phasor(-self.track(samples, offset_hz))
+    def forward(self, samples: Tensor, offset_hz: Tensor | float | None = None) -> Tensor:
+        """`[batch, time]` to the same. A value given here, a number or `[batch]`, overrules the module's own."""
+        return samples * phasor(-self.track(samples, self.offset_hz if offset_hz is None else offset_hz))
 
     def track(self, samples: Tensor, offset_hz: Tensor | float) -> Tensor:
         """The phase in radians that each sample loses."""

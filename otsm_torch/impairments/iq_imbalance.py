@@ -13,12 +13,28 @@ def iq_coefficients(gain_db: Tensor, phase_deg: Tensor) -> tuple[Tensor, Tensor]
 
 
 class IqImbalance(nn.Module):
-    """alpha s + beta conj(s).
+    """alpha s + beta conj(s), with alpha = (1 + g exp(-j phi/2))/2 and beta = (1 - g exp(j phi/2))/2.
 
-    >>> IqImbalance()(torch.tensor([[1 + 1j]]), gain_db=20.0, phase_deg=0.0)
-    tensor([[1.+10.j]])
+    Args:
+        gain_db: g, the gain of the Q branch over the I branch.
+        phase_deg: phi, which is twice the quadrature error.
+
+    Example:
+        >>> IqImbalance(gain_db=20.0)(torch.tensor([[1 + 1j]]))
+        tensor([[1.+10.j]])
     """
 
-    def forward(self, samples: Tensor, gain_db: Tensor | float, phase_deg: Tensor | float) -> Tensor:
+    def __init__(self, gain_db: float = 0.0, phase_deg: float = 0.0) -> None:
+        super().__init__()
+        self.gain_db, self.phase_deg = gain_db, phase_deg
+
+    def forward(
+        self, samples: Tensor, gain_db: Tensor | float | None = None, phase_deg: Tensor | float | None = None
+    ) -> Tensor:
+        """`[batch, time]` to the same. A value given here, a number or `[batch]`, overrules the module's own."""
+        gain_db, phase_deg = (
+            self.gain_db if gain_db is None else gain_db,
+            self.phase_deg if phase_deg is None else phase_deg,
+        )
         alpha, beta = iq_coefficients(per_frame(gain_db, samples), per_frame(phase_deg, samples))
         return torch.addcmul(alpha * samples, beta, samples.conj())

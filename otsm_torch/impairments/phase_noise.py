@@ -7,11 +7,26 @@ from otsm_torch._compute.batched import per_frame, phasor
 
 
 class PhaseNoise(nn.Module):
-    """Rotate by exp(-j theta), where theta is a Wiener process with steps of the given variance."""
+    """s exp(-j theta), where theta is a Wiener process.
+
+    Args:
+        variance_deg2: Of theta's step from one sample to the next.
+
+    Example:
+        >>> turned = PhaseNoise(variance_deg2=4.0)(torch.ones(1, 100_000, dtype=torch.complex64))
+        >>> round((turned[:, 1:] / turned[:, :-1]).angle().rad2deg().var().item())
+        4
+    """
+
+    def __init__(self, variance_deg2: float = 0.0) -> None:
+        super().__init__()
+        self.variance_deg2 = variance_deg2
 
     def forward(
-        self, samples: Tensor, variance_deg2: Tensor | float, generator: torch.Generator | None = None
+        self, samples: Tensor, variance_deg2: Tensor | float | None = None, generator: torch.Generator | None = None
     ) -> Tensor:
+        """`[batch, time]` to the same. A value given here, a number or `[batch]`, overrules the module's own."""
+        variance_deg2 = self.variance_deg2 if variance_deg2 is None else variance_deg2
         steps = torch.randn(samples.shape, dtype=samples.real.dtype, device=samples.device, generator=generator)
         return samples * phasor(-self.track(steps, variance_deg2))
 

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute.batched import per_frame, phasor, power
+from otsm_torch.errors import check_number
 
 REACH = 2  # The interpolator reads up to this many samples on either side.
 
@@ -33,10 +34,24 @@ def lagrange_response(offset: Tensor, bins: int) -> Tensor:
 
 
 class TimingOffset(nn.Module):
-    """out[q] = in(q + offset), for an offset of -1 to 1 samples. The signal is zero outside the frame."""
+    """out[q] = in(q + offset), by cubic Lagrange interpolation. The signal is zero outside the frame.
 
-    def forward(self, samples: Tensor, offset: Tensor | float) -> Tensor:
-        taps = lagrange_taps(per_frame(offset, samples))[..., None]
+    Args:
+        offset: In samples, from -1 to 1.
+
+    Example:
+        >>> TimingOffset(0.25)(torch.arange(8.0)[None] + 0j)[0, 3]
+        tensor(3.2500+0.j)
+    """
+
+    def __init__(self, offset: float = 0.0) -> None:
+        super().__init__()
+        check_number("offset", offset, -1, 1)
+        self.offset = offset
+
+    def forward(self, samples: Tensor, offset: Tensor | float | None = None) -> Tensor:
+        """`[batch, time]` to the same. A value given here, a number or `[batch]`, overrules the module's own."""
+        taps = lagrange_taps(per_frame(self.offset if offset is None else offset, samples))[..., None]
         padded = torch.view_as_real(nn.functional.pad(samples, (REACH, REACH)))
         length = samples.shape[-1]
         out = padded[..., :length, :] * taps[..., -1, :]

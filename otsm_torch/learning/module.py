@@ -1,20 +1,26 @@
 """The Lightning module: the optimiser, a training step and validation."""
 
 import math
+import re
+from collections.abc import Mapping
 from typing import Any
 
 import lightning
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
+from torch.utils.tensorboard.summary import hparams
 
-from otsm_torch._files import stamp
+from otsm_torch._files import flatten, stamp
 from otsm_torch.coding.source import Frames, FrameSource
+from otsm_torch.errors import InputError
+from otsm_torch.estimators.estimates import errors_of
 from otsm_torch.learning.panels import constellations, phase_track
 from otsm_torch.learning.recipe import Recipe
 from otsm_torch.learning.stream import FrameStream
-from otsm_torch.models.model import THRESHOLD_DB, Model
-from otsm_torch.receivers import HwicReceiver, OracleReceiver, Reception, true_estimates
+from otsm_torch.models.model import THRESHOLD_DB, Batch, Model, has_receiver
+from otsm_torch.receivers.hwic import HwicReceiver
+from otsm_torch.receivers.receiver import InformedReceiver, Receiver, run_receiver
 
 VALIDATION_BATCH = 32
 _VALIDATION_MARGIN_DB = 4.0  # Es/N0 over the code's threshold: low enough that a small set shows errors
@@ -25,12 +31,23 @@ _WARM_UP = 0.03  # of the steps
 class TrainingModule(lightning.LightningModule):
     """Makes its own frames from the step count, so a resumed run goes on with exactly the frames that were next."""
 
-    def __init__(self, model: Model, recipe: Recipe) -> None:
+    def __init__(
+        self, model: Model, recipe: Recipe, name: str, baselines: Mapping[str, Receiver | InformedReceiver]
+    ) -> None:
         super().__init__()
-        self.model, self.recipe = model, recipe
-        self.stream = FrameStream(recipe.frame, recipe.channel, recipe.scenario, recipe.ranges, recipe.seed, "training")
+        self.model, self.recipe, self.name = model, recipe, name
+        link = recipe.frame, recipe.channel, recipe.scenario, recipe.ranges
+        self.stream = FrameStream(*link, recipe.seed, "training", recipe.stages)
+        self._validation_stream = FrameStream(*link, 0, "validation", recipe.stages)
+        self._baselines = dict(baselines)
         self._baseline_errors: dict[int, dict[str, Tensor]] = {}
         self._skipped = 0
+
+    @property
+    def _boards(self) -> list[Any]:
+        """TensorBoard's writers, on the first rank."""
+        boards = (logger for logger in self.loggers if isinstance(logger, TensorBoardLogger))
+        return [board.experiment for board in boards if self.trainer.is_global_zero]
 
     def configure_optimizers(self) -> Any:
         steps = self.recipe.max_steps
@@ -38,14 +55,25 @@ class TrainingModule(lightning.LightningModule):
         def schedule(step: int) -> float:
             return min(1, (step + 1) / (_WARM_UP * steps + 1)) * (0.505 + 0.495 * math.cos(math.pi * step / steps))
 
-        optimiser = torch.optim.AdamW(self.parameters(), self.recipe.learning_rate, (0.9, 0.98), fused=True)
+        fused = all(parameter.is_floating_point() for parameter in self.parameters())  # Its kernel is only real.
+        optimiser = torch.optim.AdamW(self.parameters(), self.recipe.learning_rate, (0.9, 0.98), fused=fused)
         scheduler = torch.optim.lr_scheduler.LambdaLR(optimiser, schedule)
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
 
+    def _losses(self, batch: Batch) -> tuple[dict[str, Tensor], Tensor]:
+        losses = self.model.losses(batch)
+        if not (isinstance(losses, Mapping) and losses) or not all(
+            isinstance(loss, Tensor) and loss.numel() == 1 and loss.is_floating_point() for loss in losses.values()
+        ):
+            raise InputError(
+                f"{type(self.model).__name__}.losses must return a dict of real scalars, such as "
+                "{'fit': error.abs().square().mean()}."
+            )
+        return losses, torch.stack([self.model.loss_weight(name) * loss for name, loss in losses.items()]).sum()
+
     def training_step(self, *_: Any) -> Tensor:
         batch = self.stream.batch(self.global_step, self.recipe.batch_size, self.global_rank, self.device)
-        losses = self.model.losses(batch)
-        total = torch.stack([self.model.loss_weight(name) * loss for name, loss in losses.items()]).sum()
+        losses, total = self._losses(batch)
         if (self.global_step + 1) % self.trainer.log_every_n_steps == 0:  # type: ignore[attr-defined]
             self.log_dict({f"loss/{name}": loss for name, loss in losses.items()}, sync_dist=True)
             self.log("loss/total", total, prog_bar=True, sync_dist=True)
@@ -63,41 +91,56 @@ class TrainingModule(lightning.LightningModule):
         checkpoint["otsm_torch"] = stamp("checkpoint") | details
 
     def validation_step(self, index: int, *_: Any) -> None:
-        """The same frames every time, whatever the seed: those of the recipe's scenario in the validation stream."""
+        """The same frames every time, whatever the seed. The loss and the estimates are taken on frames that vary as
+        in training, and the error rates on the recipe's own scenario."""
+        batch = self._validation_stream.batch(index, VALIDATION_BATCH, device=self.device)
+        with torch.enable_grad():  # A loss may take gradients of its own.
+            values = {"validation/loss": self._losses(batch)[1].detach()}
+        found = self.model.estimate_impairments(batch.frames.received, batch.source.frame)
+        errors = errors_of(self.name, found, batch.labels)
+        values |= {f"mean_absolute_error/{name}": error.abs().mean() for name, error in errors.items()}
+        if has_receiver(self.model):
+            rates = self._error_rates(index)
+            values |= {f"validation_ber/{name}": rate for name, rate in rates.items()}
+            values["validation/ber"] = rates[self.name]
+        self.log_dict(values, batch_size=VALIDATION_BATCH, sync_dist=True)
+
+    def _error_rates(self, index: int) -> dict[str, Tensor]:
         recipe, frame = self.recipe, self.recipe.frame
-        source = FrameSource(frame, recipe.channel, recipe.scenario, stream="validation", device=self.device)
+        link = frame, recipe.channel, recipe.scenario
+        source = FrameSource(*link, stream="validation", device=self.device, stages=recipe.stages)
         ebn0_db = THRESHOLD_DB[frame.qam] + _VALIDATION_MARGIN_DB - frame.esn0_db(0)
         frames = source.draw(VALIDATION_BATCH, ebn0_db, index * VALIDATION_BATCH)
 
-        def ber(reception: Reception) -> Tensor:
-            return (reception.bits != frames.message).float().mean()
+        def ber(receiver: Receiver | InformedReceiver) -> Tensor:
+            return (run_receiver(receiver.to(self.device), frames).bits != frames.message).float().mean()
 
         if index not in self._baseline_errors:
-            self._baseline_errors[index] = {
-                "classical_hwic": ber(HwicReceiver(frame).to(self.device)(frames.received)),
-                "oracle": ber(OracleReceiver(frame, recipe.channel).to(self.device)(frames.received, frames.state)),
-            }
+            self._baseline_errors[index] = {name: ber(receiver) for name, receiver in self._baselines.items()}
         receiver = self.model.receiver(frame)
-        errors = self._baseline_errors[index] | {"mtl_hwic": ber(receiver(frames.received))}
-        values = {f"validation_ber/{name}": value for name, value in errors.items()}
-        if isinstance(receiver, HwicReceiver):
-            truth = vars(true_estimates(source.link, frames.state))
-            estimates = vars(receiver.analyse(frames.received).estimates)
-            values |= {f"mean_absolute_error/{n}": (estimates[n] - truth[n]).abs().mean() for n in truth}
-            if index == 0:
-                self._draw(receiver, source, source.draw(1, ebn0_db + 12))
-        self.log_dict(values, batch_size=VALIDATION_BATCH, sync_dist=True)
+        rates = self._baseline_errors[index] | {self.name: ber(receiver)}
+        if index == 0 and isinstance(receiver, HwicReceiver):
+            self._draw(receiver, source.draw(1, ebn0_db + 12))
+        return rates
 
-    def _draw(self, receiver: HwicReceiver, source: FrameSource, frames: Frames) -> None:
-        if isinstance(self.logger, TensorBoardLogger):
-            analysis, writer = receiver.analyse(frames.received), self.logger.experiment
-            before = receiver.modem.framer.grid(frames.received)[0, : source.frame.data_rows]
-            writer.add_figure("constellations", constellations(before, analysis.symbols[0]), self.global_step)
+    def _draw(self, receiver: HwicReceiver, frames: Frames) -> None:
+        for board in self._boards:
+            analysis, frame = receiver.analyse(frames.received), receiver.frame
+            before = receiver.modem.framer.grid(frames.received)[0, : frame.data_rows]
+            board.add_figure("constellations", constellations(before, analysis.symbols[0]), self.global_step)
             true = -(frames.state.tx_phase_rad + frames.state.rx_phase_rad)[0]
-            figure = phase_track(analysis.phase_rad[0], true, 4 * source.frame.delay_bins)
-            writer.add_figure("phase_track", figure, self.global_step)
+            figure = phase_track(analysis.phase_rad[0], true, 4 * frame.delay_bins)
+            board.add_figure("phase_track", figure, self.global_step)
 
     def on_train_start(self) -> None:
-        if isinstance(self.logger, TensorBoardLogger):
-            lines = [f"validation_ber/{name}" for name in ("mtl_hwic", "classical_hwic", "oracle")]
-            self.logger.experiment.add_custom_scalars({"validation": {"BER": ["Multiline", lines]}})
+        settings = flatten(self.recipe.to_dict() | {"name": self.name, "ranks": self.trainer.world_size})
+        settings = {key: value if isinstance(value, int | float) else str(value) for key, value in settings.items()}
+        for logger in self.loggers:
+            logger.log_hyperparams(settings)
+        metrics = ("validation/loss", *(["validation/ber"] if has_receiver(self.model) else []))
+        for board in self._boards:
+            # Lightning would log a made-up first value of each metric that the table of hyperparameters shows.
+            for summary in hparams(settings, dict.fromkeys(metrics)):
+                board.file_writer.add_summary(summary)
+            lines = [f"validation_ber/{re.escape(name)}$" for name in (self.name, *self._baselines)]
+            board.add_custom_scalars({"validation": {"BER": ["Multiline", lines]}})

@@ -3,40 +3,72 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from otsm_torch.errors import check_number
+from otsm_torch.errors import check_number, make_plain
+from otsm_torch.impairments.stages import Stages
 from otsm_torch.learning.stream import Ranges
 from otsm_torch.settings import SCENARIOS, ChannelModel, FrameFormat, Scenario, check_batch
+
+BUILT_IN = ("otsm_torch.learning.MultiTaskModel", "otsm_torch.models.MultiTaskModel")  # one class
 
 
 @dataclass(frozen=True)
 class Recipe:
+    """Everything that decides the weights of a training run. Weights and checkpoints store it.
+
+    Attributes:
+        frame: The frame format. Each batch takes its QAM order from `ranges`.
+        channel: The channel.
+        scenario: The hardware that the ranges are measured from.
+        ranges: How the frames vary.
+        model: The model's class and settings. `train` fills it in if it is left out.
+        seed: Of the frames.
+        max_steps: The optimiser's steps, over which the learning rate falls.
+        batch_size: Frames a step on each rank.
+        learning_rate: AdamW's, at its peak.
+        init: The digest of the weights that training started from.
+        stages: Further impairments, as `Stages` or a dict with the keys "tx" and "rx".
+        inputs: Digests of the files that the link reads. `train` fills them in.
+
+    Example:
+        >>> Recipe(scenario=SCENARIOS[2], max_steps=500).outside(FrameFormat(), ChannelModel(), SCENARIOS[1])
+        []
+    """
+
     frame: FrameFormat = field(default_factory=FrameFormat)
     channel: ChannelModel = field(default_factory=ChannelModel)
     scenario: Scenario = SCENARIOS[4]
     ranges: Ranges = field(default_factory=Ranges)
-    model: dict[str, Any] = field(default_factory=lambda: {"_target_": "otsm_torch.learning.MultiTaskModel"})
+    model: dict[str, Any] = field(default_factory=lambda: {"_target_": BUILT_IN[0]})
     seed: int = 0
     max_steps: int = 7000
-    batch_size: int = 96  # for each rank
+    batch_size: int = 96
     learning_rate: float = 2e-3
-    init: str | None = None  # the digest of the weights that training started from
+    init: str | None = None
+    stages: Stages = field(default_factory=Stages)
+    inputs: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        make_plain(self)
+        object.__setattr__(self, "stages", Stages.of(self.stages))
         check_number("seed", self.seed, 0, 2**32 - 1, whole=True)
         check_number("trainer.max_steps", self.max_steps, 1, 10**9, whole=True)
         check_number("trainer.learning_rate", self.learning_rate, 1e-12, 1)
         check_batch(self.batch_size, self.frame, "trainer.batch_size")
 
     def to_dict(self) -> dict[str, Any]:
+        """As plain data."""
         return asdict(self)
 
     @staticmethod
     def from_dict(values: dict[str, Any]) -> "Recipe":
+        """The inverse of `to_dict`. The stages are then only described, and cannot run."""
         kinds = {"frame": FrameFormat, "channel": ChannelModel, "scenario": Scenario, "ranges": Ranges, "model": dict}
         parts: dict[str, Any] = {name: kind(**values[name]) for name, kind in kinds.items()}
         return Recipe(**values | parts)
 
-    def outside(self, frame: FrameFormat, channel: ChannelModel, scenario: Scenario) -> list[str]:
+    def outside(
+        self, frame: FrameFormat, channel: ChannelModel, scenario: Scenario, stages: Stages | None = None
+    ) -> list[str]:
         """The settings of a link that lie beyond what this recipe trains on."""
         trained, reach = self.scenario, self.ranges.reach + 1e-9
         rates = frame.sample_rate_hz / frame.delay_bins, self.frame.sample_rate_hz / self.frame.delay_bins
@@ -52,6 +84,7 @@ class Recipe:
             "pa_model": scenario.pa_model is not None and trained.pa_model is None,
             "speed_kmh": channel.max_doppler_hz / rates[0] > fastest / rates[1],
             "profile": (channel.profile, channel.delays) != (self.channel.profile, self.channel.delays),
+            "stages": bool(stages) and stages != self.stages,
             "delay_bins": frame.delay_bins != self.frame.delay_bins,
             "sequency_bins": frame.sequency_bins != self.frame.sequency_bins,
         }

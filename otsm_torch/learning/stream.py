@@ -1,6 +1,7 @@
 """Training frames, made on the fly and keyed by seed, stream, rank and step."""
 
 import cmath
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,9 +10,10 @@ from torch import Tensor, nn
 
 from otsm_torch._compute.randomness import FrameRandom
 from otsm_torch.coding.source import FrameSource
-from otsm_torch.errors import check_choice, check_number, check_numbers
+from otsm_torch.errors import check_choice, check_number, check_numbers, make_plain
 from otsm_torch.impairments.amplifier import AmplifierValues, soft_limiter_shape
 from otsm_torch.impairments.mixer import MixerValues
+from otsm_torch.impairments.stages import Stages
 from otsm_torch.link.link import Impairments
 from otsm_torch.models.model import THRESHOLD_DB, Batch
 from otsm_torch.settings import ChannelModel, FrameFormat, Scenario
@@ -23,15 +25,27 @@ _BACKOFF_SPAN_DB = 12.0  # from no severity to the scenario's, as over scenarios
 
 @dataclass(frozen=True)
 class Ranges:
-    """How training frames vary around a link and a scenario."""
+    """How training frames vary around a link and a scenario.
 
-    reach: float = 1.1  # impairments are drawn, with both signs, from none to this multiple of the scenario's
+    Attributes:
+        reach: Impairments are drawn, with both signs, from none to this multiple of the scenario's.
+        qams: Each batch takes one of these orders.
+        speed_factors: Each batch takes one of these factors on the speed.
+        other_amplifiers: The share of frames with another AM/AM, AM/PM and memory.
+        spilling_channels: The share of batches whose sinc is not cut off at 0 and l_max.
+
+    Example:
+        >>> only_the_links_own_speed = Ranges(speed_factors=(1,))
+    """
+
+    reach: float = 1.1
     qams: tuple[int, ...] = (4, 4, 4, 16, 16, 16, 64, 64, 256)
     speed_factors: tuple[float, ...] = (1, 1, 1, 1, 1, 0.05, 0.25, 0.5, 0.75, 1.25)
-    other_amplifiers: float = 0.3  # the share of frames with another AM/AM, AM/PM and memory
-    spilling_channels: float = 0.12  # the share of batches whose sinc is not cut off at 0 and l_max
+    other_amplifiers: float = 0.3
+    spilling_channels: float = 0.12
 
     def __post_init__(self) -> None:
+        make_plain(self)
         check_number("ranges.reach", self.reach, 0, 2.5)
         check_numbers("ranges.qams", self.qams, 4, 256, 100)
         check_numbers("ranges.speed_factors", self.speed_factors, 0, 100, 100)
@@ -45,32 +59,46 @@ class FrameStream:
     """The batch of each step. No frame of a stream is ever made for two steps or two ranks."""
 
     def __init__(
-        self, frame: FrameFormat, channel: ChannelModel, scenario: Scenario, ranges: Ranges, seed: int, stream: str
+        self,
+        frame: FrameFormat,
+        channel: ChannelModel,
+        scenario: Scenario,
+        ranges: Ranges,
+        seed: int,
+        stream: str,
+        stages: Stages | None = None,
     ) -> None:
         self.frame, self.channel, self.scenario, self.ranges = frame, channel, scenario, ranges
-        self.seed, self.stream = seed, stream
+        self.seed, self.stream, self.stages = seed, stream, stages
         self._limits = Impairments.of(scenario)
         self._sources: dict[tuple[FrameFormat, ChannelModel, torch.device], FrameSource] = {}
 
-    def source(self, frame: FrameFormat, channel: ChannelModel, device: torch.device) -> FrameSource:
-        key = (frame, channel, device)
-        if key not in self._sources:
-            self._sources[key] = FrameSource(frame, channel, self.scenario, device=device)
-        return self._sources[key]
-
-    def batch(self, step: int, count: int, rank: int = 0, device: torch.device | str = "cpu") -> Batch:
-        ranges = self.ranges
-        random = FrameRandom(self.seed, f"{self.stream}/{rank}/{step}", 0, count)
-        qam, speed, spill = random.uniform("batch", 3)[0].tolist()
+    def source(self, choices: Sequence[float], device: torch.device | str = "cpu") -> FrameSource:
+        """The link that three uniform numbers choose: its QAM order, its speed, and whether its sinc spills."""
+        ranges, (qam, speed, spill) = self.ranges, choices
         frame = replace(self.frame, qam=ranges.qams[int(qam * len(ranges.qams))])
         channel = replace(
             self.channel,
             speed_kmh=self.channel.speed_kmh * ranges.speed_factors[int(speed * len(ranges.speed_factors))],
             spill_taps=max(self.channel.spill_taps, 2 * (spill < ranges.spilling_channels)),
         )
+        key = (frame, channel, torch.device(device))
+        if key not in self._sources:
+            self._sources[key] = FrameSource(frame, channel, self.scenario, device=device, stages=self.stages)
+        return self._sources[key]
+
+    def batch(self, step: int, count: int, rank: int = 0, device: torch.device | str = "cpu") -> Batch:
+        random = FrameRandom(self.seed, f"{self.stream}/{rank}/{step}", 0, count)
+        return self.draw(random, self.source(random.uniform("batch", 3)[0].tolist(), device))
+
+    @torch.no_grad()
+    def draw(self, random: FrameRandom, source: FrameSource, esn0_db: tuple[float, float] | None = None) -> Batch:
+        """Es/N0 is uniform over a range, or else mostly near the code's threshold."""
         kind, place = random.uniform("snr", 2).unbind(1)
-        snr_db = THRESHOLD_DB[frame.qam] + torch.where(kind < 0.7, 8 * place - 1, 7 + 40 * place**2)
-        source = self.source(frame, channel, torch.device(device))
+        if esn0_db is None:
+            snr_db = THRESHOLD_DB[source.frame.qam] + torch.where(kind < 0.7, 8 * place - 1, 7 + 40 * place**2)
+        else:
+            snr_db = esn0_db[0] + (esn0_db[1] - esn0_db[0]) * place
         return Batch(source.draw_with(random, self.impairments(random), 10 ** (-snr_db / 10)), source)
 
     def impairments(self, random: FrameRandom) -> Impairments:

@@ -4,30 +4,55 @@ import io
 import json
 import logging
 import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from itertools import count
 from pathlib import Path
 from typing import Any
 
 import lightning
 import torch
-from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from otsm_torch._files import atomic, first_difference
-from otsm_torch.errors import InputError, check_choice, check_number
+from otsm_torch._identity import class_name
+from otsm_torch.errors import InputError, check_choice, check_number, make_plain
 from otsm_torch.learning.module import TrainingModule
 from otsm_torch.learning.recipe import Recipe
-from otsm_torch.learning.weights import CHECKPOINT_NAME, WEIGHTS_NAME, Weights, read_checkpoint
-from otsm_torch.models.model import Model
+from otsm_torch.learning.weights import (
+    CHECKPOINT_NAME,
+    WEIGHTS_NAME,
+    Weights,
+    find_checkpoint,
+    model_name,
+    read_checkpoint,
+)
+from otsm_torch.link.link import file_digests
+from otsm_torch.models.model import Model, has_receiver
+from otsm_torch.models.multitask import MultiTaskModel
+from otsm_torch.receivers import HwicReceiver, InformedReceiver, OracleReceiver, Receiver
 
 __all__ = ["RunSettings", "train"]
 
 
 @dataclass(frozen=True)
 class RunSettings:
-    """Where a run computes, and how often it looks up. Of these, only the number of ranks changes the weights."""
+    """Where a run computes, and how often it looks up. Of these, only the number of ranks changes the weights.
+
+    Attributes:
+        accelerator: Lightning's name for the kind of device.
+        devices: The ranks on each node.
+        num_nodes: The number of nodes.
+        checkpoint_every: Steps between checkpoints.
+        validate_every: Steps between validations. The last step has one too.
+        validation_batches: Of 32 frames each.
+        log_every: Steps between logs of the losses.
+        progress_bar: Whether to show one.
+    """
 
     accelerator: str = "cpu"
     devices: int = 1
@@ -39,6 +64,7 @@ class RunSettings:
     progress_bar: bool = True
 
     def __post_init__(self) -> None:
+        make_plain(self)
         check_choice("trainer.accelerator", self.accelerator, ("auto", "cpu", "gpu", "cuda", "mps"))
         check_choice("trainer.progress_bar", self.progress_bar, (True, False))
         for name in ("devices", "num_nodes", "checkpoint_every", "validate_every", "validation_batches", "log_every"):
@@ -56,13 +82,20 @@ class _WholeCheckpoints(TorchCheckpointIO):
         return read_checkpoint(Path(path))
 
 
-class _KeepLast(lightning.Callback):
+class _KeepLast(Checkpoint):
+    """Lightning runs checkpoint callbacks last, so this saves what the others have made of a validation."""
+
     def __init__(self, path: Path, every: int) -> None:
         self.path, self.every = path, every
 
     def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any) -> None:
-        if trainer.global_step % self.every == 0 or trainer.global_step == trainer.max_steps:
+        if trainer.global_step == trainer.max_steps:
+            trainer.should_stop = True  # Lightning then validates, though the interval is not over.
+        if trainer.global_step % self.every == 0 or trainer.should_stop:
             trainer.save_checkpoint(self.path, weights_only=False)
+
+    def on_validation_end(self, trainer: lightning.Trainer, *_: Any) -> None:
+        trainer.save_checkpoint(self.path, weights_only=False)
 
 
 class _Ticks:
@@ -90,12 +123,39 @@ class _Data(lightning.LightningDataModule):
         return _Ticks(self.trainer.global_rank, -(-self._batches // ranks) * ranks, ranks)
 
 
+@contextmanager
+def _lightning_messages() -> Iterator[None]:
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    with warnings.catch_warnings():
+        # The frames depend only on the step, and the folder has been checked, so this advice does not apply.
+        warnings.filterwarnings("ignore", message=".*(dataloader|LeafSpec|find_unused_parameters|is not empty).*")
+        try:
+            yield
+        except MisconfigurationException as error:
+            raise InputError(f"Lightning refuses these settings: {error}") from error
+
+
+def _completed(recipe: Recipe, model: Model) -> Recipe:
+    """With what the caller need not state: the model, and the content of the link's files."""
+    described = recipe.model
+    if described == Recipe().model:
+        described = (
+            described | model.settings if type(model) is MultiTaskModel else {"_target_": class_name(type(model))}
+        )
+    return replace(recipe, model=described, inputs=file_digests(recipe.channel, recipe.scenario))
+
+
 def _check_resume(path: Path, recipe: Recipe, ranks: int) -> None:
     """Only the number of steps may change; the learning rate's schedule then stretches to it."""
     saved = read_checkpoint(path)["otsm_torch"]
+    theirs = Weights.load(path).recipe
+    if saved["version"] == 1:  # It has no digests, and may leave the model unstated.
+        theirs = replace(
+            theirs, inputs=recipe.inputs, model=recipe.model if theirs.model == Recipe().model else theirs.model
+        )
     stored, wanted = (
-        json.loads(json.dumps(r | {"ranks": n, "max_steps": None}))
-        for r, n in ((saved["recipe"], saved["ranks"]), (recipe.to_dict(), ranks))
+        json.loads(json.dumps(r.to_dict() | {"ranks": n, "max_steps": None}))
+        for r, n in ((theirs, saved["ranks"]), (recipe, ranks))
     )
     if difference := first_difference(stored, wanted):
         raise InputError(
@@ -107,50 +167,85 @@ def _check_resume(path: Path, recipe: Recipe, ranks: int) -> None:
 def train(
     model: Model,
     recipe: Recipe,
-    folder: Path,
+    folder: str | Path,
     settings: RunSettings | None = None,
-    resume: Path | None = None,
+    resume: str | Path | None = None,
     on_start: Callable[[], None] | None = None,
+    *,
+    name: str | None = None,
+    baselines: Mapping[str, Receiver | InformedReceiver] | None = None,
+    loggers: Sequence[Logger] | None = None,
+    callbacks: Sequence[lightning.Callback] = (),
 ) -> Path | None:
-    """Train, and return the path of the weights, or None on all ranks but the first.
+    """Train a model in place, with Lightning.
 
-    The first rank calls `on_start` once the run has passed its checks.
+    Args:
+        model: What to train.
+        recipe: The link, the frames and the optimiser's settings.
+        folder: For last.ckpt, weights.safetensors and the logs.
+        settings: Where to compute, and how often to validate.
+        resume: A checkpoint, or a run's folder, to go on from.
+        on_start: The first rank calls it once the run has passed its checks.
+        name: The model's name in the logs. By default it comes from its class.
+        baselines: Receivers to validate beside it, by name. By default `classical_hwic` and `oracle`.
+        loggers: Lightning's. By default TensorBoard, in the folder.
+        callbacks: Lightning's. They can watch "validation/loss" and "validation/ber".
+
+    Returns:
+        The path of the weights, or None on all ranks but the first.
+
+    Example:
+        >>> import tempfile
+        >>> from otsm_torch import FrameFormat
+        >>> recipe = Recipe(FrameFormat(32, 16), max_steps=1, batch_size=2)
+        >>> quiet = RunSettings(validation_batches=1, progress_bar=False)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     Weights.load(train(MultiTaskModel(width=4), recipe, folder, quiet)).steps
+        1
     """
-    settings = settings or RunSettings()
-    ranks = settings.devices * settings.num_nodes
+    settings, folder, recipe = settings or RunSettings(), Path(folder), _completed(recipe, model)
+    ranks, name = settings.devices * settings.num_nodes, name or model_name(model)
     if resume is not None:
-        _check_resume(resume, recipe, ranks)
+        _check_resume(resume := find_checkpoint(Path(resume)), recipe, ranks)
     own_checkpoint = resume is not None and resume.resolve().parent == folder.resolve()
-    if not own_checkpoint and any((folder / name).exists() for name in (CHECKPOINT_NAME, WEIGHTS_NAME)):
+    if not own_checkpoint and any((folder / file).exists() for file in (CHECKPOINT_NAME, WEIGHTS_NAME)):
         raise InputError(f"{folder} already holds a run. Go on with resume={folder}, or choose another output_dir.")
-    model.receiver(recipe.frame)  # refuses a frame that the model cannot receive
-    module, data = TrainingModule(model.train(), recipe), _Data(settings.validation_batches)
+    if not any(parameter.requires_grad for parameter in model.parameters()):
+        raise InputError(f"{type(model).__name__} has nothing to train. Keep its layers as attributes.")
+    if not has_receiver(model):
+        baselines = {}
+    else:
+        model.receiver(recipe.frame)  # refuses a frame that the model cannot receive
+        if baselines is None:
+            oracle = OracleReceiver(recipe.frame, recipe.channel)
+            baselines = {"classical_hwic": HwicReceiver(recipe.frame), "oracle": oracle}
+    if name in baselines:
+        raise InputError(f"The model in training and a receiver beside it are both called {name}. Set name=OTHER.")
+    if loggers is None:
+        loggers = [TensorBoardLogger(folder, name="tensorboard", version="", default_hp_metric=False)]
+    module, data = TrainingModule(model.train(), recipe, name, baselines), _Data(settings.validation_batches)
     module.stream.batch(0, 1)
-    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-    trainer = lightning.Trainer(
-        accelerator=settings.accelerator,
-        devices=settings.devices,
-        num_nodes=settings.num_nodes,
-        strategy="ddp_find_unused_parameters_true" if ranks > 1 else "auto",
-        max_steps=recipe.max_steps,
-        val_check_interval=min(settings.validate_every, recipe.max_steps),
-        check_val_every_n_epoch=None,
-        num_sanity_val_steps=0,
-        log_every_n_steps=min(settings.log_every, recipe.max_steps),
-        logger=TensorBoardLogger(folder, name="tensorboard", version="", default_hp_metric=False),
-        callbacks=[_KeepLast(folder / CHECKPOINT_NAME, settings.checkpoint_every)],
-        plugins=[_WholeCheckpoints()],
-        enable_checkpointing=False,
-        enable_model_summary=False,
-        enable_progress_bar=settings.progress_bar,
-        use_distributed_sampler=False,
-        inference_mode=False,
-    )
-    if on_start is not None and trainer.is_global_zero:
-        on_start()
-    with warnings.catch_warnings():
-        # Lightning's advice on data loaders does not apply, as the frames depend only on the step.
-        warnings.filterwarnings("ignore", message=".*(dataloader|LeafSpec|find_unused_parameters).*")
+    with _lightning_messages():
+        trainer = lightning.Trainer(
+            accelerator=settings.accelerator,
+            devices=settings.devices,
+            num_nodes=settings.num_nodes,
+            strategy="ddp_find_unused_parameters_true" if ranks > 1 else "auto",
+            max_steps=recipe.max_steps,
+            val_check_interval=min(settings.validate_every, recipe.max_steps),
+            check_val_every_n_epoch=None,
+            num_sanity_val_steps=0,
+            log_every_n_steps=min(settings.log_every, recipe.max_steps),
+            logger=list(loggers) or False,
+            callbacks=[*callbacks, _KeepLast(folder / CHECKPOINT_NAME, settings.checkpoint_every)],
+            plugins=[_WholeCheckpoints()],
+            enable_model_summary=False,
+            enable_progress_bar=settings.progress_bar,
+            use_distributed_sampler=False,
+            inference_mode=False,
+        )
+        if on_start is not None and trainer.is_global_zero:
+            on_start()
         trainer.fit(module, datamodule=data, ckpt_path=resume)
     if not trainer.is_global_zero:
         return None

@@ -1,6 +1,5 @@
 """Trained weights on disk: finding, writing and reading them. Reading never runs code that a file names."""
 
-import hashlib
 import json
 import pickle
 import warnings
@@ -15,18 +14,24 @@ import torch
 from torch import Tensor
 
 from otsm_torch._files import atomic, check_file, check_stamp, stamp
+from otsm_torch._identity import snake_case, state_digest
 from otsm_torch.errors import InputError
-from otsm_torch.learning.recipe import Recipe
+from otsm_torch.impairments.stages import Stages
+from otsm_torch.learning.recipe import BUILT_IN, Recipe
 from otsm_torch.models.model import Model
 from otsm_torch.models.multitask import MultiTaskModel
 from otsm_torch.receivers.hwic import HwicReceiver
+from otsm_torch.receivers.table import LEARNED
 from otsm_torch.settings import ChannelModel, FrameFormat, Scenario
 
 SHIPPED = Path(__file__).with_name("mtl_hwic.safetensors")
 WEIGHTS_NAME, CHECKPOINT_NAME = "weights.safetensors", "last.ckpt"
-BUILT_IN = "otsm_torch.learning.MultiTaskModel"
 MAX_WEIGHTS_BYTES = 2**31
 _LAYOUT = ("max_delay", "zero_rows", "prefix_samples", "pilot", "pilot_excess_db")
+
+
+def model_name(model: Model) -> str:
+    return LEARNED if type(model) is MultiTaskModel else snake_case(type(model))
 
 
 def find_weights(checkpoint: str | Path | None, runs: Path = Path("outputs")) -> Path:
@@ -78,20 +83,34 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Weights:
-    """A model's tensors, with the recipe and the number of steps that made them."""
+    """A trained model's values, as a file holds them.
+
+    Attributes:
+        tensors: The model's state dict. It may hold complex and tied tensors.
+        recipe: What made them.
+        steps: How far training had come.
+        path: The file that they were read from.
+
+    Example:
+        >>> shipped = Weights.load()
+        >>> shipped.steps, type(shipped.model()).__name__
+        (7000, 'MultiTaskModel')
+    """
 
     tensors: dict[str, Tensor]
     recipe: Recipe
     steps: int
     path: Path | None = None
 
-    def save(self, path: Path) -> None:
+    def save(self, path: str | Path) -> None:
+        """As safetensors. A complex tensor is stored as real pairs, and a tied one under each of its names."""
         if not all(tensor.isfinite().all() for tensor in self.tensors.values()):
             raise InputError("Training diverged, so its weights were not saved. Lower trainer.learning_rate.")
-        header = json.dumps(stamp("weights") | {"recipe": self.recipe.to_dict(), "steps": self.steps})
-        tensors = {name: tensor.cpu().contiguous() for name, tensor in self.tensors.items()}
-        with atomic(path) as scratch:
-            scratch.write_bytes(safetensors.torch.save(tensors, {"otsm_torch": header}))
+        pairs = {n: torch.view_as_real(t.resolve_conj()) for n, t in self.tensors.items() if t.is_complex()}
+        details = {"recipe": self.recipe.to_dict(), "steps": self.steps, "complex": list(pairs)}
+        tensors = {name: tensor.cpu().contiguous().clone() for name, tensor in (self.tensors | pairs).items()}
+        with atomic(Path(path)) as scratch:
+            scratch.write_bytes(safetensors.torch.save(tensors, {"otsm_torch": json.dumps(stamp("weights") | details)}))
 
     @staticmethod
     def load(checkpoint: str | Path | None = None) -> "Weights":
@@ -108,6 +127,7 @@ class Weights:
                     header = json.loads((file.metadata() or {}).get("otsm_torch", "null"))
                     check_stamp(header, "weights", path)
                     tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+                tensors |= {name: torch.view_as_complex(tensors[name]) for name in header.get("complex", ())}
             if not all(tensor.isfinite().all() for tensor in tensors.values()):
                 raise ValueError("it holds NaN or infinite values")
             return Weights(tensors, Recipe.from_dict(header["recipe"]), int(header["steps"]), path)
@@ -121,17 +141,16 @@ class Weights:
     @property
     def digest(self) -> str:
         """Names the values, wherever they are stored."""
-        parts = (self.tensors[name].float().numpy().tobytes() for name in sorted(self.tensors))
-        return hashlib.sha256(b"".join(parts)).hexdigest()[:12]
+        return state_digest(self.tensors)
 
     def model(self, into: Model | None = None) -> Model:
         """The trained model. A model of the user's own has to be passed in: a file cannot choose a class."""
         settings = dict(self.recipe.model)
         target = settings.pop("_target_", None)
-        if into is None and target != BUILT_IN:
+        if into is None and target not in BUILT_IN:
             raise InputError(
                 f"{self.path} holds weights for the model {target!r}, and a file may not choose which code runs. "
-                "Name that model yourself, with the same model=... that trained it."
+                "Name that model yourself, as the model that trained it: model=... beside the checkpoint."
             )
         try:
             model = MultiTaskModel(**settings) if into is None else into
@@ -158,8 +177,11 @@ class Weights:
                 f"python train.py experiment=mtl_hwic init=shipped {changes}"
             )
 
-    def warn_outside(self, frame: FrameFormat, channel: ChannelModel, scenario: Scenario) -> None:
-        if beyond := self.recipe.outside(frame, channel, scenario):
+    def warn_outside(
+        self, frame: FrameFormat, channel: ChannelModel, scenario: Scenario, stages: Stages | None = None
+    ) -> None:
+        """Warn if the link lies beyond what these weights were trained on."""
+        if beyond := self.recipe.outside(frame, channel, scenario, stages):
             warnings.warn(
                 f"This link lies outside what the weights were trained on ({', '.join(beyond)}). "
                 "Compare with classical_hwic, or fine-tune with init=shipped.",
@@ -168,7 +190,15 @@ class Weights:
 
 
 def learned_receiver(frame: FrameFormat, checkpoint: str | Path | None = None) -> HwicReceiver:
-    """`mtl_hwic`, with the shipped weights unless `checkpoint` names others."""
+    """`mtl_hwic`, with the shipped weights unless `checkpoint` names others.
+
+    Example:
+        >>> from otsm_torch import SCENARIOS
+        >>> from otsm_torch.coding import FrameSource
+        >>> frames = FrameSource(FrameFormat(), ChannelModel(), SCENARIOS[4]).draw(2, ebn0_db=15)
+        >>> torch.equal(learned_receiver(FrameFormat())(frames.received).bits, frames.message)
+        True
+    """
     weights = Weights.load(checkpoint)
     weights.check_frame(frame)
     receiver = weights.model().receiver(frame)

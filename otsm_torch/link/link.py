@@ -1,13 +1,15 @@
 """The whole impaired link, from the frame's time signal to the received samples."""
 
 import cmath
+import hashlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import map_tensors, phasor, power
+from otsm_torch._compute.batched import map_tensors, phasor, power, to_precision
 from otsm_torch._compute.randomness import FrameRandom
 from otsm_torch.impairments.amplifier import FIT_RANGE, AmplifierValues, PowerAmplifier, soft_limiter_shape
 from otsm_torch.impairments.amplifier_file import AmplifierModel
@@ -16,15 +18,26 @@ from otsm_torch.impairments.dc_offset import DcOffset
 from otsm_torch.impairments.iq_imbalance import IqImbalance
 from otsm_torch.impairments.mixer import MixerValues
 from otsm_torch.impairments.phase_noise import PhaseNoise
+from otsm_torch.impairments.stages import StageDraws, Stages
 from otsm_torch.impairments.timing_offset import TimingOffset
 from otsm_torch.link.channel import DoublySpreadChannel, Paths, draw_paths
+from otsm_torch.link.file_channel import draw_snapshots, file_digest, file_snapshots
 from otsm_torch.link.tdl import draw_tdl_paths
 from otsm_torch.settings import TDL_PROFILES, ChannelModel, FrameFormat, Scenario
 
 
 @dataclass(frozen=True)
 class Impairments:
-    """The hardware of each frame of a batch. Gradients reach every tensor."""
+    """The hardware of each frame of a batch. Gradients reach every tensor.
+
+    Attributes:
+        tx: The transmitter's mixer.
+        amplifier: Its amplifier.
+        rx: The receiver's mixer.
+        cfo_hz: The carrier frequency offset, `[batch]`.
+        timing_offset: In samples, `[batch]`.
+        csi_error_variance: The paper's b^2, `[batch]`.
+    """
 
     tx: MixerValues
     amplifier: AmplifierValues
@@ -63,30 +76,55 @@ class Impairments:
 
 @dataclass(frozen=True)
 class LinkState:
-    """Everything about a batch of frames but their data and their noise samples."""
+    """Everything about a batch of frames but their data and their noise samples.
+
+    Attributes:
+        impairments: The hardware.
+        paths: The channel.
+        csi_error: The error of each path's gain at unit variance, `[batch, paths]`.
+        tx_phase_rad: The Tx phase noise, `[batch, time]`.
+        rx_phase_rad: The Rx phase noise, without the carrier offset, `[batch, time]`.
+        noise_variance: N0, `[batch]`.
+        stages: What the further stages drew.
+    """
 
     impairments: Impairments
     paths: Paths
-    csi_error: Tensor  # [batch, paths], unit variance
-    tx_phase_rad: Tensor  # [batch, time]
-    rx_phase_rad: Tensor  # [batch, time], without the carrier offset
-    noise_variance: Tensor  # N0, [batch]
+    csi_error: Tensor
+    tx_phase_rad: Tensor
+    rx_phase_rad: Tensor
+    noise_variance: Tensor
+    stages: StageDraws = field(default_factory=StageDraws)
 
     @property
     def estimated_paths(self) -> Paths:
         return self.paths.estimated(self.csi_error, self.impairments.csi_error_variance)
 
 
-def to_precision(tensor: Tensor, dtype: torch.dtype, device: torch.device | str) -> Tensor:
-    return tensor.to(device, dtype if tensor.is_complex() else dtype.to_real())
+def file_digests(channel: ChannelModel, scenario: Scenario) -> dict[str, str]:
+    """Of what the files that these settings name hold, by path."""
+    digests = {} if channel.paths_file is None else {channel.paths_file: file_digest(channel)}
+    if scenario.pa_model is not None:
+        coefficients = AmplifierModel.load(scenario.pa_model).coefficients
+        digests[scenario.pa_model] = hashlib.sha256(coefficients.numpy().tobytes()).hexdigest()[:12]
+    return digests
 
 
 class Link(nn.Module):
-    """Tx mixer (10), amplifier (12), channel and noise (13), Rx mixer (14) and timing offset (17)."""
+    """Tx mixer, amplifier, Tx stages, channel, noise, Rx mixer, timing offset and Rx stages, in that order.
 
-    def __init__(self, frame: FrameFormat, channel: ChannelModel) -> None:
+    Example:
+        >>> from otsm_torch import SCENARIOS
+        >>> link = Link(FrameFormat(), ChannelModel())
+        >>> state = link.draw(FrameRandom(0, "example", 0, 2), Impairments.of(SCENARIOS[4], 2), torch.zeros(2))
+        >>> link(torch.ones(2, 4101, dtype=torch.complex64), state).shape
+        torch.Size([2, 4101])
+    """
+
+    def __init__(self, frame: FrameFormat, channel: ChannelModel, stages: Stages | None = None) -> None:
         super().__init__()
         self.frame = frame
+        self.stages = Stages.of(stages)
         self.channel_model = channel
         self.iq_imbalance = IqImbalance()
         self.dc_offset = DcOffset()
@@ -95,12 +133,19 @@ class Link(nn.Module):
         self.carrier_offset = CarrierOffset(frame.sample_rate_hz, frame.prefix_samples)
         self.timing_offset = TimingOffset()
 
+    @cached_property
+    def _snapshots(self) -> Paths:
+        return file_snapshots(self.channel_model, self.frame)
+
     def draw_paths(self, random: FrameRandom) -> Paths:
+        """A channel for each frame, in double precision."""
+        if self.channel_model.paths_file is not None:
+            return draw_snapshots(self._snapshots, random)
         draw = draw_tdl_paths if self.channel_model.profile in TDL_PROFILES else draw_paths
         return draw(self.channel_model, self.frame, random)
 
     def draw(self, random: FrameRandom, impairments: Impairments, noise_variance: Tensor) -> LinkState:
-        """Draw channels and phase tracks, in the precision and on the device of `noise_variance`."""
+        """Draw channels, phases and the stages' values, in the precision and on the device of `noise_variance`."""
         dtype, device = noise_variance.dtype.to_complex(), noise_variance.device
 
         def convert(tensor: Tensor) -> Tensor:
@@ -111,27 +156,34 @@ class Link(nn.Module):
         return LinkState(
             impairments,
             paths,
-            convert(random.normal("csi", paths.gains.shape[1])),
+            convert(random.normal("csi", paths.gains.shape[1])) * (paths.gains != 0),
             PhaseNoise.track(steps.real, 2 * impairments.tx.phase_noise_deg2),
             PhaseNoise.track(steps.imag, 2 * impairments.rx.phase_noise_deg2),
             noise_variance,
+            map_tensors(self.stages.draw(random), convert),
         )
 
     def forward(self, samples: Tensor, state: LinkState, noise: Tensor | None = None) -> Tensor:
         """[batch, time] to [batch, time]. `noise` has unit variance; without it the link adds none."""
-        arriving = self.channel(self.transmit(samples, state), state.paths)
+        return self.receive(self.propagate(self.transmit(samples, state), state, noise), state)
+
+    def propagate(self, samples: Tensor, state: LinkState, noise: Tensor | None = None) -> Tensor:
+        """The channel and the noise alone."""
+        arriving = self.channel(samples, state.paths)
         if noise is not None:
             arriving = torch.addcmul(arriving, noise, state.noise_variance.sqrt()[:, None].to(noise.dtype))
-        return self.receive(arriving, state)
+        return arriving
 
     def mix(self, samples: Tensor, phase_rad: Tensor, mixer: MixerValues) -> Tensor:
+        """Through one mixer: its oscillator, its IQ imbalance and its DC offset."""
         turned = samples * phasor(-phase_rad)
         return self.dc_offset(self.iq_imbalance(turned, mixer.iq_gain_db, mixer.iq_phase_deg), mixer.dc)
 
     def transmit(self, samples: Tensor, state: LinkState) -> Tensor:
         """The transmitter's hardware alone."""
         values = state.impairments
-        return self.amplifier(self.mix(samples, state.tx_phase_rad, values.tx), values.amplifier)
+        amplified = self.amplifier(self.mix(samples, state.tx_phase_rad, values.tx), values.amplifier)
+        return self.stages.apply("tx", amplified, state.stages)
 
     def rx_phase(self, state: LinkState) -> Tensor:
         """The phase that the receiver's oscillator takes off: its noise and its offset."""
@@ -140,10 +192,11 @@ class Link(nn.Module):
     def receive(self, samples: Tensor, state: LinkState) -> Tensor:
         """The receiver's hardware alone."""
         values = state.impairments
-        return self.timing_offset(self.mix(samples, self.rx_phase(state), values.rx), values.timing_offset)
+        sampled = self.timing_offset(self.mix(samples, self.rx_phase(state), values.rx), values.timing_offset)
+        return self.stages.apply("rx", sampled, state.stages)
 
     def undo_receive(self, samples: Tensor, state: LinkState) -> Tensor:
-        """The inverse of `receive`."""
+        """The inverse of `receive`, but for the stages."""
         values = state.impairments
         alpha, beta = (part[:, None] for part in values.rx.iq)
         mixed = self.timing_offset.undo(samples, values.timing_offset, ridge=1e-8) - values.rx.dc[:, None]

@@ -37,8 +37,23 @@ def _log_ratio(estimate: Tensor, truth: Tensor) -> Tensor:
 
 
 class MultiTaskModel(Model):
-    """The first guess is cheap and needs many frames, so it trains on the whole batch. The unrolled tracker trains
-    on the first `tracked_frames` of it, over `rounds` rounds with the detector and the decoder in the loop."""
+    """The multi-task network of `mtl_hwic`: a policy for the estimators, with a head for each impairment.
+
+    The first guess is cheap and needs many frames, so it trains on the whole batch. The unrolled tracker trains on a
+    few of them, with the detector and the decoder in the loop.
+
+    Args:
+        width: Of the trunk.
+        shared_trunk: If false, each task has a trunk of its own.
+        learned: Which of "start", "controls", "spectrum" and "noise" are learned. The rest stay classical.
+        tracked_frames: The frames of each batch that train the tracker.
+        rounds: The rounds that it is unrolled over.
+        loss_weights: Changes to the weights of the losses, by name.
+
+    Example:
+        >>> type(MultiTaskModel(width=32).receiver(FrameFormat())).__name__
+        'HwicReceiver'
+    """
 
     def __init__(
         self,
@@ -62,6 +77,10 @@ class MultiTaskModel(Model):
         self.policy = MultiTaskPolicy(width, shared_trunk, learned)
         self.tracked_frames, self.rounds = tracked_frames, rounds
         self._weights = LOSS_WEIGHTS | dict(loss_weights or {})
+        self.settings = {
+            **{"width": width, "shared_trunk": shared_trunk, "learned": list(learned)},
+            **{"tracked_frames": tracked_frames, "rounds": rounds, "loss_weights": dict(loss_weights or {})},
+        }
         self._receivers: dict[FrameFormat, HwicReceiver] = {}
 
     def receiver(self, frame: FrameFormat) -> HwicReceiver:

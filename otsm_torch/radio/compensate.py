@@ -34,7 +34,7 @@ def _compensated(recording: Recording, measured: dict[str, float], rate: float, 
 
 def compensate(
     recording: Recording,
-    output: Path,
+    output: str | Path,
     frame: FrameFormat,
     receiver_for: Callable[[FrameFormat], Receiver],
     oversampling: int | None = None,

@@ -84,6 +84,7 @@ class Demodulator:
     def _runs_past_end(self, burst: Burst) -> bool:
         return burst.start + self.period > len(self.recording) + self.frame.delay_bins
 
+    @torch.no_grad()
     def _decode(self, cuts: list[Cut], frame: FrameFormat) -> Iterator[Arrival]:
         receiver, packets = self._receiver_for(frame), Packets(frame)
         usable = [cut for cut in cuts if all(cut.frame(shift).any() for shift in _SHIFTS)]
@@ -92,7 +93,7 @@ class Demodulator:
             if not usable:
                 break
             samples = torch.from_numpy(np.stack([cut.frame(shift) for cut in usable]))
-            decoded = [packets.unpack(message) for message in receiver(samples).bits]
+            decoded = [packets.unpack(message) for message in receiver(samples.clone()).bits]
             good = [k for k, packet in enumerate(decoded) if packet]
             if wanted := good[: MEASURED_FRAMES - len(self._measured)]:
                 self._measure(receiver, samples[wanted], [usable[k] for k in wanted])

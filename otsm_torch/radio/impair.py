@@ -1,21 +1,25 @@
 """Passing a recording of any waveform through a scenario's hardware and a channel."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
 
-from otsm_torch._compute.batched import phasor
+from otsm_torch._compute.batched import map_tensors, phasor, to_precision
 from otsm_torch._compute.kernels import Array
 from otsm_torch.errors import InputError, check_number
 from otsm_torch.formats.reading import Recording
 from otsm_torch.formats.writing import write_recording
+from otsm_torch.impairments import Stages
 from otsm_torch.link import FrameRandom, Impairments, Link, LinkState, PhaseNoise
 from otsm_torch.settings import EBN0_RANGE_DB, TDL_PROFILES, ChannelModel, FrameFormat, Scenario
 
+MAX_STAGED_SAMPLES = 2**26
+_Part = Callable[[torch.Tensor, LinkState, torch.Tensor], torch.Tensor]
 _BLOCK = 2**15
 _MARGIN = 256  # samples of context on each side: more than the longest channel and amplifier memory together
 
@@ -31,14 +35,20 @@ def _rms(recording: Recording) -> float:
     return math.sqrt(energy / count)
 
 
-def _impaired(
-    recording: Recording, link: Link, scenario: Scenario, noise_variance: float, seed: int
+def _blockwise(
+    read: Callable[[int, int], Array],
+    length: int,
+    link: Link,
+    scenario: Scenario,
+    noise_variance: float,
+    seed: int,
+    part: _Part,
 ) -> Iterator[Array]:
-    """Block by block, with one set of paths and unbroken phases for the whole recording."""
-    frame, rms = link.frame, recording.nominal_rms or _rms(recording)
+    """Through a part of the link, with one set of paths and unbroken phases for the whole recording."""
+    frame = link.frame
     values, paths = Impairments.of(scenario), link.draw_paths(FrameRandom(seed, "impair", 0, 1))
     window, drift = slice(_BLOCK - _MARGIN, 2 * _BLOCK + _MARGIN), torch.zeros((), dtype=torch.complex128)
-    for block, first in enumerate(range(0, len(recording), _BLOCK)):
+    for block, first in enumerate(range(0, length, _BLOCK)):
         random, start = FrameRandom(seed, "impair", block, 3), first - _MARGIN
         steps, noise = (random.normal(name, _BLOCK).to(torch.complex128).view(1, -1) for name in ("phase", "noise"))
         steps[0, 0] += drift
@@ -53,22 +63,56 @@ def _impaired(
             PhaseNoise.track(steps.imag, 2 * scenario.rx_phase_noise_deg2)[:, window] + carrier,
             torch.tensor([noise_variance], dtype=torch.float64),
         )
-        samples = torch.from_numpy(recording.read(start, _BLOCK + 2 * _MARGIN) / rms)[None]
-        yield rms * link(samples, state, noise[:, window])[0, _MARGIN:-_MARGIN][: len(recording) - first].numpy()
+        samples = torch.from_numpy(read(start, _BLOCK + 2 * _MARGIN))[None]
+        yield part(samples, state, noise[:, window])[0, _MARGIN:-_MARGIN][: length - first].numpy()
+
+
+def _impaired(
+    recording: Recording, link: Link, scenario: Scenario, stages: Stages, noise_variance: float, seed: int
+) -> Iterator[Array]:
+    """A stage may have any memory and may count time, so it gets the whole recording as one frame."""
+    rms, length = recording.nominal_rms or _rms(recording), len(recording)
+    run = partial(_blockwise, length=length, link=link, scenario=scenario, noise_variance=noise_variance, seed=seed)
+    draws = map_tensors(
+        stages.draw(FrameRandom(seed, "impair", 0, 1)), lambda t: to_precision(t, torch.complex64, "cpu")
+    )
+
+    def read(start: int, count: int) -> Array:
+        return recording.read(start, count) / rms
+
+    @torch.no_grad()
+    def staged(end: str, pieces: Iterator[Array]) -> Array:
+        whole = torch.cat([torch.from_numpy(piece).to(torch.complex64) for piece in pieces])
+        return stages.apply(end, whole[None], draws)[0].numpy(force=True)
+
+    if stages.tx:
+        sent = np.pad(
+            staged("tx", run(read, part=lambda x, state, _: link.transmit(x, state))), (_MARGIN, _BLOCK + _MARGIN)
+        )
+        pieces = run(
+            lambda start, count: sent[start + _MARGIN :][:count].astype(complex),
+            part=lambda x, state, noise: link.receive(link.propagate(x, state, noise), state),
+        )
+    else:
+        pieces = run(read, part=link)
+    for piece in np.array_split(staged("rx", pieces), 1 + length // _BLOCK) if stages.rx else pieces:
+        yield rms * piece
 
 
 def impair(
     recording: Recording,
-    output: Path,
+    output: str | Path,
     frame: FrameFormat,
     channel: ChannelModel,
     scenario: Scenario,
     esn0_db: float | None = None,
     seed: int = 0,
+    stages: Stages | None = None,
 ) -> None:
-    """Delays, phase noise and the timing offset count in the recording's own samples.
+    """Pass a recording of any waveform through a scenario's hardware, a channel and further stages.
 
-    Es/N0 is taken in the band of `frame.sample_rate_hz`, or in the recording's if that is narrower.
+    Delays, phase noise and the timing offset count in the recording's own samples. Es/N0 is taken in the band of
+    `frame.sample_rate_hz`, or in the recording's if that is narrower. Stages get the whole recording as one frame.
     """
     if (rate := recording.sample_rate_hz) is None:
         raise InputError(f"{recording.path} does not state its sample rate. Give it, as sample_rate_hz=20e6.")
@@ -78,7 +122,12 @@ def impair(
         )
     check_number("esn0_db", 0 if esn0_db is None else esn0_db, *EBN0_RANGE_DB)
     check_number("seed", seed, 0, 2**63, whole=True)
+    if (stages := Stages.of(stages)) and len(recording) > MAX_STAGED_SAMPLES:
+        raise InputError(
+            f"Stages take a recording whole, and {recording.path} has {len(recording):,} samples, over the limit of "
+            f"{MAX_STAGED_SAMPLES:,}. Cut it into parts."
+        )
     noise_variance = 0.0 if esn0_db is None else max(1, rate / frame.sample_rate_hz) * 10 ** (-esn0_db / 10)
     link = Link(replace(frame, sample_rate_hz=rate), channel)
-    pieces = _impaired(recording, link, scenario, noise_variance, seed)
+    pieces = _impaired(recording, link, scenario, stages, noise_variance, seed)
     write_recording(output, pieces, rate, description=f"Impaired by scenario {scenario.name}")

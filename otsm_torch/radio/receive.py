@@ -21,14 +21,28 @@ _MAX_CLOCK_ERROR = 1e-3  # A frame further than this from its place belongs to a
 
 @dataclass(frozen=True)
 class Report:
-    output: str  # where the bytes are; with any missing, a file that ends in .partial, with zeros in their place
+    """What `receive` found. NAME.report.json has the same keys.
+
+    Attributes:
+        output: Where the bytes are. With any missing, a file that ends in .partial, with zeros in their place.
+        file_bytes: The file's length.
+        frames: How many frames it was sent in.
+        frames_lost: How many of them failed their CRC or were not found.
+        missing_bytes: The first and the last byte of each gap.
+        frames_of_other_files: These were left out.
+        recording_cut_off: Whether the recording ends before the file does.
+        clock_error_ppm: How much faster the receiver's clock runs, or None with too few frames.
+        measurements: The median of each of `Estimates`, and `evm_percent`.
+    """
+
+    output: str
     file_bytes: int
     frames: int
     frames_lost: int
-    missing_bytes: list[tuple[int, int]]  # the first and the last byte of each range
+    missing_bytes: list[tuple[int, int]]
     frames_of_other_files: int
     recording_cut_off: bool
-    clock_error_ppm: float | None  # how much faster the receiver's clock runs
+    clock_error_ppm: float | None
     measurements: dict[str, float]
 
 
@@ -56,7 +70,7 @@ def _unused(output: Path) -> Path:
 
 def receive(
     recording: Recording,
-    output: Path,
+    output: str | Path,
     frame: FrameFormat,
     receiver_for: Callable[[FrameFormat], Receiver],
     oversampling: int | None = None,
@@ -65,7 +79,7 @@ def receive(
 
     `output` is written only if every byte has arrived and the whole file's CRC holds.
     """
-    if output.is_dir():
+    if (output := Path(output)).is_dir():
         raise InputError(f"{output} is a folder. Name a file as the output.")
     frames = Demodulator(recording, frame, receiver_for, oversampling_of(recording, frame, oversampling))
     clock, first, foreign = _Clock(frames.period), None, 0

@@ -44,10 +44,12 @@ def _shaped(symbols: Iterator[Array], oversampling: int) -> Iterator[Array]:
         yield shaped
 
 
-def transmit(source: Path, output: Path, frame: FrameFormat, oversampling: int = 2, datatype: str = "cf32_le") -> int:
-    """Write the recording, and return how many frames it holds."""
+def transmit(
+    source: str | Path, output: str | Path, frame: FrameFormat, oversampling: int = 2, datatype: str = "cf32_le"
+) -> int:
+    """Write a file as a recording of `oversampling` samples a symbol, and return how many frames it holds."""
     check_number("oversampling", oversampling, 1, MAX_OVERSAMPLING, whole=True)
-    check_file(source, MAX_FILE_BYTES)
+    check_file(source := Path(source), MAX_FILE_BYTES)
     scale = PEAK / max(float(abs(piece).max()) for piece in _shaped(_symbols(source, frame), oversampling))
     pieces = (scale * piece for piece in _shaped(_symbols(source, frame), oversampling))
     description = f"{frame.waveform.upper()}, {frame.qam}-QAM, {oversampling} samples a symbol"

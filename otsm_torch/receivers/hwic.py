@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -76,6 +77,11 @@ class HwicReceiver(Receiver):
         check_number("rounds", rounds, 1, 100, whole=True)
         self.tracker = Tracker(frame, Policy() if policy is None else policy, estimators)
         self.turbo: Turbo[Fit] = Turbo(self.modem, rounds)
+        self._settings: dict[str, Any] = {"rounds": rounds, "estimators": tuple(estimators)}
+
+    def with_settings(self, **settings: Any) -> "HwicReceiver":
+        """A receiver with the same policy, and other `rounds` or `estimators`."""
+        return HwicReceiver(self.frame, self.tracker.policy, **self._settings | settings)
 
     def _begin(self, samples: Tensor) -> tuple[Fit, Tensor]:
         scaled, peak = self.normalise(samples)
@@ -116,6 +122,11 @@ class HwicReceiver(Receiver):
         return Analysis(
             estimates, measured, compensated, phase, step.symbols, self.modem.qam.decide(belief.mean), others
         )
+
+    def estimate_impairments(self, samples: Tensor) -> dict[str, Tensor]:
+        """The `estimates` and the `others` of `analyse`, by name."""
+        analysis = self.analyse(samples)
+        return vars(analysis.estimates) | analysis.others
 
     def measure(self, fit: Fit) -> Estimates:
         """What the fit itself says. The Rx DC is in the units of `fit.samples`."""

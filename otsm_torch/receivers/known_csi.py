@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute.batched import power, take
-from otsm_torch.detectors import BandedChannel, Detector, Ml, NearMl
+from otsm_torch.detectors import BandedChannel, Detector
 from otsm_torch.detectors.ml import all_bit_patterns, max_log_llrs
+from otsm_torch.errors import check_choice
 from otsm_torch.link.channel import apply_taps
 from otsm_torch.link.link import LinkState
 from otsm_torch.receivers.linearised import LinearisedLink
@@ -16,11 +17,22 @@ MAX_TRUE_ML_BITS = 12  # Each candidate goes through the whole transmitter.
 
 
 class KnownCsiReceiver(InformedReceiver):
-    """Runs a detector on the linearised link. `Ml` and `NearMl` also model the image and the DC terms."""
+    """Runs a detector on the link's linear part, built from the imperfect channel state information (CSI).
+
+    What the detector is not told counts as noise. Further stages are not in that model, nor in that noise.
+
+    Example:
+        >>> from otsm_torch.detectors import Lmmse
+        >>> from otsm_torch.evaluation import evaluate
+        >>> receiver = KnownCsiReceiver(Lmmse(FrameFormat()), ChannelModel())
+        >>> evaluate([receiver], scenario=0, ebn0_db=25, frames=2).rows()[0]["ber"]
+        0.0
+    """
 
     def __init__(self, detector: Detector, channel: ChannelModel) -> None:
         super().__init__(detector.frame, channel)
-        self.detector = detector
+        check_choice(f"{type(detector).__name__}.knows", detector.knows, ("csi", "csi_image_dc"))
+        self.detector, self.knows = detector, detector.knows
 
     def forward(self, samples: Tensor, state: LinkState) -> Reception:
         frame = self.frame
@@ -29,7 +41,7 @@ class KnownCsiReceiver(InformedReceiver):
         taps = model.direct()
         channel = BandedChannel.from_time(taps, frame, start)
         samples = self._without_pilots(samples, taps, model.first_lag)
-        if not isinstance(self.detector, Ml | NearMl):
+        if self.knows == "csi":
             noise = model.noise_variance(image_and_dc=True)
             return self.decode(self.detector(channel.observed(samples, frame, start), channel, noise))
         taps = model.image()
@@ -50,7 +62,12 @@ class KnownCsiReceiver(InformedReceiver):
 
 
 class TrueMlReceiver(InformedReceiver):
-    """Exact ML with the true channel and the true, non-linear hardware: no receiver has fewer frame errors."""
+    """Exact ML with the true channel and the true, non-linear hardware: no receiver has fewer frame errors.
+
+    A frame may have at most 12 bits. It does not know of further stages.
+    """
+
+    knows = "all_but_stages"
 
     def __init__(self, frame: FrameFormat, channel: ChannelModel) -> None:
         super().__init__(frame, channel)

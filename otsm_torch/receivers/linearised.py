@@ -64,7 +64,7 @@ class LinearisedLink:
         rx_gain, fixed = power(self._alpha_rx) + power(self._beta_rx), power(self._fixed)
         first, count = self._strong
         dropped = fixed[:, :first].sum(1) + fixed[:, first + count :].sum(1)
-        wrong_csi = values.csi_error_variance * state.paths.gains.shape[1] * fixed.sum(1)
+        wrong_csi = values.csi_error_variance * state.paths.gains.count_nonzero(1) * fixed.sum(1)
         white = (state.noise_variance + gain * self._distortion) * self._cascade.interpolator.square().sum(1)
         total = rx_gain * (white + values.drive_power * (wrong_csi + gain * dropped))
         if image_and_dc:

@@ -29,7 +29,18 @@ class _Known:
 
 
 class OracleReceiver(InformedReceiver):
-    """Undoes the Rx chain exactly. Cancels the Tx image, DC and distortion with the decoder in the loop."""
+    """Undoes the Rx chain exactly. Cancels the Tx image, DC and distortion with the decoder in the loop.
+
+    It does not know of further stages, so with one it is no longer a bound.
+
+    Example:
+        >>> from otsm_torch import FrameFormat
+        >>> from otsm_torch.evaluation import evaluate
+        >>> evaluate([OracleReceiver(FrameFormat(), ChannelModel())], scenario=0, ebn0_db=25, frames=2).rows()[0]["ber"]
+        0.0
+    """
+
+    knows = "all_but_stages"
 
     def __init__(self, frame: FrameFormat, channel: ChannelModel, rounds: int = 8) -> None:
         super().__init__(frame, channel)

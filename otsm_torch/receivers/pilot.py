@@ -14,7 +14,14 @@ from otsm_torch.settings import FrameFormat
 
 
 class PilotReceiver(Receiver):
-    """Wiener interpolation of the pilots with their own Doppler spectrum, then VAMP-EM."""
+    """Wiener interpolation of the pilots with their own Doppler spectrum, then VAMP-EM. It compensates nothing.
+
+    Example:
+        >>> from otsm_torch import FrameFormat
+        >>> from otsm_torch.evaluation import evaluate
+        >>> evaluate([PilotReceiver(FrameFormat())], scenario=0, ebn0_db=25, frames=2).rows()[0]["ber"]
+        0.0
+    """
 
     def __init__(self, frame: FrameFormat) -> None:
         super().__init__(frame)

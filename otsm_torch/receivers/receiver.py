@@ -1,11 +1,13 @@
 """The two kinds of receiver. What each may know is fixed by its signature."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
 
+from otsm_torch._compute.batched import map_tensors
 from otsm_torch.coding.modem import Modem
+from otsm_torch.coding.source import Frames
 from otsm_torch.errors import InputError
 from otsm_torch.link.link import Link, LinkState
 from otsm_torch.settings import ChannelModel, FrameFormat
@@ -13,28 +15,66 @@ from otsm_torch.settings import ChannelModel, FrameFormat
 
 @dataclass(frozen=True)
 class Reception:
-    bits: Tensor  # [batch, codewords, message bits], uint8
-    passed: Tensor  # [batch, codewords]: all parity checks hold
-    llrs: Tensor  # [batch, frame bits], the detector's, before the decoder has helped
+    """What a receiver returns.
+
+    Attributes:
+        bits: The decoded message, `[batch, codewords, message bits]` of uint8.
+        passed: Whether all parity checks hold, `[batch, codewords]`.
+        llrs: The detector's log P(0)/P(1), before the decoder has helped, `[batch, frame bits]`.
+    """
+
+    bits: Tensor
+    passed: Tensor
+    llrs: Tensor
 
 
 class _Decoding(nn.Module):
+    knows: str
+
     def __init__(self, frame: FrameFormat) -> None:
         super().__init__()
         self.frame = frame
         self.modem = Modem(frame)
 
     def decode(self, llrs: Tensor) -> Reception:
+        """From LLRs `[batch, frame bits]`, in the order of their symbols."""
+        if llrs.shape[1:] != (self.frame.frame_bits,) or llrs.is_complex():
+            raise InputError(
+                f"The decoder takes real LLRs of shape [batch, {self.frame.frame_bits}], not {llrs.dtype} of shape "
+                f"{list(llrs.shape)}. Estimate {self.frame.sequency_bins} x {self.frame.data_rows} symbols a frame."
+            )
         decoded = self.modem.decode(llrs)
         return Reception(decoded.bits, decoded.passed, llrs)
 
 
 class Receiver(_Decoding):
-    """A practical receiver: it is given the samples and the frame format, and nothing else."""
+    """A practical receiver: it is given the samples and the frame format, and nothing else.
+
+    Subclass it and write `forward`, which usually ends in `self.decode(llrs)`.
+
+    Attributes:
+        frame: The frame format.
+        modem: Its constellation, waveform and code.
+
+    Example:
+        >>> class Wire(Receiver):
+        ...     def forward(self, samples):
+        ...         symbols = self.modem.framer.grid(samples)[:, : self.frame.data_rows].mT
+        ...         return self.decode(self.modem.qam.llrs(symbols, torch.tensor(0.1)))
+        >>> from otsm_torch.evaluation import evaluate
+        >>> evaluate([Wire], channel=ChannelModel("awgn"), scenario=0, ebn0_db=6, frames=2).rows()[0]["ber"]
+        0.0
+    """
+
+    knows = "samples"
 
     def forward(self, samples: Tensor) -> Reception:
-        """From complex samples [batch, frame.samples]."""
+        """From complex samples `[batch, frame.samples]`."""
         raise NotImplementedError
+
+    def estimate_impairments(self, samples: Tensor) -> dict[str, Tensor]:
+        """Write this to be scored on estimation: any of the names of `Batch.labels`, each real and `[batch]`."""
+        return {}
 
     def normalise(self, samples: Tensor) -> tuple[Tensor, Tensor]:
         """Check the samples. Return them with a peak of 1, and the peak that each frame had."""
@@ -50,11 +90,42 @@ class Receiver(_Decoding):
 
 
 class InformedReceiver(_Decoding):
-    """A yardstick, which is told some of the truth about each frame."""
+    """A yardstick, which is told some of the truth about each frame.
 
-    def __init__(self, frame: FrameFormat, channel: ChannelModel) -> None:
+    Attributes:
+        link: The built-in hardware and the channel, to compute with. It has no further stages; what they drew for
+            each frame is in `state.stages`.
+        knows: How tables and plots mark it: "everything", "all_but_stages", "csi_image_dc" or "csi".
+
+    Example:
+        >>> class Genie(InformedReceiver):
+        ...     def forward(self, samples, state):
+        ...         symbols = self.modem.framer.grid(self.link.undo_receive(samples, state))[:, : self.frame.data_rows]
+        ...         return self.decode(self.modem.qam.llrs(symbols.mT, state.noise_variance[:, None, None]))
+        >>> from otsm_torch.evaluation import evaluate
+        >>> evaluate([Genie], channel=ChannelModel("awgn"), scenario=0, ebn0_db=6, frames=2).rows()[0]["ber"]
+        0.0
+    """
+
+    knows = "everything"
+
+    def __init__(self, frame: FrameFormat, channel: ChannelModel | None = None) -> None:
         super().__init__(frame)
-        self.link = Link(frame, channel)
+        self.link = Link(frame, channel or ChannelModel())
 
     def forward(self, samples: Tensor, state: LinkState) -> Reception:
+        """From complex samples `[batch, frame.samples]` and the truth about them."""
         raise NotImplementedError
+
+
+def run_receiver(receiver: Receiver | InformedReceiver, frames: Frames) -> Reception:
+    """Give a receiver its own copy of what it may know, so that it cannot change the frames of the others."""
+    told = (frames.received, frames.state) if isinstance(receiver, InformedReceiver) else (frames.received,)
+    reception = receiver(*(map_tensors(part, Tensor.clone) for part in told))
+    wanted = frames.message.shape, frames.frame_bits.shape
+    if not isinstance(reception, Reception) or (reception.bits.shape, reception.llrs.shape) != wanted:
+        raise InputError(
+            f"{type(receiver).__name__} must return a Reception with bits of shape {list(wanted[0])} and LLRs of "
+            f"shape {list(wanted[1])}. End its forward in self.decode(llrs)."
+        )
+    return replace(reception, bits=reception.bits.to(torch.uint8))

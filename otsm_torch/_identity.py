@@ -1,0 +1,106 @@
+"""Short texts that tell one part from another, so that a run is never continued with other parts."""
+
+import ast
+import dataclasses
+import hashlib
+import inspect
+import re
+import textwrap
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+_LIBRARIES = ("otsm_torch", "torch", "builtins")
+_MODULE_INTERNALS = frozenset(vars(nn.Module()))
+_SCALARS = (bool, int, float, complex, str, type(None))
+
+
+def digest(parts: Iterable[Tensor | str]) -> str:
+    """Twelve hex digits for these values, wherever they are stored."""
+    total = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, Tensor):
+            values = part.detach().resolve_conj().cpu()
+            total.update((torch.view_as_real(values) if values.is_complex() else values).float().numpy().tobytes())
+        else:
+            total.update(part.encode(errors="replace"))
+    return total.hexdigest()[:12]
+
+
+def state_digest(tensors: Mapping[str, Tensor]) -> str:
+    return digest(tensors[name] for name in sorted(tensors))
+
+
+def class_name(kind: Any) -> str:
+    """Without the package's private paths, which may move."""
+    module = kind.__module__.split(".")
+    return ".".join([*(module[:2] if module[0] in _LIBRARIES else module), kind.__qualname__])
+
+
+def snake_case(kind: Any) -> str:
+    """ConvModel as conv_model."""
+    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", kind.__name__).lower()
+
+
+def _is_users(kind: Any) -> bool:
+    return kind.__module__.partition(".")[0] not in _LIBRARIES
+
+
+def _code(kind: Any) -> str:
+    """Without comments and layout. A notebook keeps no source for a class, but does for its methods."""
+    if inspect.isclass(kind):
+        return "".join(
+            _code(value) if inspect.isfunction(value) else f"{name}={value!r}"
+            for name, value in vars(kind).items()
+            if inspect.isfunction(value) or (isinstance(value, _SCALARS) and not name.startswith("__"))
+        )
+    try:
+        return ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(kind))))
+    except (OSError, TypeError, SyntaxError):
+        return ""
+
+
+def _values(value: Any) -> Iterator[Tensor | str]:
+    """What can be told of an attribute. Objects that print as an address say nothing."""
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, np.ndarray | np.generic):
+        yield repr(value.tolist())
+    elif isinstance(value, _SCALARS):
+        yield repr(value)
+    elif inspect.isfunction(value):
+        yield _code(value)
+    elif isinstance(value, list | tuple | dict):
+        for part in value.values() if isinstance(value, dict) else value:
+            yield from _values(part)
+    elif dataclasses.is_dataclass(value) and _is_users(type(value)):
+        yield from _values(vars(value))
+
+
+def _content(module: nn.Module) -> Iterator[Tensor | str]:
+    yield from _values(module.state_dict())
+    for part in module.modules():
+        if own := [kind for kind in type(part).__mro__ if _is_users(kind)]:
+            yield from map(_code, own)
+            yield from part.buffers(recurse=False)
+        for name, value in vars(part).items():
+            # A private container is taken for a cache, which fills as the module runs.
+            setting = not name.startswith("_") or (own and isinstance(value, _SCALARS))
+            if setting and name not in _MODULE_INTERNALS:
+                yield from _values(value)
+
+
+def describe(module: nn.Module, settings: Mapping[str, Any] | None = None) -> str:
+    """The class, its settings, and a digest of its weights, its attributes and, for a user's class, its code."""
+    if settings is None:
+        public = {k: v for k, v in vars(module).items() if k not in _MODULE_INTERNALS and not k.startswith("_")}
+        settings = {name: value for name, value in public.items() if isinstance(value, _SCALARS)}
+    shown = {
+        name: ",".join(v if isinstance(v, str) else digest([v]) for v in _values(value))
+        for name, value in settings.items()
+    }
+    listed = ", ".join(f"{name}={text:.40}" for name, text in sorted(shown.items()) if text)
+    return f"{class_name(type(module))}({listed}) {digest([*sorted(shown.values()), *_content(module)])}"
