@@ -1,7 +1,7 @@
 """A model of your own: a plain convolutional receiver with no physics in it.
 
 python train.py --config-dir examples/conf model=conv output_dir=outputs/conv
-python evaluate.py --config-dir examples/conf model=conv checkpoint=outputs/conv 'receivers=[mtl_hwic]'
+python evaluate.py --config-dir examples/conf experiment=conv
 """
 
 import torch

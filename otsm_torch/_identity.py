@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-_LIBRARIES = ("otsm_torch", "torch", "builtins")
+_LIBRARIES = ("otsm_torch", "torch")
 _MODULE_INTERNALS = frozenset(vars(nn.Module()))
 _SCALARS = (bool, int, float, complex, str, type(None))
 
@@ -46,7 +46,7 @@ def snake_case(kind: Any) -> str:
 
 
 def _is_users(kind: Any) -> bool:
-    return kind.__module__.partition(".")[0] not in _LIBRARIES
+    return kind is not object and kind.__module__.partition(".")[0] not in _LIBRARIES
 
 
 def _code(kind: Any) -> str:

@@ -1,4 +1,5 @@
 import csv
+import shlex
 from pathlib import Path
 
 import pytest
@@ -18,6 +19,11 @@ settings.load_profile("seeded")
 def read_csv(path):
     with Path(path).open(encoding="utf-8") as file:
         return list(csv.DictReader(file))
+
+
+def evaluation_in(printed):
+    """The arguments of the command that training ends with."""
+    return shlex.split(printed.split("Evaluate it with:\n")[1].splitlines()[0])[1:]
 
 
 def counts_in(folder):
@@ -50,3 +56,8 @@ def otsm(tmp_path, monkeypatch, capsys):
         return printed.out + printed.err
 
     return run
+
+
+@pytest.fixture
+def no_plots(monkeypatch):
+    monkeypatch.setattr("otsm_torch.cli.results.save_plots", lambda *_: None)

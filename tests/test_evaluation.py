@@ -19,11 +19,6 @@ SMALL = ("evaluate", "link=small", "receivers=[mfgs,ml]", "ebn0_db=[4,8]")
 ADAPTIVE = ("failed_frames=30", "max_frames=2000")
 
 
-@pytest.fixture
-def no_plots(monkeypatch):
-    monkeypatch.setattr("otsm_torch.cli.results.save_plots", lambda *_: None)
-
-
 def test_the_outputs_of_a_run(otsm):
     printed = otsm(
         "evaluate",

@@ -44,6 +44,12 @@ def test_results_and_the_frames_behind_them(otsm):
     assert counts_in("old") == counts_in("new")
 
 
+def test_a_folder_of_results_resumes(otsm, no_plots):
+    shutil.copy(V1 / "results.json", ".")
+    otsm("evaluate", "link=small", "receivers=[ml]", "ebn0_db=[6]", "frames=200", "output_dir=.")
+    assert Results.load(".").counts == Results.load(V1).counts
+
+
 def test_a_recording(otsm):
     otsm("receive", f"input={V1 / 'recording.sigmf-meta'}", "output=got")
     assert Path("got").read_text() == "Sent by release 0.1.\n"

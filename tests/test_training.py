@@ -1,5 +1,4 @@
 import os
-import shlex
 import subprocess
 import sys
 import time
@@ -8,7 +7,7 @@ from pathlib import Path
 import pytest
 import safetensors.torch
 import torch
-from conftest import ROOT, read_csv
+from conftest import ROOT, evaluation_in, read_csv
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from otsm_torch import InputError
@@ -31,10 +30,6 @@ TINY = (
 def stream(name="training"):
     recipe = Recipe()
     return FrameStream(recipe.frame, recipe.channel, recipe.scenario, recipe.ranges, 0, name)
-
-
-def printed_command(printed):
-    return shlex.split(printed.split("Evaluate it with:\n")[1].splitlines()[0])
 
 
 def test_no_two_steps_ranks_or_streams_share_a_frame():
@@ -61,8 +56,7 @@ def test_a_run_logs_every_panel_and_prints_a_command_that_works(otsm):
         tags["scalars"]
     )
     assert set(tags["images"]) == {"constellations", "phase_track"}
-    command = printed_command(printed)
-    otsm(*command[1:], "frames=2", "receivers=[mtl_hwic]", "ebn0_db=[9]", "output_dir=e")
+    otsm(*evaluation_in(printed), "frames=2", "receivers=[mtl_hwic]", "ebn0_db=[9]", "output_dir=e")
     assert read_csv("e/results.csv")[0]["scenario"] == "2"
     assert len({Weights.load(place).digest for place in (folder, folder / "last.ckpt", "latest")}) == 1
     assert "already holds a run" in otsm("train", *TINY, f"output_dir={folder}", status=1)
@@ -98,17 +92,6 @@ def test_two_processes_train_into_one_folder_on_different_frames(otsm):
     otsm("train", *settings, "output_dir=alone")
     assert Weights.load(folder).digest != Weights.load("alone").digest
     assert len(list(folder.glob("tensorboard/events*"))) == 1
-
-
-def test_a_model_of_your_own_is_built_only_when_you_name_it(otsm, monkeypatch):
-    monkeypatch.syspath_prepend(ROOT)
-    own = ("--config-dir", ROOT / "examples/conf", "model=conv", "model.channels=4", *LINK)
-    printed = otsm(
-        "train", *own, "trainer.max_steps=1", "trainer.batch_size=2", "trainer.validation_batches=1", "output_dir=a"
-    )
-    short = ("frames=2", "receivers=[mtl_hwic]", "ebn0_db=[9]")
-    assert "may not choose which code runs" in otsm("evaluate", "checkpoint=a", *LINK, *short, status=1)
-    otsm(*printed_command(printed)[1:], *short)
 
 
 class Trap:

@@ -101,7 +101,15 @@ def effective_taps(link: Link, state: LinkState, index: int = 0) -> Array:
 
 
 def io_relation(link: Link, state: LinkState, index: int = 0) -> Relation:
-    """(26) and (31): from the time signal before the prefix is added to that after it is removed."""
+    """(26) and (31): from the time signal before the prefix is added to that after it is removed.
+
+    Example:
+        >>> from otsm_torch import SCENARIOS, ChannelModel
+        >>> from otsm_torch.coding import FrameSource
+        >>> source = FrameSource(FrameFormat(16, 8, code_rate="none"), ChannelModel(), SCENARIOS[4])
+        >>> io_relation(source.link, source.draw(1, ebn0_db=10).state).in_delay_sequency().direct.shape
+        (128, 128)
+    """
     taps, reads, turn = _taps(link, state, index)
     values, size = state.impairments, len(turn)
     rows = np.broadcast_to(np.arange(size), reads.shape).ravel()

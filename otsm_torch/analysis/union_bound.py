@@ -79,7 +79,10 @@ def _printed_noise(source: FrameSource, noise_variance: float) -> float:
 
 
 def abep(source: FrameSource, ebn0_db: float, *, printed: bool = False, expurgate: bool = True) -> float:
-    """The bound for the link of `source`, at most 1/2. An Eb/N0 of `math.inf` gives its floor.
+    """The average bit error probability of ML detection on the link of `source`, at most 1/2.
+
+    It is a union bound on frames of up to 12 bits. On larger ones only events of one wrong symbol are summed, so it
+    is an approximation, as the `printed` form is at any size. An Eb/N0 of `math.inf` gives its floor.
 
     With perfect CSI on a small frame, events that the sum would count twice are left out, unless `expurgate` is off.
     """

@@ -135,6 +135,17 @@ def _check_keys(config: dict[str, Any], known: dict[str, Any]) -> None:
 
 def compose(name: str, overrides: list[str]) -> dict[str, Any]:
     """The resolved config of a command. A key that the command does not know is refused."""
+    try:
+        return _compose(name, overrides)
+    except InputError as error:
+        group, _, option = getattr(error.__cause__, "missing_cfg_file", "").rpartition("/")
+        if group != "receiver" or (given := f"receiver={option}") not in overrides:
+            raise
+        others = [f"++{o}" if o.startswith("receiver.") else o for o in overrides if o != given]  # a name under define
+        return _compose(name, ["receiver=defined", override_text("receiver.name", option), *others])
+
+
+def _compose(name: str, overrides: list[str]) -> dict[str, Any]:
     _register()
     with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
         try:
@@ -147,9 +158,6 @@ def compose(name: str, overrides: list[str]) -> dict[str, Any]:
             return config
         except MissingConfigException as error:
             group, _, option = (error.missing_cfg_file or "").rpartition("/")
-            if group == "receiver" and (given := f"receiver={option}") in overrides:  # a name under define
-                others = [o if not o.startswith("receiver.") else f"++{o}" for o in overrides if o != given]
-                return compose(name, ["receiver=defined", override_text("receiver.name", option), *others])
             raise InputError(
                 f"There is no {group or 'config'} '{option}'. {suggest(option, error.options or [])}"
             ) from error

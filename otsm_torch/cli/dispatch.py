@@ -1,10 +1,14 @@
 """From a command line to a command, and from its failures to short messages."""
 
 import importlib
+import os
 import signal
 import sys
+import sysconfig
+import traceback
 import warnings
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 from otsm_torch.cli import composing
@@ -46,6 +50,16 @@ def _dispatch(arguments: list[str]) -> None:
     composing.launch(command, COMMANDS[command][1], rest, lambda config: _run(command, config))
 
 
+def _users_line(error: Exception) -> str:
+    """The last place in the user's own code that the error passed through."""
+    libraries = (Path(__file__).parents[1], *(Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib")))
+    for call in reversed(traceback.extract_tb(error.__traceback__)):
+        path = Path(call.filename)
+        if path.is_file() and "site-packages" not in path.parts and not any(map(path.is_relative_to, libraries)):
+            return f"\n  in {call.filename}, line {call.lineno}: {call.line}"
+    return ""
+
+
 def _report(action: Callable[[], None]) -> int:
     try:
         action()
@@ -64,6 +78,12 @@ def _report(action: Callable[[], None]) -> int:
     except KeyboardInterrupt:
         print("\ninterrupted", file=sys.stderr)
         return _INTERRUPTED
+    except Exception as error:
+        place = _users_line(error)
+        if os.environ.get("HYDRA_FULL_ERROR") == "1" or not (place or isinstance(error, NotImplementedError)):
+            raise
+        print(f"error: {type(error).__name__}: {error}{place}\nHYDRA_FULL_ERROR=1 shows all calls.", file=sys.stderr)
+        return _FAILED
     return 0
 
 

@@ -8,7 +8,13 @@ from otsm_torch._compute.randomness import FrameRandom
 
 
 class Interleaver(nn.Module):
-    """A pseudo-random permutation of the last axis. It depends only on its size, on every machine and release."""
+    """A pseudo-random permutation of the last axis. It depends only on its size, on every machine and release.
+
+    Example:
+        >>> interleaver = Interleaver(5)
+        >>> interleaver.undo(interleaver(torch.arange(5)))
+        tensor([0, 1, 2, 3, 4])
+    """
 
     order: Tensor
     inverse: Tensor
@@ -23,4 +29,5 @@ class Interleaver(nn.Module):
         return values.gather(-1, self.order.to(values.device).expand(values.shape))
 
     def undo(self, values: Tensor) -> Tensor:
+        """The inverse permutation."""
         return values.gather(-1, self.inverse.to(values.device).expand(values.shape))

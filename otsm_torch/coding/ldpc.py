@@ -13,12 +13,17 @@ from otsm_torch.settings import CODEWORD_BITS
 
 
 class Ldpc(nn.Module):
-    """A systematic code: the message comes first in the codeword.
+    """A low-density parity-check code of IEEE 802.11ad. The message comes first in its 672 bits.
 
-    >>> code = Ldpc("3/4")
-    >>> word = code(torch.ones(1, code.message_bits, dtype=torch.uint8))
-    >>> code.decode(1 - 2.0 * word)[1]
-    tensor([True])
+    Args:
+        rate: "1/2", "5/8", "3/4" or "13/16".
+        rounds: The most rounds of the layered min-sum decoder.
+
+    Example:
+        >>> code = Ldpc("3/4")
+        >>> word = code(torch.ones(1, code.message_bits, dtype=torch.uint8))
+        >>> code.decode(1 - 2.0 * word)[1]
+        tensor([True])
     """
 
     def __init__(self, rate: str = "1/2", rounds: int = 30) -> None:

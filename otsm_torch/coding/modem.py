@@ -19,13 +19,31 @@ _FAILED_WORD_TRUST = 0.6
 
 @dataclass(frozen=True)
 class Decoded:
-    bits: Tensor  # [batch, codewords, message bits], uint8
-    passed: Tensor  # [batch, codewords]: all parity checks hold. Never true for uncoded frames.
-    posterior: Tensor  # [batch, codewords, codeword bits]
+    """What the decoder made of a batch of frames.
+
+    Attributes:
+        bits: The message, `[batch, codewords, message bits]` of uint8.
+        passed: Whether all parity checks hold, `[batch, codewords]`. Never true for uncoded frames.
+        posterior: LLRs, `[batch, codewords, codeword bits]`.
+    """
+
+    bits: Tensor
+    passed: Tensor
+    posterior: Tensor
 
 
 class Modem(nn.Module):
-    """Whole codewords fill the frame, known bits fill the rest, and one interleaver spans it."""
+    """Bits to a frame and back. Whole codewords fill the frame, known bits fill the rest, and one interleaver spans it.
+
+    Attributes:
+        qam: The constellation.
+        framer: The waveform, the guard rows, the pilot and the prefix.
+
+    Example:
+        >>> modem, message = Modem(FrameFormat()), torch.ones(1, 10, 336, dtype=torch.uint8)
+        >>> modem(message).shape, torch.equal(modem.decode(1 - 2.0 * modem.encode(message)).bits, message)
+        (torch.Size([1, 4101]), True)
+    """
 
     filler: Tensor
 
@@ -53,7 +71,7 @@ class Modem(nn.Module):
         return self.interleaver(torch.cat([words.reshape(len(message), -1), filler], 1))
 
     def symbols(self, frame_bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
-        """[batch, N, D]."""
+        """Frame bits to QAM symbols, [batch, N, D]."""
         return self.qam(frame_bits, dtype).unflatten(1, (self.frame.sequency_bins, -1))
 
     def _words(self, llrs: Tensor) -> Tensor:

@@ -15,7 +15,16 @@ from otsm_torch.settings import FrameFormat
 
 @dataclass(frozen=True)
 class BandedChannel:
-    """`taps[b, l, n, d]` carries data sample d of block n to that block's observed row d + l."""
+    """`taps[b, l, n, d]` carries data sample d of block n to that block's observed row d + l.
+
+    Attributes:
+        taps: Complex, `[batch, lags, N, D]`. Calling the channel on data samples gives G s, `[batch, N, D + lags - 1]`.
+
+    Example:
+        >>> channel = BandedChannel(torch.ones(1, 2, 1, 3, dtype=torch.complex64))
+        >>> channel(torch.tensor([[[1, 2, 3]]]) + 0j).real
+        tensor([[[1., 3., 5., 3.]]])
+    """
 
     taps: Tensor
 

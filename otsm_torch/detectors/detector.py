@@ -1,8 +1,10 @@
 """What all detectors share."""
 
+import torch
 from torch import Tensor, nn
 
 from otsm_torch.detectors.banded import BandedChannel
+from otsm_torch.errors import InputError
 from otsm_torch.link.qam import Qam
 from otsm_torch.link.waveforms import Waveform
 from otsm_torch.settings import FrameFormat
@@ -40,8 +42,16 @@ class Detector(nn.Module):
 
     def forward(self, samples: Tensor, channel: BandedChannel, noise_variance: Tensor) -> Tensor:
         """Samples [batch, N, D + lags - 1] without the pilot, and a variance [batch], to LLRs [batch, frame bits]."""
-        return self.qam.llrs(*self.estimate(samples, channel, noise_variance))
+        symbols, variance = self.estimate(samples, channel, noise_variance)
+        variance, shape = torch.as_tensor(variance, device=samples.device), (*samples.shape[:2], self.frame.data_rows)
+        fits = all(size in (1, wanted) for size, wanted in zip(reversed(variance.shape), reversed(shape)))
+        if symbols.shape != shape or not symbols.is_complex() or variance.is_complex() or not fits:
+            raise InputError(
+                f"{type(self).__name__}.estimate must return complex symbols {list(shape)} and a real variance such as "
+                f"{[shape[0], 1, 1]}, not {list(symbols.shape)} and {list(variance.shape)}."
+            )
+        return self.qam.llrs(symbols, variance)
 
     def estimate(self, samples: Tensor, channel: BandedChannel, noise_variance: Tensor) -> tuple[Tensor, Tensor]:
         """Unbiased symbol estimates [batch, N, D], and their error variance in a shape that broadcasts."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} needs a method estimate(samples, channel, noise_variance).")

@@ -19,6 +19,21 @@ class PhaseEstimator(Estimator):
 
     g is the score and J the Fisher information of each segment, L the path Laplacian, q the variance of the step
     from one segment to the next, and theta_0 the track so far.
+
+    Example:
+        Alone, on a frame that is turned by 0.1 rad, with the channel and the data known:
+
+        >>> from otsm_torch import ChannelModel, FrameFormat, Scenario
+        >>> from otsm_torch.coding import FrameSource
+        >>> from otsm_torch.estimators import LinkModel
+        >>> frames = FrameSource(FrameFormat(), ChannelModel("awgn"), Scenario()).draw(1, ebn0_db=20)
+        >>> model = LinkModel(FrameFormat())
+        >>> fit = model.first_fit(frames.received * torch.tensor(0.1j).exp())
+        >>> fit.nodes[:, 0] = 1
+        >>> residual = model.residual(fit, frames.data, torch.zeros(1))
+        >>> fit, _ = PhaseEstimator(model)(fit, residual, Controls.neutral(torch.ones(1)))
+        >>> round(fit.phase_rad.mean().item(), 2)
+        0.1
     """
 
     needs_data = False

@@ -42,6 +42,16 @@ class Policy(nn.Module):
 
     `context` is what `start` returned for the frame. `features` are scale-free measurements of the fit,
     `[batch, 28]`.
+
+    Example:
+        >>> from dataclasses import replace
+        >>> from otsm_torch import FrameFormat
+        >>> from otsm_torch.receivers import HwicReceiver
+        >>> class Cautious(Policy):
+        ...     def controls(self, context, features):
+        ...         rules = super().controls(context, features)
+        ...         return replace(rules, tap_step=rules.tap_step / 2)
+        >>> receiver = HwicReceiver(FrameFormat(), Cautious())
     """
 
     def start(self, statistics: Statistics, classical: Start, rows: slice) -> Start:

@@ -59,8 +59,8 @@ class Evaluation:
         model: For `mtl_hwic`. It is used as it is; with `weights` too, they go into a copy of it.
         batch_size: Frames at once.
         device: Where to compute. Receivers and stages are moved there.
-        shard: Which part of the plan to run,
-        shards: of how many.
+        shard: Which part of the plan to run.
+        shards: The number of parts.
 
     Example:
         >>> from otsm_torch import SCENARIOS, ChannelModel, FrameFormat

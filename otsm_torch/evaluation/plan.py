@@ -57,11 +57,15 @@ class Plan:
         cases: The links.
         seed: Of the frames.
         frames: A fixed count for each point. Without it the next three decide.
-        failed_frames: A point ends at the frame that makes this many failures,
-        max_frames: or at this count.
+        failed_frames: A point ends at the frame that makes this many failures.
+        max_frames: The most frames of a point.
         stop_below: A curve ends after a point whose BER is under this.
         receiver_settings: Arguments for the receivers' classes, by name.
         inputs: Digests of the weights, the files and the user's receivers. `Evaluation` fills them in.
+
+    Example:
+        >>> Plan([Case(FrameFormat(), ChannelModel(), Scenario(), ["lmmse"], range(4, 9, 4))], frames=100).points
+        [(0, 4.0), (0, 8.0)]
     """
 
     cases: tuple[Case, ...]

@@ -12,6 +12,7 @@ from matplotlib.colors import is_color_like
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.markers import MarkerStyle
+from matplotlib.ticker import MaxNLocator
 
 from otsm_torch._files import save_figure
 from otsm_torch.errors import InputError, check_choice
@@ -21,6 +22,7 @@ from otsm_torch.receivers.table import ANALYTICAL, ENTRIES, KNOWLEDGE, SPARE_COL
 
 _VARIANT_COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#882255", "#999999")
 _NARROW_INCHES = 4.0  # Axes narrower than this get a smaller legend.
+_MOST_STRETCHES = 20  # of the y axis by 5 %, to make room for it
 STYLE: dict[Any, Any] = {"font.size": 9, "pdf.fonttype": 42, "text.parse_math": True}
 EBN0_LABEL = "$E_b/N_0$ (dB)"
 Curves = dict[tuple[str, str, str], list[Row]]
@@ -87,6 +89,8 @@ def _draw_panels(places: dict[str, Axes], grouped: Curves, metric: str) -> list[
         own = {key[1:]: curve for key, curve in grouped.items() if key[0] == panel}
         fresh, sweep_key = not axes.has_data(), next(iter(own.values()))[0]["sweep_key"]
         axes.set(yscale="log", xlabel=axis_label(sweep_key) if sweep_key else EBN0_LABEL, ylabel=METRICS[metric])
+        if not sweep_key:
+            axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10]))
         axes.autoscale(axis="y")
         for key, curve in own.items():
             _draw(axes, curve, metric, looks[key])
@@ -130,11 +134,12 @@ def _legend_under_curves(axes: Axes, entries: list[Artist]) -> None:
         box = axes.legend(entries, [str(e.get_label()) for e in entries], ncols=columns, **style).get_window_extent()
         if box.x1 < axes.bbox.x1:
             break
-    lines = (line.get_transform().transform_path(line.get_path()) for line in axes.lines)
-    if any(len(path) and path.intersects_bbox(box.padded(3), filled=False) for path in lines):
-        share = min(0.6, (box.y1 - axes.bbox.y0) / axes.bbox.height)
+    for _ in range(_MOST_STRETCHES):
+        lines = (line.get_transform().transform_path(line.get_path()) for line in axes.lines)
+        if not any(len(path) and path.intersects_bbox(box.padded(size), filled=False) for path in lines):
+            break
         bottom, top = axes.get_ylim()
-        axes.set_ylim(top * (bottom / top) ** (1 / (1 - share)), top)
+        axes.set_ylim(top * (bottom / top) ** 1.05, top)
 
 
 def _title(rows: list[Row]) -> str:

@@ -56,8 +56,8 @@ class Results:
     Attributes:
         plan: What was measured.
         counts: By the case's index, the receiver and the Eb/N0.
-        shard: Which part of the plan these are,
-        shards: of how many.
+        shard: Which part of the plan these are.
+        shards: The number of parts.
         finished: Whether every point has ended.
         entries: The label, the knowledge and the look of each receiver that is not built in.
 
@@ -84,9 +84,11 @@ class Results:
 
     @property
     def file_name(self) -> str:
+        """What `save` writes to."""
         return RESULTS_NAME if self.shards == 1 else f"shard-{self.shard}-of-{self.shards}.json"
 
     def point_done(self, key: Key, span: range) -> bool:
+        """Whether a point has had these frames, or has failed enough of them."""
         if key[1] in ANALYTICAL:
             return key in self.counts or span.start > 0
         counts = self.counts.get(key, Counts())

@@ -74,8 +74,8 @@ def evaluate(
         channel: A `ChannelModel`, or the path of a file of paths.
         stages: Further impairments, such as `{"rx": [Limiter(2)]}`.
         frames: A fixed count for each point. Without it the next three decide.
-        failed_frames: A point ends at the frame that makes this many failures,
-        max_frames: or at this count.
+        failed_frames: A point ends at the frame that makes this many failures.
+        max_frames: The most frames of a point.
         stop_below: A curve ends after a point whose BER is under this.
         seed: Of the frames.
         batch_size: Frames at once.

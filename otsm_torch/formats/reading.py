@@ -58,13 +58,21 @@ class SampleType:
 
 @dataclass(frozen=True)
 class Recording:
-    """Complex samples in a file. `spans` holds the byte offset and the sample count of each unbroken stretch."""
+    """Complex samples in a file, from `open_recording`. `len` gives their number.
+
+    Attributes:
+        path: The file that holds the samples.
+        sample_type: How they are stored.
+        spans: The byte offset and the sample count of each unbroken stretch.
+        sample_rate_hz: None if the file does not state it.
+        nominal_rms: The RMS amplitude of the data samples, if `transmit` wrote the recording.
+    """
 
     path: Path
     sample_type: SampleType
     spans: tuple[tuple[int, int], ...]
     sample_rate_hz: float | None = None
-    nominal_rms: float | None = None  # of the data samples, if `transmit` wrote the recording
+    nominal_rms: float | None = None
 
     def __len__(self) -> int:
         return sum(count for _, count in self.spans)
@@ -175,6 +183,14 @@ def open_recording(path: str | Path, sample_rate_hz: float | None = None, dataty
     """Open either file of a SigMF pair, a .sigmf archive, a .npy vector, or raw samples.
 
     `sample_rate_hz` stands in for, or overrules, the file's own. `datatype` is for a raw file of any name.
+
+    Example:
+        >>> import tempfile
+        >>> from otsm_torch.formats import write_recording
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     write_recording(f"{folder}/a.sigmf-meta", [np.array([0.5, 0.25j])], sample_rate_hz=1e6)
+        ...     open_recording(f"{folder}/a.sigmf-meta").read(0, 2).tolist()
+        [(0.5+0j), 0.25j]
     """
     path = Path(path)
     if not path.is_file() and (named := path.with_name(f"{path.name}.sigmf-meta")).is_file():

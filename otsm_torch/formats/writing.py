@@ -30,7 +30,10 @@ def write_recording(
     description: str = "",
     nominal_rms: float | None = None,
 ) -> None:
-    """A name that ends in .cf32, .ci16 or the like gets raw samples of that type. Nothing is replaced on failure."""
+    """Write pieces of complex samples, at a full scale of 1, as a SigMF pair.
+
+    A name that ends in .cf32, .ci16 or the like gets raw samples of that type. Nothing is replaced on failure.
+    """
     path = Path(path)
     suffix = path.suffix.lower()
     if suffix not in (*RAW_TYPES, ".sigmf-meta", ".sigmf-data"):

@@ -22,7 +22,12 @@ AM_PM_RAD = math.pi / 6
 
 @dataclass(frozen=True)
 class AmplifierValues:
-    """rho_ij as [batch, depth + 1, order + 1], and the largest input magnitude, [batch]."""
+    """An amplifier for each frame.
+
+    Attributes:
+        coefficients: rho_ij, complex, `[batch, depth + 1, order + 1]`.
+        limit: The largest input magnitude, `[batch]`.
+    """
 
     coefficients: Tensor
     limit: Tensor

@@ -22,6 +22,7 @@ class AmplifierModel:
     coefficients: Tensor
 
     def save(self, path: Path, details: dict[str, Any]) -> None:
+        """As JSON, with `details` beside the coefficients."""
         write_stamped(path, "amplifier", details | {"coefficients": torch.view_as_real(self.coefficients).tolist()})
 
     @staticmethod

@@ -1,5 +1,6 @@
 """Further impairments at either end of the link, as any torch modules."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -126,6 +127,12 @@ class Stages:
                     f"{type(module).__name__}.draw must return a dict of tensors with a row for each frame, "
                     "such as {'level': random.uniform('level', 1)}."
                 )
+            try:
+                inspect.signature(module.forward).bind(None, **values)
+            except TypeError as error:
+                raise InputError(
+                    f"{type(module).__name__}.forward must take the samples, and what draw returns: {error}."
+                ) from error
             draws.values[place] = values
             draws.seeds[place] = (random.uniform(f"seed of {place}", 1)[:, 0] * 2**53).long()
         return draws

@@ -14,12 +14,19 @@ from otsm_torch.settings import ChannelModel, FrameFormat
 
 @dataclass(frozen=True)
 class Paths:
-    """Each [batch, paths]: complex gains, delays in samples, and Dopplers in cycles per M N samples."""
+    """The channel of each frame.
+
+    Attributes:
+        gains: Complex, `[batch, paths]`.
+        delays: In samples, `[batch, paths]`.
+        dopplers: In cycles per M N samples, `[batch, paths]`.
+        fading: Each path's own variation in place of a Doppler shift, `[batch, paths, time]`, or None.
+    """
 
     gains: Tensor
     delays: Tensor
     dopplers: Tensor
-    fading: Tensor | None = None  # [batch, paths, time]: a path's own variation, in place of a Doppler shift
+    fading: Tensor | None = None
 
     def estimated(self, error: Tensor, variance: Tensor) -> "Paths":
         """sqrt(1 - b^2) h + b error, for b^2 = `variance`, [batch]."""
@@ -51,7 +58,13 @@ def apply_adjoint(taps: Tensor, samples: Tensor, first_lag: int = 0) -> Tensor:
 
 
 class DoublySpreadChannel(nn.Module):
-    """g[l, q] = sum_i h_i exp(2j pi k_i (q - l)/(M N)) sinc(l - l_i), on the taps 0..l_max and `spill_taps` more."""
+    """g[l, q] = sum_i h_i exp(2j pi k_i (q - l)/(M N)) sinc(l - l_i), on the taps 0..l_max and `spill_taps` more.
+
+    Example:
+        >>> late = Paths(torch.tensor([[1j]]), delays=torch.tensor([[2.0]]), dopplers=torch.zeros(1, 1))
+        >>> DoublySpreadChannel(FrameFormat())(torch.eye(1, 4, dtype=torch.complex64), late).abs().round()
+        tensor([[0., 0., 1., 0.]])
+    """
 
     def __init__(self, frame: FrameFormat, spill_taps: int = 0) -> None:
         super().__init__()
@@ -59,10 +72,11 @@ class DoublySpreadChannel(nn.Module):
         self.first_lag = -spill_taps
 
     def forward(self, samples: Tensor, paths: Paths) -> Tensor:
+        """[batch, time] to the same."""
         return apply_taps(self.taps(paths, samples.shape[-1]), samples, self.first_lag)
 
     def taps(self, paths: Paths, length: int) -> Tensor:
-        """[batch, lags, length]."""
+        """g, as [batch, lags, length]."""
         frame = self.frame
         lags = torch.arange(self.first_lag, frame.max_delay + 1 - self.first_lag).to(paths.delays)[:, None]
         weights = paths.gains[:, None] * torch.sinc(lags - paths.delays[:, None])

@@ -10,8 +10,9 @@ from otsm_torch.settings import FrameFormat
 class Framer(nn.Module):
     """Data symbols [batch, N, D] to the time signal [batch, samples], equations (4) to (9).
 
-    >>> Framer(FrameFormat())(torch.zeros(1, 64, 55, dtype=torch.complex64)).abs().gt(0).sum()
-    tensor(65)
+    Example:
+        >>> Framer(FrameFormat())(torch.zeros(1, 64, 55, dtype=torch.complex64)).abs().gt(0).sum()
+        tensor(65)
     """
 
     def __init__(self, frame: FrameFormat) -> None:
@@ -20,6 +21,7 @@ class Framer(nn.Module):
         self.waveform = Waveform(frame.waveform)
 
     def forward(self, symbols: Tensor) -> Tensor:
+        """[batch, N, D] to [batch, time]."""
         return self.assemble(self.waveform(symbols))
 
     def assemble(self, data: Tensor) -> Tensor:

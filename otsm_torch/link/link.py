@@ -98,6 +98,7 @@ class LinkState:
 
     @property
     def estimated_paths(self) -> Paths:
+        """The imperfect CSI of equation (48)."""
         return self.paths.estimated(self.csi_error, self.impairments.csi_error_variance)
 
 

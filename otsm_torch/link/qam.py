@@ -16,8 +16,9 @@ class Qam(nn.Module):
 
     On each axis the first bit is the sign and each later bit halves what is left. LLR = log P(0)/P(1).
 
-    >>> Qam(16)(torch.tensor([[0, 1, 1, 0]])) * 10**0.5
-    tensor([[3.-1.j]])
+    Example:
+        >>> Qam(16)(torch.tensor([[0, 1, 1, 0]])) * 10**0.5
+        tensor([[3.-1.j]])
     """
 
     def __init__(self, order: int = 4) -> None:

@@ -22,7 +22,15 @@ def walsh_matrix(size: int, dtype: torch.dtype = torch.float64, device: torch.de
 
 
 class Waveform(nn.Module):
-    """OTSM is a WHT across blocks, OTFS an inverse DFT across blocks, OFDM an inverse DFT within each block."""
+    """A unitary transform between symbols and data samples, both `[..., N, D]`.
+
+    "otsm" is a Walsh-Hadamard transform across the blocks, "otfs" an inverse DFT across them, and "ofdm" an inverse
+    DFT within each.
+
+    Example:
+        >>> Waveform("otsm")(torch.tensor([[0], [2], [0], [0]]) + 0j).real.flatten()
+        tensor([ 1.,  1., -1., -1.])
+    """
 
     def __init__(self, name: str = "otsm") -> None:
         super().__init__()

@@ -47,7 +47,20 @@ def _shaped(symbols: Iterator[Array], oversampling: int) -> Iterator[Array]:
 def transmit(
     source: str | Path, output: str | Path, frame: FrameFormat, oversampling: int = 2, datatype: str = "cf32_le"
 ) -> int:
-    """Write a file as a recording of `oversampling` samples a symbol, and return how many frames it holds."""
+    """Write a file as a recording of `oversampling` samples a symbol, and return how many frames it holds.
+
+    Example:
+        >>> import tempfile
+        >>> from otsm_torch.formats import open_recording
+        >>> from otsm_torch.learning import learned_receiver
+        >>> from otsm_torch.radio import receive
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = Path(folder, "note").write_text("hello")
+        ...     _ = transmit(f"{folder}/note", f"{folder}/tx.sigmf-meta", FrameFormat())
+        ...     recording = open_recording(f"{folder}/tx.sigmf-meta")
+        ...     receive(recording, f"{folder}/got", FrameFormat(), learned_receiver).file_bytes
+        5
+    """
     check_number("oversampling", oversampling, 1, MAX_OVERSAMPLING, whole=True)
     check_file(source := Path(source), MAX_FILE_BYTES)
     scale = PEAK / max(float(abs(piece).max()) for piece in _shaped(_symbols(source, frame), oversampling))

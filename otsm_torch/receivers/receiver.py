@@ -70,7 +70,7 @@ class Receiver(_Decoding):
 
     def forward(self, samples: Tensor) -> Reception:
         """From complex samples `[batch, frame.samples]`."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} needs a method forward.")
 
     def estimate_impairments(self, samples: Tensor) -> dict[str, Tensor]:
         """Write this to be scored on estimation: any of the names of `Batch.labels`, each real and `[batch]`."""
@@ -115,7 +115,7 @@ class InformedReceiver(_Decoding):
 
     def forward(self, samples: Tensor, state: LinkState) -> Reception:
         """From complex samples `[batch, frame.samples]` and the truth about them."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} needs a method forward.")
 
 
 def run_receiver(receiver: Receiver | InformedReceiver, frames: Frames) -> Reception:

@@ -1,0 +1,97 @@
+"""Parts as a user would write them."""
+
+import numpy as np
+import torch
+from torch import nn
+
+from otsm_torch.detectors import Detector
+from otsm_torch.learning import Model
+from otsm_torch.receivers import InformedReceiver, PilotReceiver
+
+
+class Matched(Detector):
+    def __init__(self, frame, scale=1.0):
+        super().__init__(frame)
+        self.scale = scale
+
+    def estimate(self, samples, channel, noise_variance):
+        gain = channel.taps.abs().square().sum(1)
+        return self.waveform.demodulate(channel.adjoint(samples) / gain), self.scale * noise_variance[:, None, None]
+
+
+class FlatVariance(Matched):
+    def estimate(self, samples, channel, noise_variance):
+        return super().estimate(samples, channel, noise_variance)[0], noise_variance
+
+
+class Vandal(InformedReceiver):
+    def forward(self, samples, state):
+        samples.zero_()
+        state.paths.gains.zero_()
+        return self.decode(torch.ones(len(samples), self.frame.frame_bits))
+
+
+class Pilots(PilotReceiver):
+    pass
+
+
+class Limiter(nn.Module):
+    def __init__(self, level):
+        super().__init__()
+        self.level = level
+
+    def forward(self, samples):
+        return samples * (self.level / samples.abs().clamp_min(self.level))
+
+
+class Gain(nn.Module):
+    def draw(self, random):
+        return {"gain": 1 + random.uniform("gain", 1)}
+
+    def forward(self, samples, gain):
+        return samples.mul_(gain)
+
+
+class Hiss(nn.Module):
+    """Its noise and its level would both depend on the batch, if it were given one."""
+
+    def forward(self, samples):
+        return samples + 0.3 * samples.abs().mean() * torch.randn_like(samples)
+
+
+class Tone(nn.Module):
+    def forward(self, samples):
+        return samples + torch.exp(2j * torch.pi * (torch.arange(samples.shape[1]) % 7) / 7)
+
+
+class NumpyNoise(nn.Module):
+    def forward(self, samples):
+        return samples + np.random.default_rng().normal()
+
+
+class Short(nn.Module):
+    def forward(self, samples):
+        return samples[:, 1:]
+
+
+class Broken(nn.Module):
+    def forward(self, samples):
+        return samples @ samples
+
+
+class Leak(Model):
+    """Only estimates. It has a complex parameter, and two layers that share their weights."""
+
+    def __init__(self):
+        super().__init__()
+        self.gain = nn.Parameter(torch.tensor(0.5j))
+        self.first, self.second = nn.Linear(1, 1, bias=False), nn.Linear(1, 1, bias=False)
+        self.second.weight = self.first.weight
+
+    def estimate_impairments(self, samples, frame):
+        dc = self.gain * samples.mean(1)
+        return {"rx_dc_real": dc.real + 0.01 * self.second(self.first(dc.real[:, None]))[:, 0], "rx_dc_imag": dc.imag}
+
+    def losses(self, batch):
+        found = self.estimate_impairments(batch.frames.received, batch.source.frame)
+        return {name: (value - batch.labels[name]).square().mean() for name, value in found.items()}
