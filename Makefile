@@ -2,11 +2,11 @@ PYTHON ?= python3
 BIN := .venv/bin
 RUN := outputs/quick/$(shell date +%Y-%m-%d_%H-%M-%S)
 
-.PHONY: run test bench
+.PHONY: run test docs bench
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev,cluster,sionna]'
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev,docs,cluster,sionna]'
 	touch $@
 
 run: .venv/installed
@@ -21,6 +21,9 @@ test: .venv/installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses=2 --dist=worksteal
+
+docs: .venv/installed
+	$(BIN)/sphinx-build --fail-on-warning docs build/docs/html
 
 bench: .venv/installed
 	$(BIN)/python -m benchmarks.run
