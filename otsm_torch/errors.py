@@ -1,11 +1,9 @@
 """The error for bad input, and the checks that raise it."""
 
 import difflib
-import importlib
 import math
 import os
 from collections.abc import Iterable
-from types import ModuleType
 from typing import Any
 
 _LONGEST_RANGE = 10**6
@@ -56,10 +54,3 @@ def check_numbers(name: str, values: Any, low: float, high: float, most: int) ->
         raise InputError(f"{name} must be a list of 1 to {most} numbers, such as [1,2].")
     for value in values:
         check_number(f"An entry of {name}", value, low, high)
-
-
-def import_sionna(module: str) -> ModuleType:
-    try:
-        return importlib.import_module(f"sionna.{module}")
-    except ImportError as error:
-        raise InputError("This setting needs Sionna. Install it with: pip install sionna-no-rt") from error

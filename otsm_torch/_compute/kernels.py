@@ -2,45 +2,85 @@
 
 import ctypes
 import platform
+import threading
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
+from pathlib import Path
 from typing import Any
 
+import filelock
 import numba
 import numpy as np
 import torch
 from torch import Tensor
 
+from otsm_torch._compute.threads import share_out
+
 Array = np.ndarray[Any, Any]
 _enabled = ContextVar("kernels_enabled", default=True)
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_OPTIONS: dict[str, Any] = {"fastmath": True, "nogil": True, "error_model": "numpy"}
+_LOCK_SECONDS = 600
+_this_thread = threading.local()
 _SINGLE_PRECISION = (torch.float32, torch.complex64)
 
 
-def _compile(function: Callable[..., Any], parallel: bool) -> Any:
-    options = {"parallel": parallel, "fastmath": True, "nogil": True, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # No folder is writable, so compile on each start.
-        return numba.njit(**options)(function)
-
-
 def routine(function: Callable[..., Any]) -> Any:
-    """Compile a function that kernels call."""
-    return _compile(function, parallel=False)
+    """Compile a function that kernels call.
+
+    It is always inlined. A kernel that calls it by name gets another copy in the run that compiles it than from the
+    cache, and the two round differently.
+    """
+    return numba.njit(forceinline=True, **_OPTIONS)(function)
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., None]:
-    """Compile a loop over `prange`. It takes tensors for arrays, and runs on as many threads as torch does."""
-    compiled = _compile(function, parallel=True)
+def compile_seconds() -> float:
+    """How long this thread has spent on compiling and loading kernels."""
+    return getattr(_this_thread, "compile_seconds", 0.0)
 
-    def run(*arguments: Any) -> None:
-        threads = torch.get_num_threads()
-        numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
-        compiled(*(a.detach().resolve_conj().numpy() if isinstance(a, Tensor) else a for a in arguments))
-        if torch.get_num_threads() != threads:  # Starting numba's pool resets the OpenMP setting that torch shares.
-            torch.set_num_threads(threads)
+
+def _compile(function: Callable[..., Any]) -> Any:
+    try:
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # No folder is writable, so compile on each start.
+        compiled = numba.njit(**_OPTIONS)(function)
+    for_types = compiled.compile
+
+    def compile_alone(signature: Any) -> Any:
+        began = time.perf_counter()
+        with _cache_lock(compiled.stats.cache_path):
+            entry = for_types(signature)
+        _this_thread.compile_seconds = compile_seconds() + time.perf_counter() - began
+        return entry
+
+    compiled.compile = compile_alone
+    return compiled
+
+
+@contextmanager
+def _cache_lock(folder: str | None) -> Iterator[None]:
+    """numba's writers can give two variants of a kernel one file. With a lock, one process compiles and all load."""
+    with ExitStack() as stack:
+        if folder is not None:
+            with suppress(OSError, NotImplementedError):  # a file system without locks, or a holder that hangs
+                stack.enter_context(filelock.FileLock(Path(folder, "kernels.lock"), timeout=_LOCK_SECONDS))
+        yield
+
+
+def kernel(function: Callable[..., None]) -> Callable[..., None]:
+    """Compile `function(first, last, *arrays)`, a loop over independent items.
+
+    Call the result with the number of items, and with tensors for the arrays. It runs on as many threads as torch
+    does. numba's own pools are not used: OpenMP's dies in a forked process, and the work queue under two threads.
+    """
+    compiled = _compile(function)
+
+    def run(count: int, *arguments: Any) -> None:
+        arrays = [a.detach().resolve_conj().numpy() if isinstance(a, Tensor) else a for a in arguments]
+        compiled(0, 0, *arrays)  # If it has to be compiled, this thread does so.
+        share_out(lambda first, last: compiled(first, last, *arrays), count)
 
     return run
 

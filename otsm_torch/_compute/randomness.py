@@ -6,20 +6,23 @@ of its key and k, so any frame can be made alone, in any process, on any number 
 
 import copy
 import hashlib
+import os
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
 import torch
-from numba import prange
 from torch import Tensor
 
 from otsm_torch._compute.kernels import Array, kernel, routine
+from otsm_torch._compute.pinning import pinned
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _F = np.float32
 _GLOBAL_GENERATOR = threading.RLock()
+if hasattr(os, "register_at_fork"):  # A child must not inherit the lock from a thread that it lacks.
+    os.register_at_fork(after_in_child=_GLOBAL_GENERATOR._at_fork_reinit)  # type: ignore[attr-defined]
 
 
 @contextmanager
@@ -33,6 +36,7 @@ def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
         yield
 
 
+@pinned
 class FrameRandom:
     """Draws on the CPU for the frames `start` to `start + count`. Each `purpose` is an independent sequence.
 
@@ -70,7 +74,7 @@ class FrameRandom:
     def words(self, purpose: str, size: int) -> Array:
         """[count, size] of uint64."""
         out = np.empty((self.count, size), np.uint64)
-        _fill_words(self._key(purpose), self._frames, out)
+        _fill_words(self.count, self._key(purpose), self._frames, out)
         return out
 
     def bits(self, purpose: str, size: int) -> Tensor:
@@ -85,7 +89,7 @@ class FrameRandom:
     def normal(self, purpose: str, size: int) -> Tensor:
         """[count, size] of complex64, circular with unit variance. The tail reaches a probability of 2^-41."""
         out = torch.empty(self.count, size, dtype=torch.complex64)
-        _fill_normal(self._key(purpose), self._frames, torch.view_as_real(out).flatten(1))
+        _fill_normal(self.count, self._key(purpose), self._frames, torch.view_as_real(out).flatten(1))
         return out
 
 
@@ -98,8 +102,8 @@ def _word(key: np.uint64, index: int) -> np.uint64:
 
 
 @kernel
-def _fill_words(key: np.uint64, frames: Array, out: Array) -> None:
-    for row in prange(len(frames)):
+def _fill_words(first: int, last: int, key: np.uint64, frames: Array, out: Array) -> None:
+    for row in range(first, last):
         frame_key = _word(key, frames[row])
         for k in range(out.shape[1]):
             out[row, k] = _word(frame_key, np.uint64(k))
@@ -137,6 +141,6 @@ def _box_muller(key: np.uint64, out: Array) -> None:
 
 
 @kernel
-def _fill_normal(key: np.uint64, frames: Array, out: Array) -> None:
-    for row in prange(len(frames)):
+def _fill_normal(first: int, last: int, key: np.uint64, frames: Array, out: Array) -> None:
+    for row in range(first, last):
         _box_muller(_word(key, frames[row]), out[row])

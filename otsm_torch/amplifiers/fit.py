@@ -11,6 +11,7 @@ import torch
 from matplotlib.figure import Figure
 
 from otsm_torch._compute.kernels import Array
+from otsm_torch._compute.pinning import pinned
 from otsm_torch._files import save_figure
 from otsm_torch.errors import InputError, check_number
 from otsm_torch.impairments import AmplifierModel, AmplifierValues, PowerAmplifier
@@ -133,6 +134,7 @@ class AmplifierFit:
         return figure
 
 
+@pinned
 def fit_amplifier(
     x: Array, y: Array, depth: int = 5, order: int = 8, test: tuple[Array, Array] | None = None
 ) -> AmplifierFit:

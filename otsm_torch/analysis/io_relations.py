@@ -12,6 +12,7 @@ import torch
 
 from otsm_torch._compute.batched import phasor, take
 from otsm_torch._compute.kernels import Array
+from otsm_torch._compute.pinning import pinned
 from otsm_torch.errors import InputError
 from otsm_torch.impairments.timing_offset import REACH, lagrange_taps
 from otsm_torch.link.link import Link, LinkState
@@ -84,6 +85,7 @@ def _taps(link: Link, state: LinkState, index: int) -> tuple[Array, Array, Array
     return taps * ((reads >= -start) & (reads < len(turn))), reads, turn
 
 
+@pinned
 def effective_taps(link: Link, state: LinkState, index: int = 0) -> Array:
     """g_1, g_2 and g_3 of the corrected (22) to (24) for one frame of the batch, [3, lags, M N]."""
     taps, reads, _ = _taps(link, state, index)
@@ -100,6 +102,7 @@ def effective_taps(link: Link, state: LinkState, index: int = 0) -> Array:
     )
 
 
+@pinned
 def io_relation(link: Link, state: LinkState, index: int = 0) -> Relation:
     """(26) and (31): from the time signal before the prefix is added to that after it is removed.
 
@@ -133,12 +136,14 @@ def io_relation(link: Link, state: LinkState, index: int = 0) -> Relation:
     )
 
 
+@pinned
 def sequency_spread(taps: Array, frame: FrameFormat, row: int, lag: int) -> Array:
     """U = W diag(g) W of (29), from one of the `effective_taps`, for the received row m and the lag l."""
     walsh = walsh_matrix(frame.sequency_bins).numpy()
     return (walsh * taps[lag, row :: frame.delay_bins]) @ walsh
 
 
+@pinned
 def noise_autocorrelation(timing_offset: float) -> Array:
     """At lags 0 to 4, for white noise of unit variance. Theorem 1 holds only where the offset is 0."""
     taps = lagrange_taps(torch.tensor(timing_offset, dtype=torch.float64)).numpy()

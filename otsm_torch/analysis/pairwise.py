@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from otsm_torch._compute.pinning import pinned
+
 _NODES = 24  # of the quadratures
 
 
@@ -19,9 +21,10 @@ def q_approximation(x: Tensor) -> Tensor:
     return torch.exp(-x.square() / 2) / 12 + torch.exp(-2 * x.square() / 3) / 4
 
 
+@pinned
 def printed_pep(eigenvalues: Tensor, noise_variance: Tensor | float) -> Tensor:
     """(53), for the eigenvalues [..., paths] of Upsilon Phi. `noise_variance` is b^2 |Omega|^2 + sigma^2."""
-    scaled = eigenvalues / torch.as_tensor(noise_variance)[..., None]
+    scaled = eigenvalues / torch.as_tensor(noise_variance, dtype=eigenvalues.dtype)[..., None]
     return (1 + scaled / 4).prod(-1) ** -1 / 12 + (1 + scaled / 3).prod(-1) ** -1 / 4
 
 
@@ -30,6 +33,7 @@ def diversity_order(eigenvalues: Tensor) -> Tensor:
     return (eigenvalues > 1e-9 * eigenvalues.amax(-1, keepdim=True)).sum(-1)
 
 
+@pinned
 def high_snr_pep(eigenvalues: Tensor, noise_variance: Tensor | float) -> Tensor:
     """(54). With b^2 |Omega|^2 alone for the variance, it is the paper's floor."""
     order = diversity_order(eigenvalues)
@@ -50,6 +54,7 @@ def craig_terms(eigenvalues: Tensor, noise_variance: float) -> tuple[Tensor, Ten
     return weights / (1 + eigenvalues[..., None] * sharpness).prod(-2), sharpness
 
 
+@pinned
 def averaged_pep(eigenvalues: Tensor, noise_variance: float) -> Tensor:
     """The exact mean of `conditional_pep` over Rayleigh gains, by Craig's form of Q."""
     return craig_terms(eigenvalues, noise_variance)[0].sum(-1)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute.batched import power
+from otsm_torch._compute.pinning import pinned
 from otsm_torch._compute.randomness import FrameRandom
 from otsm_torch.analysis.error_events import ErrorEvents, error_events
 from otsm_torch.analysis.pairwise import craig_terms, diversity_order, negative_probability, printed_pep
@@ -72,12 +73,19 @@ def _mismatched_pep(events: ErrorEvents, csi_error: float, noise_variance: float
 def _printed_noise(source: FrameSource, noise_variance: float) -> float:
     """(46), averaged over the frame's samples, as the paper's omega changes with each."""
     scenario, frame = source.scenario, source.frame
-    angle = 4 * math.pi * scenario.cfo_hz / frame.sample_rate_hz * torch.arange(frame.samples - frame.prefix_samples)
+    angle = (
+        4
+        * math.pi
+        * scenario.cfo_hz
+        / frame.sample_rate_hz
+        * torch.arange(frame.samples - frame.prefix_samples, dtype=torch.float32)
+    )
     gain, phase = 10 ** (scenario.rx_iq_gain_db / 10), math.radians(scenario.rx_iq_phase_deg)
     swing = float((1 + angle.cos() + gain * (1 - (angle + phase).cos())).mean())
     return swing * noise_variance / 2 + (10 ** (scenario.rx_dc_db / 20) - 1) ** 2
 
 
+@pinned
 def abep(source: FrameSource, ebn0_db: float, *, printed: bool = False, expurgate: bool = True) -> float:
     """The average bit error probability of ML detection on the link of `source`, at most 1/2.
 
@@ -104,6 +112,7 @@ def abep(source: FrameSource, ebn0_db: float, *, printed: bool = False, expurgat
     return min(0.5, float(pep.flatten() @ events.weight.flatten()))
 
 
+@pinned
 def least_diversity(source: FrameSource) -> int:
     """The smallest kappa over the error events: the slope of the BER at high Eb/N0 with perfect CSI."""
     return int(diversity_order(torch.linalg.eigvalsh(error_events(source).weighted_phi)).min())

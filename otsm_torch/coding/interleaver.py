@@ -4,9 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from otsm_torch._compute.pinning import pinned
 from otsm_torch._compute.randomness import FrameRandom
 
 
+@pinned
 class Interleaver(nn.Module):
     """A pseudo-random permutation of the last axis. It depends only on its size, on every machine and release.
 

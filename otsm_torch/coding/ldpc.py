@@ -7,11 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from otsm_torch._compute.pinning import pinned
 from otsm_torch.coding import min_sum
 from otsm_torch.errors import InputError, check_choice, check_number
 from otsm_torch.settings import CODEWORD_BITS
 
 
+@pinned
 class Ldpc(nn.Module):
     """A low-density parity-check code of IEEE 802.11ad. The message comes first in its 672 bits.
 

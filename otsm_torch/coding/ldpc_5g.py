@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from otsm_torch.errors import import_sionna
+from otsm_torch._compute.optional import import_sionna
 from otsm_torch.settings import CODEWORD_BITS
+
+_FIXED = {"device": "cpu", "precision": "single"}  # whatever Sionna's global config says
 
 
 class Ldpc5g(nn.Module):
@@ -13,9 +15,9 @@ class Ldpc5g(nn.Module):
     def __init__(self, message_bits: int) -> None:
         super().__init__()
         ldpc = import_sionna("phy.fec.ldpc")
-        self._encoder = ldpc.LDPC5GEncoder(message_bits, CODEWORD_BITS, device="cpu")
-        self._decoder = ldpc.LDPC5GDecoder(self._encoder, hard_out=False, return_infobits=False, device="cpu")
-        self._message_decoder = ldpc.LDPC5GDecoder(self._encoder, device="cpu")
+        self._encoder = ldpc.LDPC5GEncoder(message_bits, CODEWORD_BITS, **_FIXED)
+        self._decoder = ldpc.LDPC5GDecoder(self._encoder, hard_out=False, return_infobits=False, **_FIXED)
+        self._message_decoder = ldpc.LDPC5GDecoder(self._encoder, **_FIXED)
 
     def forward(self, message: Tensor) -> Tensor:
         return self._encoder(message.float().cpu()).to(message)

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from numba import prange
 from torch import Tensor
 
 from otsm_torch._compute.kernels import Array, kernel, routine, use_kernel
@@ -32,9 +31,9 @@ def decode(llrs: Tensor, graph: Graph, rounds: int) -> tuple[Tensor, Tensor]:
     """Posterior LLRs [words, bits], and whether each word passes its checks. A word stops once it does."""
     if not use_kernel(llrs):
         return _decode_torch(llrs, [layer.to(llrs.device) for layer in graph.layers], rounds)
-    posterior, passed = torch.empty(llrs.shape), torch.empty(len(llrs), dtype=torch.bool)
+    posterior, passed = torch.empty(llrs.shape, dtype=llrs.dtype), torch.empty(len(llrs), dtype=torch.bool)
     parts = max(1, min(torch.get_num_threads(), len(llrs) // LANES))
-    _decode(llrs.contiguous(), graph.bits, graph.degrees, rounds, parts, posterior, passed)
+    _decode(parts, llrs.contiguous(), graph.bits, graph.degrees, rounds, parts, posterior, passed)
     return posterior, passed
 
 
@@ -45,7 +44,7 @@ def _decode_torch(llrs: Tensor, layers: list[Tensor], rounds: int) -> tuple[Tens
     for _ in range(rounds):
         for k, layer in enumerate(layers):
             inward = beliefs[:, layer] - messages[k]
-            size, sign = inward.abs(), torch.where(inward.signbit(), -1.0, 1.0)
+            size, sign = inward.abs(), torch.ones_like(inward).copysign(inward.detach())
             least, second = size.topk(2, largest=False).values.split(1, -1)
             messages[k] = torch.where(size == least, second, least) * (SCALE * sign.prod(-1, True) * sign)
             beliefs[:, layer] = inward + messages[k]
@@ -121,7 +120,17 @@ def _decode_part(llrs: Array, bits: Array, degrees: Array, rounds: int, posterio
 
 
 @kernel
-def _decode(llrs: Array, bits: Array, degrees: Array, rounds: int, parts: int, posterior: Array, passed: Array) -> None:
-    for part in prange(parts):
+def _decode(
+    first: int,
+    last: int,
+    llrs: Array,
+    bits: Array,
+    degrees: Array,
+    rounds: int,
+    parts: int,
+    posterior: Array,
+    passed: Array,
+) -> None:
+    for part in range(first, last):
         start, stop = part * len(llrs) // parts, (part + 1) * len(llrs) // parts
         _decode_part(llrs[start:stop], bits, degrees, rounds, posterior[start:stop], passed[start:stop])

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from otsm_torch._compute.pinning import pinned
 from otsm_torch._compute.randomness import FrameRandom
 from otsm_torch.coding.interleaver import Interleaver
 from otsm_torch.coding.ldpc import Ldpc
@@ -32,6 +33,7 @@ class Decoded:
     posterior: Tensor
 
 
+@pinned
 class Modem(nn.Module):
     """Bits to a frame and back. Whole codewords fill the frame, known bits fill the rest, and one interleaver spans it.
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute.batched import map_tensors, to_precision
+from otsm_torch._compute.pinning import pinned
 from otsm_torch._compute.randomness import FrameRandom
 from otsm_torch.coding.modem import Modem
 from otsm_torch.errors import check_number
@@ -33,6 +34,7 @@ class Frames:
     state: LinkState
 
 
+@pinned
 class FrameSource:
     """Frames of one scenario. Frame number i of a seed and stream is always the same, whatever batch it comes in.
 

@@ -8,11 +8,13 @@ from torch import Tensor, nn
 from otsm_torch._compute.batched import delayed, power
 from otsm_torch._compute.kernels import use_kernel
 from otsm_torch._compute.lanes import LANES
+from otsm_torch._compute.pinning import pinned
 from otsm_torch.detectors import banded_kernels
 from otsm_torch.errors import InputError
 from otsm_torch.settings import FrameFormat
 
 
+@pinned
 @dataclass(frozen=True)
 class BandedChannel:
     """`taps[b, l, n, d]` carries data sample d of block n to that block's observed row d + l.
@@ -64,7 +66,9 @@ class BandedChannel:
         Zero padding leaks the neighbours into a null. Smoothing |H|^2 by a triangular lag window stands for that.
         """
         rows = self.taps.shape[-1]
-        window = 1 - 2 * torch.fft.rfftfreq(rows, device=self.taps.device) * (rows > 2 * self.taps.shape[1])
+        window = 1 - 2 * torch.fft.rfftfreq(rows, device=self.taps.device, dtype=torch.float32) * (
+            rows > 2 * self.taps.shape[1]
+        )
         return torch.fft.irfft(torch.fft.rfft(power(self.response(rows))) * window, rows).clamp_min(1e-20)
 
 
@@ -95,9 +99,9 @@ class NormalEquations:
             )
         self._compiled = use_kernel(taps, samples, noise_variance)
         if self._compiled:
-            self._gram = torch.empty(batch, -(-blocks // LANES), rows, lags, 2, LANES)
+            self._gram = torch.empty(batch, -(-blocks // LANES), rows, lags, 2, LANES, dtype=torch.float32)
             self.matched = torch.empty(batch, blocks, rows, dtype=taps.dtype)
-            banded_kernels.build(taps, samples, self._gram, self.matched)
+            banded_kernels.build(batch, taps, samples, self._gram, self.matched)
             self.energy = self._untiled(self._gram[:, :, :, 0, 0])
         else:
             bands = [(delayed(taps[:, : lags - k], -k).conj() * taps[:, k:]).sum(1) for k in range(lags)]
@@ -117,8 +121,11 @@ class NormalEquations:
     def solve(self, right: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
         """(A + ridge I)^-1 `right`, and the diagonal of that inverse, both [batch, N, D]."""
         if self._compiled:
-            solution, diagonal = torch.empty_like(self.matched), torch.empty(*self._gram.shape[:3], LANES)
-            banded_kernels.solve(self._gram, ridge.contiguous(), right.contiguous(), solution, diagonal)
+            solution, diagonal = (
+                torch.empty_like(self.matched),
+                torch.empty(*self._gram.shape[:3], LANES, dtype=torch.float32),
+            )
+            banded_kernels.solve(len(right), self._gram, ridge.contiguous(), right.contiguous(), solution, diagonal)
             return solution, self._untiled(diagonal)
         w, x = self._entries(slice(None)), list(right.unbind(-1))
         lags, rows = len(w), len(x)
@@ -143,8 +150,8 @@ class NormalEquations:
     def sweep(self, frames: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
         """One Gauss-Seidel sweep for the listed frames, and |r - G start|^2 - |r|^2 for each."""
         if self._compiled:
-            out, cost = torch.empty(start.shape, dtype=start.dtype), torch.empty(len(start))
-            banded_kernels.sweep(self._gram, self.matched, frames, start.contiguous(), out, cost)
+            out, cost = torch.empty(start.shape, dtype=start.dtype), torch.empty(len(start), dtype=torch.float32)
+            banded_kernels.sweep(len(frames), self._gram, self.matched, frames, start.contiguous(), out, cost)
             return out, cost
         a, x, z = self._entries(frames), list(start.unbind(-1)), self.matched[frames].unbind(-1)
         cost = start.real.new_zeros(len(start))

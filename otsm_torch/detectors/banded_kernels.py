@@ -8,7 +8,6 @@ tile a vector is [row, 2, lane] and a band is [row, lag, 2, lane], with real and
 from typing import Any
 
 import numpy as np
-from numba import prange
 
 from otsm_torch._compute.kernels import Array, kernel, routine
 from otsm_torch._compute.lanes import LANES, if_less, load, spread, store
@@ -82,8 +81,8 @@ def _build_frame(taps: Array, samples: Array, gram: Array, matched: Array) -> No
 
 
 @kernel
-def build(taps: Array, samples: Array, gram: Array, matched: Array) -> None:
-    for frame in prange(len(taps)):
+def build(first: int, last: int, taps: Array, samples: Array, gram: Array, matched: Array) -> None:
+    for frame in range(first, last):
         _build_frame(taps[frame], samples[frame], gram[frame], matched[frame])
 
 
@@ -143,8 +142,8 @@ def _solve_frame(gram: Array, ridge: float, right: Array, solution: Array, diago
 
 
 @kernel
-def solve(gram: Array, ridge: Array, right: Array, solution: Array, diagonal: Array) -> None:
-    for frame in prange(len(gram)):
+def solve(first: int, last: int, gram: Array, ridge: Array, right: Array, solution: Array, diagonal: Array) -> None:
+    for frame in range(first, last):
         _solve_frame(gram[frame], ridge[frame], right[frame], solution[frame], diagonal[frame])
 
 
@@ -171,6 +170,8 @@ def _sweep_frame(gram: Array, matched: Array, start: Array, out: Array) -> float
 
 
 @kernel
-def sweep(gram: Array, matched: Array, frames: Array, start: Array, out: Array, cost: Array) -> None:
-    for k in prange(len(frames)):
+def sweep(
+    first: int, last: int, gram: Array, matched: Array, frames: Array, start: Array, out: Array, cost: Array
+) -> None:
+    for k in range(first, last):
         cost[k] = _sweep_frame(gram[frames[k]], matched[frames[k]], start[k], out[k])

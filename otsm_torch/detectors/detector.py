@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from otsm_torch._compute.pinning import pinned
 from otsm_torch.detectors.banded import BandedChannel
 from otsm_torch.errors import InputError
 from otsm_torch.link.qam import Qam
@@ -10,6 +11,7 @@ from otsm_torch.link.waveforms import Waveform
 from otsm_torch.settings import FrameFormat
 
 
+@pinned
 class Detector(nn.Module):
     """Turns samples, a banded channel and a noise variance into log-likelihood ratios (LLRs).
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from otsm_torch._compute.pinning import pinned
 from otsm_torch.detectors.banded import BandedChannel, NormalEquations
 from otsm_torch.detectors.detector import Detector
 from otsm_torch.link.waveforms import Waveform
@@ -64,6 +65,7 @@ def unbias(
     return waveform.demodulate(step) * boost.to(step.dtype), (noise[:, None, None] * error * boost).clamp_min(1e-12)
 
 
+@pinned
 class Lmmse(Detector):
     """The linear estimate of minimum mean squared error, (G^H G + N0 I)^-1 G^H r, block by block.
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute.batched import mean_power
+from otsm_torch._compute.pinning import pinned
 from otsm_torch.detectors.banded import BandedChannel, NormalEquations
 from otsm_torch.detectors.single_tap import SingleTap
 from otsm_torch.errors import check_number
@@ -13,6 +14,7 @@ from otsm_torch.settings import FrameFormat
 _RELAXATION = {4: 1.0, 16: 1.0, 64: 0.25, 256: 0.25}
 
 
+@pinned
 class Mfgs(SingleTap):
     """Matched-filter Gauss-Seidel: from the single-tap estimate, sweep and decide until the residual stops falling.
 

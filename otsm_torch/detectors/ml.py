@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from otsm_torch._compute.pinning import pinned
 from otsm_torch.detectors.banded import BandedChannel
 from otsm_torch.detectors.detector import Detector
 from otsm_torch.errors import InputError
@@ -33,6 +34,7 @@ def max_log_llrs(costs: Tensor) -> Tensor:
     return torch.stack(llrs[::-1], 1).clamp(-MAX_LLR, MAX_LLR)
 
 
+@pinned
 class Ml(Detector):
     """Minimises |r - G s - G' conj(s)|^2, where G' is the `image` channel, if there is one.
 

@@ -4,12 +4,14 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute.batched import mean_power, power
+from otsm_torch._compute.pinning import pinned
 from otsm_torch.detectors.banded import BandedChannel
 from otsm_torch.detectors.vamp_em import VampEm
 from otsm_torch.errors import check_number
 from otsm_torch.settings import FrameFormat
 
 
+@pinned
 class NearMl(VampEm):
     """Starts from the VAMP-EM answer and changes symbols for as long as that lowers the cost.
 

@@ -4,10 +4,12 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute.batched import power
+from otsm_torch._compute.pinning import pinned
 from otsm_torch.detectors.banded import BandedChannel, wrap
 from otsm_torch.detectors.detector import Detector
 
 
+@pinned
 class SingleTap(Detector):
     """Takes the channel as constant within a block; what it changes there counts as noise.
 

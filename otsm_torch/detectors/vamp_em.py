@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute.batched import mean_power, real_inner
+from otsm_torch._compute.pinning import pinned
 from otsm_torch.detectors.banded import BandedChannel, NormalEquations
 from otsm_torch.detectors.detector import Detector
 from otsm_torch.detectors.lmmse import Belief, ridge_for, unbias
@@ -14,6 +15,7 @@ from otsm_torch.settings import FrameFormat
 _ROUNDING = 1e-5
 
 
+@pinned
 class VampEm(Detector):
     """Vector approximate message passing: alternates an LMMSE step in time with the QAM posterior.
 

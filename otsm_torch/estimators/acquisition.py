@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute.batched import phasor
+from otsm_torch._compute.pinning import pinned
 from otsm_torch.estimators.carrier import estimate_carrier, quiet_bins
 from otsm_torch.estimators.cells import Cells
 from otsm_torch.estimators.fit import Start, Statistics
@@ -19,6 +20,7 @@ from otsm_torch.impairments.timing_offset import lagrange_taps
 _LEAST_ROTATION_VARIANCE, _ROTATION_PER_COMPRESSION = 0.03**2, 0.5
 
 
+@pinned
 class Acquisition(nn.Module):
     """Blind and pilot-based statistics of a frame, and the classical first guess that follows from them.
 

@@ -13,7 +13,7 @@ _TIE_BREAK = 0.02  # a mild preference for the band's middle, where several bins
 
 def quiet_bins(bins: int, like: Tensor) -> Tensor:
     """Which Doppler bins lie furthest from the band, once its middle is at bin 0."""
-    return torch.fft.fftfreq(bins, device=like.device).abs() > 0.5 - _QUIET_SHARE / 2
+    return torch.fft.fftfreq(bins, device=like.device, dtype=torch.float32).abs() > 0.5 - _QUIET_SHARE / 2
 
 
 def estimate_carrier(cells: Cells, signal: Tensor) -> tuple[Tensor, Tensor]:
@@ -29,7 +29,7 @@ def estimate_carrier(cells: Cells, signal: Tensor) -> tuple[Tensor, Tensor]:
     echoes = cells.pilot_window(signal)[:, 1:]
     bins = echoes.shape[1]
     spectrum = power(torch.fft.fft(echoes * taper(bins, echoes)[:, None], dim=1)).mean(2)
-    frequency = torch.fft.fftfreq(bins, device=signal.device)
+    frequency = torch.fft.fftfreq(bins, device=signal.device, dtype=torch.float32)
     penalty = (frequency.abs() - (0.5 - _QUIET_SHARE / 2)).clamp_min(0) + _TIE_BREAK * frequency**2
     middle = torch.fft.irfft(torch.fft.rfft(spectrum) * torch.fft.rfft(penalty), bins).argmin(1)
     centred = spectrum.gather(1, (torch.arange(bins, device=signal.device) + middle[:, None]) % bins)

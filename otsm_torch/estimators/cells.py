@@ -46,7 +46,7 @@ class Cells(nn.Module):
         self.segment = math.gcd(self.size, 8)  # samples that share one value of the phase track
         nodes = -np.cos(np.pi * (np.arange(NODES) + 0.5) / NODES) / 2
         rows = (np.arange(self.size) - self.pilot) / self.size
-        is_data = self.place(torch.ones(1, frame.sequency_bins, frame.data_rows))[0]
+        is_data = self.place(torch.ones(1, frame.sequency_bins, frame.data_rows, dtype=torch.float32))[0]
         flat = is_data.flatten()
         # Rows that every tap brings data to, if there are any. Else all that the data reach, each filled in part.
         data_only, self.data_fill = flat * flat.roll(self.lags - 1), 1.0
@@ -57,7 +57,7 @@ class Cells(nn.Module):
             "valid": self.from_samples(torch.ones(1, frame.samples))[0],
             "is_data": is_data,
             "data_only": data_only.view_as(is_data),
-            "time": (torch.arange(len(flat)) - len(flat) / 2).view_as(is_data),
+            "time": (torch.arange(len(flat), dtype=torch.float32) - len(flat) / 2).view_as(is_data),
             "node_times": torch.tensor(nodes),
             "node_weights": torch.tensor((np.vander(rows, NODES) @ np.linalg.inv(np.vander(nodes))).T),
         }
@@ -113,6 +113,6 @@ class Cells(nn.Module):
         """Linear interpolation, to every sample, of a track [batch, points] that is evenly spread over the frame."""
         step = self.count * self.size // track.shape[1]
         padded = torch.cat([track[:, :1], track, track[:, -1:]], 1).unfold(1, 3, 1)
-        place = (torch.arange(step, device=track.device) + 0.5) / step - 0.5
+        place = (torch.arange(step, device=track.device, dtype=torch.float32) + 0.5) / step - 0.5
         weights = torch.stack([(-place).clamp_min(0), 1 - place.abs(), place.clamp_min(0)])
         return (padded @ weights.to(track.dtype)).view(-1, self.count, self.size)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute.batched import mean_power, power
+from otsm_torch._compute.pinning import pinned
 from otsm_torch.errors import InputError, suggest
 from otsm_torch.estimators.cells import PILOT_FILTER_TAPS
 from otsm_torch.link.link import Link, LinkState
@@ -72,6 +73,7 @@ def true_pilot_filter(link: Link, state: LinkState) -> Tensor:
     return divide_filters(*(torch.nn.functional.pad(f, (0, PILOT_FILTER_TAPS - f.shape[1])) for f in filters))
 
 
+@pinned
 def true_estimates(link: Link, state: LinkState) -> Estimates:
     """What a perfect estimator would report."""
     values = state.impairments
@@ -95,6 +97,7 @@ def true_estimates(link: Link, state: LinkState) -> Estimates:
     )
 
 
+@pinned
 def true_labels(link: Link, state: LinkState) -> dict[str, Tensor]:
     """`true_estimates` by name, and what the stages drew."""
     return vars(true_estimates(link, state)) | state.stages.labels()

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute.batched import delayed, phasor, power
+from otsm_torch._compute.pinning import pinned
 from otsm_torch.estimators.cells import NODES, Cells
 from otsm_torch.estimators.fit import FIT_FEATURES, Fit, FrontEnd, Start
 from otsm_torch.estimators.residual import Residual
@@ -27,6 +28,7 @@ class Term(Protocol):
     def distort(self, values: dict[str, Tensor], sent: Tensor) -> Tensor: ...
 
 
+@pinned
 class LinkModel(nn.Module):
     """The equations that link a `Fit` to the samples. With the front end undone and the carrier taken out::
 

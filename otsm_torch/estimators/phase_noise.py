@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute.batched import power
+from otsm_torch._compute.pinning import pinned
 from otsm_torch.estimators.fit import Fit
 from otsm_torch.estimators.residual import Residual
 
@@ -32,6 +33,7 @@ class PhaseNoiseLevel:
     information: Tensor
 
 
+@pinned
 class PhaseNoiseEstimator(nn.Module):
     """Fits q W(f) to P_phase(f) - P_amplitude(f) by least squares, where W(f) = S / (2 sin(pi f))^2.
 
@@ -44,10 +46,12 @@ class PhaseNoiseEstimator(nn.Module):
         segments = score.shape[1]
         information = residual.gain_information.mean(1, keepdim=True).clamp_min(1e-6)
         # Without the line between its ends the track is periodic, and does not leak.
-        trend = torch.lerp(phase_rad[:, :1], phase_rad[:, -1:], torch.linspace(0, 1, segments).to(information))
+        trend = torch.lerp(
+            phase_rad[:, :1], phase_rad[:, -1:], torch.linspace(0, 1, segments, dtype=torch.float32).to(information)
+        )
         measured = torch.stack([phase_rad - trend + score.imag / information, score.real / information])
         of_phase, of_amplitude = power(torch.fft.rfft(measured, norm="ortho"))
-        frequency = torch.fft.rfftfreq(segments, device=score.device)
+        frequency = torch.fft.rfftfreq(segments, device=score.device, dtype=torch.float32)
         cycles, edges = frequency * (cells.size / cells.segment), information.new_tensor(_BAND_EDGES)[:, None]
         bands = ((cycles >= edges[:-1]) & (cycles < edges[1:])).to(information)
         walk = cells.segment / (2 * torch.sin(torch.pi * frequency)).square().clamp_min(1e-9)

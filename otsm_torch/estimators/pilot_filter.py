@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute.batched import delayed, limited, power
+from otsm_torch._compute.pinning import pinned
 from otsm_torch.estimators.cells import PILOT_FILTER_TAPS, Cells
 from otsm_torch.estimators.estimates import divide_filters
 from otsm_torch.estimators.fit import Fit, Statistics
@@ -46,6 +47,7 @@ def _shifted(values: Tensor) -> Tensor:
     return torch.stack([delayed(values.movedim(1, -1), k).movedim(-1, 1) for k in range(PILOT_FILTER_TAPS)], 1)
 
 
+@pinned
 class PilotFilterEstimator(nn.Module):
     """Finds the three-tap filters a and b by which the data's and the pilots' taps differ from the model's.
 
@@ -59,7 +61,7 @@ class PilotFilterEstimator(nn.Module):
         """For taps `[batch, lags, N + 1]`: the new pilot filter, the new taps, and the evidence that is left."""
         copies = _shifted(taps)
         flat = copies.flatten(2)
-        prior_precision = torch.eye(PILOT_FILTER_TAPS, device=taps.device) / _PRIOR_VARIANCE
+        prior_precision = torch.eye(PILOT_FILTER_TAPS, device=taps.device, dtype=torch.float32) / _PRIOR_VARIANCE
 
         def regress(weighted_copies: Tensor, score: Tensor) -> Tensor:
             information = (flat.conj() @ weighted_copies.flatten(2).mT).detach() + prior_precision

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute.batched import limited, mean_power, power
+from otsm_torch._compute.pinning import pinned
 from otsm_torch.estimators.estimator import Estimator
 from otsm_torch.estimators.fit import Fit, FrontEnd
 from otsm_torch.estimators.policy import Controls
@@ -31,6 +32,7 @@ def blind_front_end(samples: Tensor, is_data: Tensor) -> FrontEnd:
     return FrontEnd(scale, dc, image, torch.zeros_like(scale))
 
 
+@pinned
 class RxMixerEstimator(Estimator):
     """Damped Gauss-Newton steps: sum w e / (sum w + J_0) on the DC, sum w e p / (sum w |p|^2 + 4 J_0) on the image.
 

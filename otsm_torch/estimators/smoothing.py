@@ -35,7 +35,7 @@ def smooth_walk(information: Tensor, score: Tensor, step_precision: Tensor) -> T
 
 def taper(count: int, like: Tensor) -> Tensor:
     """A mild window of unit energy: low leakage for little loss of resolution."""
-    window = torch.sin(torch.pi * (torch.arange(count, device=like.device) + 0.5) / count).sqrt()
+    window = torch.sin(torch.pi * (torch.arange(count, device=like.device, dtype=torch.float32) + 0.5) / count).sqrt()
     return window / window.norm()
 
 
@@ -87,5 +87,5 @@ def smooth_taps(observed: Tensor, variance: Tensor, spectrum: Tensor, times: Ten
         # One step of refinement has the exact solution's gradient, without a backward pass through the factors.
         fitted = torch.fft.ifft(spectrum * torch.fft.fft(weights, bins))[..., :count]
         weights = weights + solve(observed - fitted - variance * weights)
-    shifts = phasor(2 * torch.pi * times[:, None] * torch.fft.fftfreq(bins, device=times.device))
+    shifts = phasor(2 * torch.pi * times[:, None] * torch.fft.fftfreq(bins, device=times.device, dtype=times.dtype))
     return torch.fft.ifft((spectrum * torch.fft.fft(weights, bins))[..., None, :] * shifts)[..., :count].mT

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from otsm_torch._compute.pinning import pinned
 from otsm_torch.estimators.estimator import Estimator
 from otsm_torch.estimators.fit import Fit, Statistics
 from otsm_torch.estimators.link_model import LinkModel
@@ -15,6 +16,7 @@ from otsm_torch.estimators.tap_evidence import gather_evidence
 from otsm_torch.estimators.timing import TimingEstimator
 
 
+@pinned
 class TapEstimator(Estimator):
     """Least-squares taps in each cell, h + (J_pilot + J_data I)^-1 (g_pilot + g_data), then a Wiener filter in time.
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute.batched import power
+from otsm_torch._compute.pinning import pinned
 from otsm_torch.estimators.cells import Cells
 from otsm_torch.estimators.fit import Fit
 from otsm_torch.estimators.policy import Controls
@@ -19,7 +20,7 @@ _NUDGE = 0.01  # samples, for the derivative of the interpolator
 
 
 def timing_grid() -> Tensor:
-    return torch.linspace(-MAX_TIMING, MAX_TIMING, TIMING_GRID)
+    return torch.linspace(-MAX_TIMING, MAX_TIMING, TIMING_GRID, dtype=torch.float32)
 
 
 class TimingSearch(nn.Module):
@@ -48,7 +49,7 @@ class TimingSearch(nn.Module):
         half = torch.einsum("gia,nabp->gnipb", self.inverses, torch.view_as_real(covariance))
         mixed = (half.flatten(1, 3) @ self.inverses.mT).unflatten(1, half.shape[1:4]).transpose(0, 1)
         mixed = torch.view_as_complex(mixed.mT.contiguous())
-        mixed = mixed + 1e-4 * torch.eye(mixed.shape[-1], device=mixed.device)
+        mixed = mixed + 1e-4 * torch.eye(mixed.shape[-1], device=mixed.device, dtype=torch.float32)
         alone, given_echoes = (
             torch.linalg.cholesky_ex(part).L.diagonal(dim1=-2, dim2=-1)[..., -4:].real.clamp_min(1e-6)
             for part in (mixed[..., -4:, -4:], mixed)
@@ -62,6 +63,7 @@ class TimingSearch(nn.Module):
         return timing, (likelihood * (self.grid - timing[:, None]) ** 2).sum(1) + _LEAST_VARIANCE
 
 
+@pinned
 class TimingEstimator(nn.Module):
     """A Gauss-Newton step on the offset t: (g - (t - t_0) / P) / (J + 1 / P), for the first guess t_0 of variance P.
 

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from otsm_torch._compute.batched import power
+from otsm_torch._compute.pinning import pinned
 from otsm_torch.estimators.drift import smooth_drift, tx_phase_step_variance
 from otsm_torch.estimators.estimator import Estimator
 from otsm_torch.estimators.fit import Fit
@@ -10,6 +11,7 @@ from otsm_torch.estimators.policy import Controls
 from otsm_torch.estimators.residual import Residual
 
 
+@pinned
 class TxDcEstimator(Estimator):
     """The Tx DC of each cell, from the error's mean over the K data rows, smoothed over the cells.
 

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from otsm_torch._compute.batched import limited, power
+from otsm_torch._compute.pinning import pinned
 from otsm_torch.estimators.drift import smooth_drift, tx_phase_step_variance
 from otsm_torch.estimators.estimator import Estimator
 from otsm_torch.estimators.fit import Fit
@@ -12,6 +13,7 @@ from otsm_torch.estimators.residual import Residual
 _MAX_IMAGE = 0.5  # An image rejection of 6 dB. The limit stops a fit to wrong data from running away.
 
 
+@pinned
 class TxImageEstimator(Estimator):
     """The weight of conj(s) in each cell, smoothed over the cells.
 

@@ -14,6 +14,7 @@ from matplotlib.colors import is_color_like
 from matplotlib.markers import MarkerStyle
 from torch import Tensor, nn
 
+from otsm_torch._compute.pinning import pinned
 from otsm_torch._compute.randomness import seeded
 from otsm_torch._identity import describe, snake_case
 from otsm_torch.detectors import Detector
@@ -84,8 +85,7 @@ class Definition:
         if weights is None and model is not None:
             return Definition(model)
         weights = weights if isinstance(weights, Weights) else Weights.load(weights)
-        with seeded(0):  # Building a model draws its first values.
-            return Definition(weights.model(copy.deepcopy(model)), weights=weights)
+        return Definition(weights.model(copy.deepcopy(model)), weights=weights)
 
     @property
     def default_name(self) -> str:
@@ -250,6 +250,7 @@ def _with_name(value: Any) -> tuple[str, Any]:
     return str(value) if isinstance(value, str | Path) else definition.default_name, definition
 
 
+@pinned
 def build_receiver(
     name: str,
     frame: FrameFormat,

@@ -49,7 +49,7 @@ def estimation_errors(
 
     def draw(stream: str, start: int, total: int, ebn0_db: float) -> tuple[Tensor, dict[str, Tensor]]:
         random = FrameRandom(seed, stream, start, min(batch_size, total - start))
-        noise_variance = torch.full((random.count,), case.frame.noise_variance(ebn0_db))
+        noise_variance = torch.full((random.count,), case.frame.noise_variance(ebn0_db), dtype=torch.float32)
         batch = source.draw_with(random, hardware(random), noise_variance)
         return batch.received, true_labels(source.link, batch.state)
 

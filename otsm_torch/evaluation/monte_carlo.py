@@ -13,6 +13,8 @@ import numpy as np
 import torch
 
 from otsm_torch._compute.batched import take
+from otsm_torch._compute.kernels import compile_seconds
+from otsm_torch._compute.pinning import pinned
 from otsm_torch._identity import state_digest
 from otsm_torch.analysis import abep
 from otsm_torch.coding.source import Frames, FrameSource
@@ -31,22 +33,28 @@ from otsm_torch.settings import check_batch
 _SAVE_SECONDS = 2.0
 
 
+def _clock() -> float:
+    """Seconds, which stand still while kernels compile."""
+    return time.perf_counter() - compile_seconds()
+
+
 def count_errors(receiver: Receiver | InformedReceiver, frames: Frames, until_failed: int | None = None) -> Counts:
     """Run a receiver, and count up to the frame that makes `until_failed` failures, if there is one."""
-    began = time.perf_counter()
+    began = _clock()
     reception = run_receiver(receiver, frames)
     # numpy compares and sums bytes several times faster than torch does.
     wrong = (reception.bits.cpu().numpy() ^ frames.message.cpu().numpy()).sum(2, dtype=np.int32)
-    raw = ((reception.llrs.numpy(force=True) < 0).view(np.uint8) ^ frames.frame_bits.cpu().numpy()).sum(
+    raw = ((reception.llrs.float().numpy(force=True) < 0).view(np.uint8) ^ frames.frame_bits.cpu().numpy()).sum(
         1, dtype=np.int32
     )
     errors = np.stack([wrong.sum(1), (wrong > 0).sum(1), raw]).astype(np.int64)
     if until_failed is not None:
         errors = errors[:, : np.searchsorted(np.cumsum(errors[0] > 0), until_failed) + 1]
     sums = (int(total) for kind in errors for total in (kind.sum(), (kind**2).sum()))
-    return Counts(errors.shape[1], int((errors[0] > 0).sum()), *sums) + Counts(seconds=time.perf_counter() - began)
+    return Counts(errors.shape[1], int((errors[0] > 0).sum()), *sums) + Counts(seconds=_clock() - began)
 
 
+@pinned
 class Evaluation:
     """Runs a plan, or one shard of it. Construction refuses any case that cannot run.
 
@@ -174,9 +182,9 @@ class Evaluation:
         index, _, ebn0_db = keys[0]
         source, receivers = self._parts(index)
         if bounds := [key for key in keys if key[1] in ANALYTICAL]:
-            began = time.perf_counter()
+            began = _clock()
             value = abep(source, ebn0_db, printed=bounds[0][1] == "abep_printed")
-            counts[bounds[0]] = Counts(seconds=time.perf_counter() - began, analytical_ber=value)
+            counts[bounds[0]] = Counts(seconds=_clock() - began, analytical_ber=value)
             return 0
         seen = {key: counts.get(key, Counts()) for key in keys}
         start = min(so_far.frames for so_far in seen.values())

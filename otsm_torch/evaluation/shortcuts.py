@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from otsm_torch._compute.pinning import pinned
 from otsm_torch.errors import check_number, plain
 from otsm_torch.evaluation.catalogue import Catalogue, named
 from otsm_torch.evaluation.curves import Row
@@ -41,6 +42,7 @@ def _case(
     return Case(frame, channel, scenario_of(scenario), names, points, stages=Stages.of(stages)), define
 
 
+@pinned
 def evaluate(
     receivers: Any = ("mfgs", "vamp_em", "near_ml", "pilot", "classical_hwic", "mtl_hwic", "oracle"),
     *,
@@ -96,6 +98,7 @@ def evaluate(
     return results
 
 
+@pinned
 def evaluate_estimates(
     receivers: Any = ("classical_hwic", "mtl_hwic"),
     *,

@@ -7,11 +7,11 @@ from functools import lru_cache
 
 import numpy as np
 import torch
-from numba import prange
 from torch import Tensor, nn
 
 from otsm_torch._compute.batched import delayed, power
 from otsm_torch._compute.kernels import Array, kernel, routine, use_kernel
+from otsm_torch._compute.pinning import pinned
 from otsm_torch.errors import check_number
 from otsm_torch.settings import MAX_AMPLIFIER_DEPTH, MAX_AMPLIFIER_ORDER
 
@@ -20,6 +20,7 @@ MEMORY_RATIO = 0.1 * cmath.exp(0.25j * math.pi)
 AM_PM_RAD = math.pi / 6
 
 
+@pinned
 @dataclass(frozen=True)
 class AmplifierValues:
     """An amplifier for each frame.
@@ -60,6 +61,7 @@ def _laguerre() -> tuple[Array, Array]:
     return np.polynomial.laguerre.laggauss(16)
 
 
+@pinned
 def soft_limiter_shape(
     depth: int, order: int, am_pm_rad: float = AM_PM_RAD, knee: float = 4.0, memory: complex = MEMORY_RATIO
 ) -> Tensor:
@@ -75,6 +77,7 @@ def soft_limiter_shape(
     return torch.from_numpy(complex(memory) ** lags * curve * (lags + orders <= order))
 
 
+@pinned
 class PowerAmplifier(nn.Module):
     """out[q] = sum_ij rho_ij x[q - i] |x[q - i]|^j, where x is the input with its magnitude limited.
 
@@ -103,7 +106,7 @@ class PowerAmplifier(nn.Module):
         limit = values.limit.to(samples.real.dtype).expand(len(samples))
         if use_kernel(samples, rho, limit):
             out = torch.empty(samples.shape, dtype=samples.dtype)
-            _amplify(samples.contiguous(), rho.contiguous(), limit.contiguous(), out)
+            _amplify(len(out), samples.contiguous(), rho.contiguous(), limit.contiguous(), out)
             return out
         magnitude = samples.abs()
         limited = torch.minimum(magnitude, limit[:, None])
@@ -141,6 +144,6 @@ def _amplify_frame(samples: Array, rho: Array, limit: float, out: Array) -> None
 
 
 @kernel
-def _amplify(samples: Array, rho: Array, limit: Array, out: Array) -> None:
-    for frame in prange(len(samples)):
+def _amplify(first: int, last: int, samples: Array, rho: Array, limit: Array, out: Array) -> None:
+    for frame in range(first, last):
         _amplify_frame(samples[frame], rho[frame], limit[frame], out[frame])

@@ -7,11 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from otsm_torch._compute.pinning import pinned
 from otsm_torch._files import read_stamped, write_stamped
 from otsm_torch.errors import check_number
 from otsm_torch.settings import MAX_AMPLIFIER_DEPTH, MAX_AMPLIFIER_ORDER
 
 
+@pinned
 @dataclass(frozen=True)
 class AmplifierModel:
     """Coefficients [depth + 1, order + 1] of (12), for an input whose largest measured magnitude is 1.

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from otsm_torch._compute.pinning import pinned
 from otsm_torch._compute.randomness import FrameRandom, seeded
 from otsm_torch._identity import describe
 from otsm_torch.errors import InputError, check_choice
@@ -34,11 +35,16 @@ class StageDraws:
         for place, values in self.values.items():
             for name, value in values.items():
                 if value[0].numel() == 1:
-                    parts = {"_real": value.real, "_imag": value.imag} if value.is_complex() else {"": value + 0.0}
+                    parts = (
+                        {"_real": value.real, "_imag": value.imag}
+                        if value.is_complex()
+                        else {"": value if value.is_floating_point() else value.float()}
+                    )
                     labels |= {f"{place}_{name}{suffix}": part.flatten() for suffix, part in parts.items()}
         return labels
 
 
+@pinned
 @dataclass(frozen=True)
 class Stages:
     """Modules from complex samples `[batch, time]` to the same, which act after the amplifier or last of all.

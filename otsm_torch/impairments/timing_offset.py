@@ -5,6 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute.batched import per_frame, phasor, power
+from otsm_torch._compute.pinning import pinned
 from otsm_torch.errors import check_number
 
 REACH = 2  # The interpolator reads up to this many samples on either side.
@@ -33,6 +34,7 @@ def lagrange_response(offset: Tensor, bins: int) -> Tensor:
     return lagrange_taps(offset).to(basis.dtype) @ basis
 
 
+@pinned
 class TimingOffset(nn.Module):
     """out[q] = in(q + offset), by cubic Lagrange interpolation. The signal is zero outside the frame.
 

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from otsm_torch._compute.pinning import pinned
 from otsm_torch._compute.randomness import FrameRandom
 from otsm_torch._files import stamp
 from otsm_torch.errors import InputError, check_choice, check_number, check_numbers, plain
@@ -25,6 +26,7 @@ _SAMPLES_AT_ONCE = 2**19
 Item = dict[str, Tensor]
 
 
+@pinned
 class FrameDataset(torch.utils.data.Dataset[Item]):
     """Labelled frames, made when they are asked for, each with its own data, channel, noise and impairments.
 

@@ -18,6 +18,7 @@ from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from otsm_torch._compute.pinning import pinned
 from otsm_torch._files import atomic, first_difference
 from otsm_torch._identity import class_name
 from otsm_torch.errors import InputError, check_choice, check_number, make_plain
@@ -164,6 +165,7 @@ def _check_resume(path: Path, recipe: Recipe, ranks: int) -> None:
         )
 
 
+@pinned
 def train(
     model: Model,
     recipe: Recipe,
@@ -225,7 +227,7 @@ def train(
         loggers = [TensorBoardLogger(folder, name="tensorboard", version="", default_hp_metric=False)]
     module, data = TrainingModule(model.train(), recipe, name, baselines), _Data(settings.validation_batches)
     module.stream.batch(0, 1)
-    with _lightning_messages():
+    with _lightning_messages(), torch.enable_grad():
         trainer = lightning.Trainer(
             accelerator=settings.accelerator,
             devices=settings.devices,

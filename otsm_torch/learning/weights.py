@@ -13,6 +13,8 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute.randomness import seeded
 from otsm_torch._files import atomic, check_file, check_stamp, stamp
 from otsm_torch._identity import snake_case, state_digest
 from otsm_torch.errors import InputError
@@ -81,6 +83,7 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     return dict(content)
 
 
+@pinned
 @dataclass(frozen=True)
 class Weights:
     """A trained model's values, as a file holds them.
@@ -153,7 +156,8 @@ class Weights:
                 "Name that model yourself, as the model that trained it: model=... beside the checkpoint."
             )
         try:
-            model = MultiTaskModel(**settings) if into is None else into
+            with seeded(0):  # Building a model draws its first values.
+                model = MultiTaskModel(**settings) if into is None else into
             model.load_state_dict(self.tensors)
         except (RuntimeError, TypeError, AttributeError) as error:
             raise InputError(
@@ -189,6 +193,7 @@ class Weights:
             )
 
 
+@pinned
 def learned_receiver(frame: FrameFormat, checkpoint: str | Path | None = None) -> HwicReceiver:
     """`mtl_hwic`, with the shipped weights unless `checkpoint` names others.
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute.batched import phasor
+from otsm_torch._compute.pinning import pinned
 from otsm_torch._compute.randomness import FrameRandom
 from otsm_torch.errors import InputError
 from otsm_torch.settings import ChannelModel, FrameFormat
@@ -57,6 +58,7 @@ def apply_adjoint(taps: Tensor, samples: Tensor, first_lag: int = 0) -> Tensor:
     return out[:, reach : reach + length].conj()
 
 
+@pinned
 class DoublySpreadChannel(nn.Module):
     """g[l, q] = sum_i h_i exp(2j pi k_i (q - l)/(M N)) sinc(l - l_i), on the taps 0..l_max and `spill_taps` more.
 

@@ -3,10 +3,12 @@
 import torch
 from torch import Tensor, nn
 
+from otsm_torch._compute.pinning import pinned
 from otsm_torch.link.waveforms import Waveform
 from otsm_torch.settings import FrameFormat
 
 
+@pinned
 class Framer(nn.Module):
     """Data symbols [batch, N, D] to the time signal [batch, samples], equations (4) to (9).
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute.batched import map_tensors, phasor, power, to_precision
+from otsm_torch._compute.pinning import pinned
 from otsm_torch._compute.randomness import FrameRandom
 from otsm_torch.impairments.amplifier import FIT_RANGE, AmplifierValues, PowerAmplifier, soft_limiter_shape
 from otsm_torch.impairments.amplifier_file import AmplifierModel
@@ -26,6 +27,7 @@ from otsm_torch.link.tdl import draw_tdl_paths
 from otsm_torch.settings import TDL_PROFILES, ChannelModel, FrameFormat, Scenario
 
 
+@pinned
 @dataclass(frozen=True)
 class Impairments:
     """The hardware of each frame of a batch. Gradients reach every tensor.
@@ -111,6 +113,7 @@ def file_digests(channel: ChannelModel, scenario: Scenario) -> dict[str, str]:
     return digests
 
 
+@pinned
 class Link(nn.Module):
     """Tx mixer, amplifier, Tx stages, channel, noise, Rx mixer, timing offset and Rx stages, in that order.
 

@@ -5,12 +5,14 @@ import math
 import torch
 from torch import Tensor, nn
 
+from otsm_torch._compute.pinning import pinned
 from otsm_torch.errors import check_choice
 
 # Far past certainty, and small enough that sums over a codeword stay finite in single precision.
 MAX_LLR = 1e4
 
 
+@pinned
 class Qam(nn.Module):
     """A symbol takes its first bits for the real axis and the rest for the imaginary axis.
 

@@ -1,12 +1,13 @@
 """The 3GPP TR 38.901 TDL channels, drawn by Sionna."""
 
+import threading
 from functools import lru_cache
 from typing import Any
 
 import torch
 
+from otsm_torch._compute.optional import import_sionna
 from otsm_torch._compute.randomness import FrameRandom
-from otsm_torch.errors import import_sionna
 from otsm_torch.link.channel import Paths, check_delays
 from otsm_torch.settings import ChannelModel, FrameFormat
 
@@ -15,24 +16,24 @@ _POINTS_PER_CYCLE = 64
 
 
 @lru_cache
-def _generator(model: ChannelModel) -> Any:
-    speed = model.speed_kmh / 3.6
-    tdl = import_sionna("phy.channel.tr38901").TDL
-    letter = model.profile[-1].upper()
-    return tdl(letter, model.delay_spread_ns * 1e-9, model.carrier_hz, min_speed=speed, max_speed=speed, device="cpu")
+def _tdl(model: ChannelModel, _thread: int) -> Any:
+    """With a generator of its own in place of Sionna's global one, and so one for each thread."""
+    kind = type("Tdl", (import_sionna("phy.channel.tr38901").TDL,), {"torch_rng": torch.Generator()})
+    letter, speed = model.profile[-1].upper(), model.speed_kmh / 3.6
+    fixed = {"min_speed": speed, "max_speed": speed, "precision": "single", "device": "cpu"}
+    return kind(letter, model.delay_spread_ns * 1e-9, model.carrier_hz, **fixed)
 
 
 def draw_tdl_paths(model: ChannelModel, frame: FrameFormat, random: FrameRandom) -> Paths:
-    """Each frame has its own seed, so that it does not depend on its batch. This reseeds Sionna."""
-    generator, config = _generator(model), import_sionna("phy").config
+    """Each frame has its own seed, so that it does not depend on its batch."""
+    tdl = _tdl(model, threading.get_ident())
     duration = (frame.samples - 1) / frame.sample_rate_hz
     points = min(frame.samples, 2 + int(_POINTS_PER_CYCLE * model.max_doppler_hz * duration))
     coarse = []
-    with torch.random.fork_rng([]):
-        for seed in random.words("tdl", 1)[:, 0]:
-            config.seed = int(seed) >> 33
-            gains, delays_s = generator(1, points, (points - 1) / duration)
-            coarse.append(gains.reshape(-1, points))
+    for seed in random.words("tdl", 1)[:, 0]:
+        tdl.torch_rng.manual_seed(int(seed) >> 33)
+        gains, delays_s = tdl(1, points, (points - 1) / duration)
+        coarse.append(gains.reshape(-1, points))
     planes = torch.view_as_real(torch.stack(coarse)).movedim(-1, 2).flatten(1, 2)
     planes = torch.nn.functional.interpolate(planes, frame.samples, mode="linear", align_corners=True)
     fading = torch.complex(planes[:, 0::2], planes[:, 1::2])

@@ -9,6 +9,7 @@ import scipy.linalg
 import torch
 from torch import Tensor, nn
 
+from otsm_torch._compute.pinning import pinned
 from otsm_torch.errors import check_choice
 
 
@@ -21,6 +22,7 @@ def walsh_matrix(size: int, dtype: torch.dtype = torch.float64, device: torch.de
         return (natural[order] / size**0.5).to(device, dtype)
 
 
+@pinned
 class Waveform(nn.Module):
     """A unitary transform between symbols and data samples, both `[..., N, D]`.
 

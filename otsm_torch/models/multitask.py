@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute.batched import map_tensors, power, take
+from otsm_torch._compute.pinning import pinned
 from otsm_torch.coding.source import Frames
 from otsm_torch.errors import check_choice, check_number
 from otsm_torch.estimators.estimates import true_estimates, true_pilot_filter
@@ -36,6 +37,7 @@ def _log_ratio(estimate: Tensor, truth: Tensor) -> Tensor:
     return nn.functional.smooth_l1_loss(estimate.log(), truth.detach().log(), beta=0.2)
 
 
+@pinned
 class MultiTaskModel(Model):
     """The multi-task network of `mtl_hwic`: a policy for the estimators, with a head for each impairment.
 
@@ -85,7 +87,8 @@ class MultiTaskModel(Model):
 
     def receiver(self, frame: FrameFormat) -> HwicReceiver:
         if frame not in self._receivers:
-            self._receivers[frame] = HwicReceiver(frame, self.policy)
+            with torch.inference_mode(False):  # It may serve training later.
+                self._receivers[frame] = HwicReceiver(frame, self.policy)
         return self._receivers[frame].to(self.policy.grid.device)
 
     def loss_weight(self, name: str) -> float:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import fields
+from functools import partial
 from itertools import pairwise
 
 import torch
@@ -45,6 +46,7 @@ _SIZES = {
 }
 _CONTEXT = 32  # what each head takes from the trunk
 _FIRST_GUESS_OUTPUTS = {"timing": TIMING_GRID + 1, "amplifier": 9, "snr": 1}
+_Linear, _LayerNorm = partial(nn.Linear, dtype=torch.float32), partial(nn.LayerNorm, dtype=torch.float32)
 
 
 def sizes(name: str, sample_rate_hz: float) -> tuple[float, float]:
@@ -56,8 +58,8 @@ def _head(*widths: int) -> nn.Sequential:
     """An MLP whose output starts at zero, so that an untrained network is the classical receiver."""
     layers: list[nn.Module] = []
     for inputs, outputs in pairwise(widths[:-1]):
-        layers += [nn.Linear(inputs, outputs), nn.SiLU()]
-    last = nn.Linear(widths[-2], widths[-1])
+        layers += [_Linear(inputs, outputs), nn.SiLU()]
+    last = _Linear(widths[-2], widths[-1])
     nn.init.zeros_(last.weight)
     nn.init.zeros_(last.bias)
     return nn.Sequential(*layers, last)
@@ -70,12 +72,11 @@ def _factor(output: Tensor, reach: float) -> Tensor:
 class _Trunk(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.entry = nn.Linear(FEATURES, width)
+        self.entry = _Linear(FEATURES, width)
         self.blocks = nn.ModuleList(
-            nn.Sequential(nn.LayerNorm(width), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, width))
-            for _ in range(3)
+            nn.Sequential(_LayerNorm(width), _Linear(width, width), nn.SiLU(), _Linear(width, width)) for _ in range(3)
         )
-        self.norm = nn.LayerNorm(width)
+        self.norm = _LayerNorm(width)
 
     def forward(self, features: Tensor) -> Tensor:
         hidden = self.entry(features)
@@ -89,11 +90,11 @@ class _SpectrumNet(nn.Module):
 
     def __init__(self, width: int = 24) -> None:
         super().__init__()
-        self.entry = nn.Linear(4, width)
-        self.condition = nn.Linear(_CONTEXT + FIT_FEATURES, width)
-        self.layers = nn.ModuleList(nn.Linear(3 * width, width) for _ in range(4))
-        self.shared = nn.Linear(width, 16)
-        self.own = nn.Linear(9, 16)
+        self.entry = _Linear(4, width)
+        self.condition = _Linear(_CONTEXT + FIT_FEATURES, width)
+        self.layers = nn.ModuleList(_Linear(3 * width, width) for _ in range(4))
+        self.shared = _Linear(width, 16)
+        self.own = _Linear(9, 16)
         self.exit = _head(16, 16, 1)
 
     def forward(self, condition: Tensor, classical: Tensor, periodogram: Tensor, floor: Tensor) -> Tensor:
@@ -102,7 +103,9 @@ class _SpectrumNet(nn.Module):
 
         ratio = periodogram / floor
         pooled = ratio.mean(1)
-        frequency = 4 * torch.fft.fftfreq(ratio.shape[-1], device=ratio.device).abs().expand_as(pooled) - 1
+        frequency = (
+            4 * torch.fft.fftfreq(ratio.shape[-1], device=ratio.device, dtype=torch.float32).abs().expand_as(pooled) - 1
+        )
         relative = level(pooled / pooled.mean(1, keepdim=True))
         hidden = self.entry(torch.stack([level(pooled), relative, level((classical / floor).mean(1)), frequency], -1))
         hidden = hidden + self.condition(condition)[:, None]
@@ -131,7 +134,7 @@ class MultiTaskPolicy(Policy):
         self.learned = tuple(learned)
         self._owners = [*TASKS, "tracker"]
         self.trunks = nn.ModuleList(_Trunk(width) for _ in range(1 if shared_trunk else len(self._owners)))
-        self.contexts = nn.ModuleDict({owner: nn.Linear(width, _CONTEXT) for owner in self._owners})
+        self.contexts = nn.ModuleDict({owner: _Linear(width, _CONTEXT) for owner in self._owners})
         self.first_guess = nn.ModuleDict({task: _head(width, 64, n) for task, n in _FIRST_GUESS_OUTPUTS.items()})
         self.reports = nn.ModuleDict(
             {task: _head(_CONTEXT + FIT_FEATURES + len(_SIZES), 48, 2 * len(names)) for task, names in TASKS.items()}

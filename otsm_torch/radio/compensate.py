@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from otsm_torch._compute.kernels import Array
+from otsm_torch._compute.pinning import pinned
 from otsm_torch.estimators.fit import FrontEnd
 from otsm_torch.estimators.timing import MAX_TIMING
 from otsm_torch.formats.reading import Recording
@@ -32,6 +33,7 @@ def _compensated(recording: Recording, measured: dict[str, float], rate: float, 
         yield kept * np.exp(2j * math.pi * measured["cfo_hz"] / rate * np.arange(first, first + len(kept)))
 
 
+@pinned
 def compensate(
     recording: Recording,
     output: str | Path,

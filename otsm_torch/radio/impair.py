@@ -11,6 +11,7 @@ import torch
 
 from otsm_torch._compute.batched import map_tensors, phasor, to_precision
 from otsm_torch._compute.kernels import Array
+from otsm_torch._compute.pinning import pinned
 from otsm_torch.errors import InputError, check_number
 from otsm_torch.formats.reading import Recording
 from otsm_torch.formats.writing import write_recording
@@ -99,6 +100,7 @@ def _impaired(
         yield rms * piece
 
 
+@pinned
 def impair(
     recording: Recording,
     output: str | Path,

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from otsm_torch._compute.pinning import pinned
 from otsm_torch._files import file_crc, save_figure, scratch_for, write_stamped
 from otsm_torch.errors import InputError
 from otsm_torch.formats.reading import Recording
@@ -68,6 +69,7 @@ def _unused(output: Path) -> Path:
     return next(name for name in names if not name.exists())
 
 
+@pinned
 def receive(
     recording: Recording,
     output: str | Path,

@@ -8,6 +8,7 @@ import scipy.signal
 import torch
 
 from otsm_torch._compute.kernels import Array
+from otsm_torch._compute.pinning import pinned
 from otsm_torch._files import check_file, file_crc
 from otsm_torch.coding.modem import Modem
 from otsm_torch.errors import check_number
@@ -44,6 +45,7 @@ def _shaped(symbols: Iterator[Array], oversampling: int) -> Iterator[Array]:
         yield shaped
 
 
+@pinned
 def transmit(
     source: str | Path, output: str | Path, frame: FrameFormat, oversampling: int = 2, datatype: str = "cf32_le"
 ) -> int:

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from numba import prange
 from torch import Tensor
 
 from otsm_torch._compute.batched import delayed
@@ -28,7 +27,7 @@ class Cascade:
         parts = (self.tx_turn, self.memory, self.taps, self.rx_turn, self.mix, self.interpolator)
         if use_kernel(*parts):
             out = torch.empty(len(self.taps), count, self.taps.shape[-1], dtype=self.taps.dtype)
-            _fold(*(p if p is self.taps else p.contiguous() for p in parts), self.first_lag, first, out)
+            _fold(len(out), *(p if p is self.taps else p.contiguous() for p in parts), self.first_lag, first, out)
             return out
         spare = self.memory.shape[1] - 1
         inner = sum(
@@ -100,7 +99,17 @@ def _fold_frame(
 
 @kernel
 def _fold(
-    tx: Array, memory: Array, taps: Array, rx: Array, mix: Array, weights: Array, taps_lag: int, first: int, out: Array
+    start: int,
+    stop: int,
+    tx: Array,
+    memory: Array,
+    taps: Array,
+    rx: Array,
+    mix: Array,
+    weights: Array,
+    taps_lag: int,
+    first: int,
+    out: Array,
 ) -> None:
-    for b in prange(len(out)):
+    for b in range(start, stop):
         _fold_frame(tx[b], memory[b], taps[b], rx[b], mix[b], weights[b], taps_lag, first, out[b])

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute.batched import power
+from otsm_torch._compute.pinning import pinned
 from otsm_torch.detectors.linearisation import Linearisation
 from otsm_torch.detectors.lmmse import Belief
 from otsm_torch.errors import check_number
@@ -46,6 +47,7 @@ class Analysis:
     others: dict[str, Tensor] = field(default_factory=dict)
 
 
+@pinned
 class HwicReceiver(Receiver):
     """Hardware impairment compensation: fits a model of the whole link, with the decoder in the loop.
 

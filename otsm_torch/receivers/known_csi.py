@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute.batched import power, take
+from otsm_torch._compute.pinning import pinned
 from otsm_torch.detectors import BandedChannel, Detector
 from otsm_torch.detectors.ml import all_bit_patterns, max_log_llrs
 from otsm_torch.errors import check_choice
@@ -16,6 +17,7 @@ from otsm_torch.settings import ChannelModel, FrameFormat
 MAX_TRUE_ML_BITS = 12  # Each candidate goes through the whole transmitter.
 
 
+@pinned
 class KnownCsiReceiver(InformedReceiver):
     """Runs a detector on the link's linear part, built from the imperfect channel state information (CSI).
 
@@ -61,6 +63,7 @@ class KnownCsiReceiver(InformedReceiver):
         return out
 
 
+@pinned
 class TrueMlReceiver(InformedReceiver):
     """Exact ML with the true channel and the true, non-linear hardware: no receiver has fewer frame errors.
 

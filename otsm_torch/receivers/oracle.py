@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute.batched import mean_power, phasor, power
+from otsm_torch._compute.pinning import pinned
 from otsm_torch.detectors import BandedChannel
 from otsm_torch.detectors.linearisation import Linearisation
 from otsm_torch.detectors.lmmse import Belief
@@ -28,6 +29,7 @@ class _Known:
     nonlinear_power: Tensor  # what image and distortion add while the data are unknown
 
 
+@pinned
 class OracleReceiver(InformedReceiver):
     """Undoes the Rx chain exactly. Cancels the Tx image, DC and distortion with the decoder in the loop.
 

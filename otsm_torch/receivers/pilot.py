@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute.batched import phasor
+from otsm_torch._compute.pinning import pinned
 from otsm_torch.detectors import BandedChannel, VampEm
 from otsm_torch.estimators.carrier import estimate_carrier, quiet_bins
 from otsm_torch.estimators.cells import Cells
@@ -13,6 +14,7 @@ from otsm_torch.receivers.receiver import Receiver, Reception
 from otsm_torch.settings import FrameFormat
 
 
+@pinned
 class PilotReceiver(Receiver):
     """Wiener interpolation of the pilots with their own Doppler spectrum, then VAMP-EM. It compensates nothing.
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute.batched import map_tensors
+from otsm_torch._compute.pinning import pinned
 from otsm_torch.coding.modem import Modem
 from otsm_torch.coding.source import Frames
 from otsm_torch.errors import InputError
@@ -28,6 +29,7 @@ class Reception:
     llrs: Tensor
 
 
+@pinned
 class _Decoding(nn.Module):
     knows: str
 
@@ -89,6 +91,7 @@ class Receiver(_Decoding):
         return samples * (1 / peak[:, None]), peak
 
 
+@pinned
 class InformedReceiver(_Decoding):
     """A yardstick, which is told some of the truth about each frame.
 

@@ -1,0 +1,61 @@
+"""Running a loop on as many threads as torch uses, from any thread and in any forked process."""
+
+import ctypes
+import os
+import sys
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any
+
+import torch
+
+_Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+
+
+@cache
+def _openmp() -> Any:
+    """GOMP_parallel of torch's own runtime, or None. Its idle threads spin, and slow down any others."""
+    start = getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None) if sys.platform == "linux" else None
+    if start is not None:
+        start.argtypes, start.restype = (_Task, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None
+    return start
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(os.cpu_count(), "otsm_torch")
+
+
+def share_out(work: Callable[[int, int], None], count: int) -> None:
+    """Call `work(first, last)` on parts of `range(count)` at once. It should release the GIL."""
+    openmp, threads = _openmp(), min(torch.get_num_threads(), count)
+    parts = iter([(count * k // threads, count * (k + 1) // threads) for k in range(threads)])  # Each is taken once.
+    failures: list[BaseException] = []
+
+    def take_parts(_: Any = None) -> None:
+        try:
+            for part in parts:
+                work(*part)
+        except BaseException as error:  # ctypes would drop it, Ctrl-C included.
+            failures.append(error)
+
+    helpers = [_pool().submit(take_parts) for _ in range(threads - 1) if openmp is None]
+    if threads > 1 and openmp is not None:
+        openmp(_Task(take_parts), None, torch.get_num_threads(), 0)
+    take_parts()
+    for helper in helpers:
+        helper.result()
+    if failures:
+        raise failures[0]
+
+
+def _after_fork() -> None:
+    """A child has none of its parent's threads, and OpenMP would wait for them for ever, in torch's own loops too."""
+    _pool.cache_clear()
+    if _openmp.cache_info().currsize:
+        torch.set_num_threads(1)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
