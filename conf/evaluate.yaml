@@ -22,6 +22,7 @@ sweep: # plot against this setting in place of Eb/N0
 loss: # report the Eb/N0 at which each curve reaches this error rate
   metric: bler
   target: 1.0e-2
+objective: ber # a job returns its mean over all rows to a sweeper; or bler, uncoded_ber
 batch_size: 64
 device: cpu
 shard: 0

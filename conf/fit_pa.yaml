@@ -1,3 +1,4 @@
+defaults: [job, _self_]
 pa_input: null # CSV, .npy, .mat or SigMF
 pa_output: null
 test_input: null # a second measurement for the NMSE; without it the last fifth is left out of the fit

@@ -1,3 +1,4 @@
+defaults: [job, _self_]
 input: null # a folder of results
 inputs: [] # or several
 output_dir: null # by default the input's own folder

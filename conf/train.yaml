@@ -13,6 +13,7 @@ defaults:
 seed: 0
 name: null # of the model in the logs; by default mtl_hwic, or the name of your own class
 receivers: [classical_hwic, oracle] # validated beside it, on the same frames
+objective: validation/loss # what a job returns to a sweeper: any figure that validation logs
 init: null # weights to start from: shipped, latest, a file or a run folder
 resume: null # a checkpoint or a run folder to go on from
 output_dir: null # by default a new folder under outputs/train

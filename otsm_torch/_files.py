@@ -2,9 +2,12 @@
 
 import json
 import os
+import secrets
+import time
+import warnings
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,13 +23,14 @@ FORMAT_VERSIONS = {
     "dataset": 1,
 }
 MAX_JSON_BYTES = 256 * 2**20
+_RETRY_SECONDS = (0.02, 0.1, 0.3, 1.0)
 
 
 @contextmanager
 def scratch_for(path: Path) -> Iterator[Path]:
     """A hidden path beside `path`, removed afterwards unless it has been renamed."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = path.with_name(f".{path.name}.{os.getpid()}.part")
+    scratch = path.with_name(f".{path.name}.{secrets.token_hex(8)}.part")  # A process ID repeats across nodes.
     try:
         yield scratch
     finally:
@@ -34,13 +38,55 @@ def scratch_for(path: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def atomic(path: Path) -> Iterator[Path]:
-    """Yield a scratch path, which takes the place of `path` only if the block ends well."""
+def atomic(path: Path, *, viewed: bool = False) -> Iterator[Path]:
+    """Yield a scratch path, which takes the place of `path` only if the block ends well.
+
+    Windows does not replace a file that is open elsewhere. If people keep it open, it is `viewed`, and its new content
+    then goes beside it.
+    """
     with scratch_for(path) as scratch:
         yield scratch
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
+        (_replace_or_spare if viewed else _replace_patiently)(scratch, path)
+
+
+def _replace_patiently(scratch: Path, path: Path) -> None:
+    """A reader or a virus scanner lets go after a moment."""
+    for pause in _RETRY_SECONDS:
+        with suppress(PermissionError):
+            scratch.replace(path)
+            return
+        time.sleep(pause)
+    scratch.replace(path)
+
+
+def _replace_or_spare(scratch: Path, path: Path) -> None:
+    spare = path.with_stem(f"{path.stem}.newer")
+    try:
         scratch.replace(path)
+    except PermissionError:
+        warnings.warn(f"{path} is open in another program, and out of date. See {spare.name} beside it.", stacklevel=1)
+        with suppress(PermissionError):
+            scratch.replace(spare)
+    else:
+        with suppress(OSError):
+            spare.unlink()
+
+
+@contextmanager
+def sole_writer(path: Path) -> Iterator[None]:
+    """Refuse a second run that would write to `path`. On a file system without locks, go on without one."""
+    import filelock  # slow to import, and no part of the command line's quick start
+
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack:
+        try:
+            with suppress(NotImplementedError):
+                stack.enter_context(filelock.FileLock(path.with_name(f".{path.stem}.lock"), timeout=0))
+        except filelock.Timeout as error:
+            raise InputError(f"Another run is writing to {path}. Wait for it, or choose another output_dir.") from error
+        yield
 
 
 def file_crc(path: Path) -> int:
@@ -51,14 +97,14 @@ def file_crc(path: Path) -> int:
     return crc
 
 
-def write_text(path: Path, text: str) -> None:
-    with atomic(path) as scratch:
+def write_text(path: Path, text: str, *, viewed: bool = False) -> None:
+    with atomic(path, viewed=viewed) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="")
 
 
 def save_figure(figure: Any, stem: Path, kinds: tuple[str, ...] = ("png", "pdf")) -> None:
     for kind in kinds:
-        with atomic(stem.with_name(f"{stem.name}.{kind}")) as scratch:
+        with atomic(stem.with_name(f"{stem.name}.{kind}"), viewed=True) as scratch:
             figure.savefig(scratch, format=kind, dpi=150)
 
 
@@ -72,7 +118,7 @@ def check_file(path: Path, max_bytes: int) -> None:
         raise InputError(f"{path} has {size:,} bytes, over the limit of {max_bytes:,}. Use a smaller file.")
 
 
-def read_text(path: Path, max_bytes: int) -> str:
+def read_text(path: Path, max_bytes: int, *, words_matter: bool = True) -> str:
     """Text as editors and spreadsheets save it: UTF-8, -16 or -32, marked or not, or else Windows-1252."""
     check_file(path, max_bytes)
     raw = path.read_bytes()
@@ -80,11 +126,18 @@ def read_text(path: Path, max_bytes: int) -> str:
         text = raw.decode(json.detect_encoding(raw))
     except UnicodeDecodeError:
         text = raw.decode("cp1252", errors="replace")
+        lines = (line for line in text.splitlines() if not line.isascii() and not line.lstrip().startswith("#"))
+        if words_matter and (line := next(lines, None)):
+            warnings.warn(
+                f"{path} is not UTF-8, and was read as Windows-1252: {line.strip()[:80]!r}. If that is garbled, save "
+                "the file as UTF-8.",
+                stacklevel=1,
+            )
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a\0")
 
 
-def read_json(path: Path) -> Any:
-    text = read_text(path, MAX_JSON_BYTES)
+def read_json(path: Path, *, words_matter: bool = True) -> Any:
+    text = read_text(path, MAX_JSON_BYTES, words_matter=words_matter)
     try:
         return json.loads(text)
     except (ValueError, RecursionError) as error:

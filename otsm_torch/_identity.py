@@ -93,6 +93,11 @@ def _content(module: nn.Module) -> Iterator[Tensor | str]:
                 yield from _values(value)
 
 
+def design_digest(module: nn.Module) -> str:
+    """Of the code, the settings and the shapes, but not of the values that training changes."""
+    return digest(part if isinstance(part, str) else str(part.shape) for part in _content(module))
+
+
 def describe(module: nn.Module, settings: Mapping[str, Any] | None = None) -> str:
     """The class, its settings, and a digest of its weights, its attributes and, for a user's class, its code."""
     if settings is None:

@@ -1,7 +1,9 @@
 """What describes a link: its frame, its channel and its hardware. Checked on construction, and free of torch."""
 
 import math
+import warnings
 from dataclasses import dataclass, fields
+from typing import Any
 
 from otsm_torch.errors import InputError, check_choice, check_number, check_numbers, make_plain
 
@@ -23,6 +25,22 @@ PROFILES: dict[str, tuple[tuple[float, ...], tuple[float, ...]]] = {
     "etu": ((-1, -1, -1, 0, 0, 0, -3, -5, -7), (0, 50, 120, 200, 230, 500, 1600, 2300, 5000)),
 }
 TDL_PROFILES = ("tdl_a", "tdl_b", "tdl_c", "tdl_d", "tdl_e")
+
+
+def warn_no_effect(name: str, reason: str) -> None:
+    warnings.warn(f"{name} has no effect {reason}.", stacklevel=1)
+
+
+def _warn_idle(settings: Any) -> None:
+    """Of each field that was changed from its default and has no effect."""
+    for name, reason in settings.idle().items():
+        if getattr(settings, name) != getattr(type(settings), name):
+            warn_no_effect(name, reason)
+
+
+def idle_when(*rules: tuple[Any, str, str]) -> dict[str, str]:
+    """From rules of a condition, some names and a reason: the first reason that holds for each name."""
+    return {name: reason for holds, names, reason in reversed(rules) if holds for name in names.split()}
 
 
 @dataclass(frozen=True)
@@ -95,6 +113,13 @@ class FrameFormat:
                 f"The frame holds {self.frame_bits} bits, too few for one codeword of {CODEWORD_BITS}. "
                 "Enlarge the frame, or set code_rate=none."
             )
+        _warn_idle(self)
+
+    def idle(self) -> dict[str, str]:
+        """The fields that have no effect beside the others, each with the reason."""
+        return idle_when(
+            (not self.pilot, "pilot_excess_db", "without the pilot"), (not self.coded, "code", "with code_rate=none")
+        )
 
     @property
     def zero_rows(self) -> int:
@@ -215,6 +240,22 @@ class ChannelModel:
         powers, delays = self.table
         if self.delays == "profile" and len(powers) != len(delays):
             raise InputError("delays=profile needs a delay for each path. Give delays_ns, or set delays=uniform.")
+        _warn_idle(self)
+
+    def idle(self) -> dict[str, str]:
+        """The fields that have no effect beside the others, each with the reason."""
+        profile, under = self.profile, f"with the profile {self.profile}"
+        own_delays = profile in ("awgn", *TDL_PROFILES)
+        return idle_when(
+            (profile != "custom", "powers_db", f"{under}. Set profile=custom"),
+            (profile != "equal", "paths", f"{under}. Set profile=equal"),
+            (profile not in ("custom", "equal"), "delays_ns", f"{under}. Set profile=custom and delays=profile"),
+            (self.delays != "profile", "delays_ns", "while the delays are uniform. Set delays=profile"),
+            (profile not in TDL_PROFILES, "delay_spread_ns", f"{under}. Choose a TDL profile"),
+            (own_delays, "delays integer_delays integer_dopplers", under),
+            (profile in ("awgn", "file"), "delays speed_kmh carrier_hz", under),
+            (profile != "file", "paths_power", "without a paths_file"),
+        )
 
     def _check_file(self) -> None:
         check_choice("paths_power", self.paths_power, ("file", "snapshot"))
@@ -307,6 +348,18 @@ class Scenario:
         if not isinstance(self.pa_model, str | None):
             raise InputError(f"pa_model is {self.pa_model!r}; set it to the path of a fit.json.")
         object.__setattr__(self, "name", str(self.name))
+        if self.name == Scenario.name:  # A changed preset keeps values that nobody gave.
+            _warn_idle(self)
+
+    def idle(self) -> dict[str, str]:
+        """The fields that have no effect beside the others, each with the reason."""
+        return idle_when(
+            (self.pa_model is not None, "pa_depth pa_order", "beside a pa_model"),
+            (self.pa_model is None and not self.pa_order, "pa_depth pa_backoff_db", "while pa_order is 0"),
+            (self.pa_depth > self.pa_order, "pa_depth", "past pa_order, as each lag has one order less"),
+            (not self.tx_dc_db, "tx_dc_phase_deg", "while tx_dc_db is 0"),
+            (not self.rx_dc_db, "rx_dc_phase_deg", "while rx_dc_db is 0"),
+        )
 
 
 def _preset(
@@ -323,6 +376,18 @@ SCENARIOS = (
     _preset(3, (1.3, 3.0), 1.8, 1.6, (4, 6, 12.0), 25e3),
     _preset(4, (2.0, 4.0), 2.5, 3.0, (5, 8, 9.0), 30e3),
 )
+
+
+def check_guard(frame: FrameFormat, channel: ChannelModel) -> None:
+    """Refuse a link whose blocks run into each other, for a receiver that takes each block alone."""
+    last_tap = 0 if channel.profile == "awgn" or frame.sequency_bins == 1 else frame.max_delay
+    if channel.integer_delays and channel.delays == "profile" and channel.profile in (*PROFILES, "custom", "equal"):
+        last_tap = min(last_tap, round(max(channel.table[1]) * 1e-9 * frame.sample_rate_hz))
+    if frame.zero_rows < last_tap:
+        raise InputError(
+            f"With {frame.zero_rows} guard_rows the blocks run into each other, and the detectors take each block "
+            f"alone. Set guard_rows to at least {last_tap}, or lower max_delay."
+        )
 
 
 def scenario_of(scenario: Scenario | int) -> Scenario:

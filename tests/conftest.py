@@ -1,5 +1,6 @@
 import csv
 import shlex
+import signal
 from pathlib import Path
 
 import pytest
@@ -61,3 +62,11 @@ def otsm(tmp_path, monkeypatch, capsys):
 @pytest.fixture
 def no_plots(monkeypatch):
     monkeypatch.setattr("otsm_torch.cli.results.save_plots", lambda *_: None)
+
+
+@pytest.fixture
+def ctrl_c():
+    """A background job inherits SIGINT ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)

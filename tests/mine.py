@@ -1,5 +1,8 @@
 """Parts as a user would write them."""
 
+import os
+import signal
+
 import numpy as np
 import torch
 from torch import nn
@@ -95,3 +98,17 @@ class Leak(Model):
     def losses(self, batch):
         found = self.estimate_impairments(batch.frames.received, batch.source.frame)
         return {name: (value - batch.labels[name]).square().mean() for name, value in found.items()}
+
+
+class Dropping(Leak):
+    """Draws random numbers, and sends its own process the signal that the environment names, at the third step."""
+
+    def __init__(self):
+        super().__init__()
+        self._steps = [0]
+
+    def losses(self, batch):
+        self._steps[0] += self.training
+        if self._steps == [3] and os.environ.get("SIGNAL") and os.environ.get("LOCAL_RANK", "0") == "0":
+            os.kill(os.getpid(), getattr(signal, os.environ["SIGNAL"]))
+        return {name: loss * torch.rand(()) for name, loss in super().losses(batch).items()}

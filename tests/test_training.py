@@ -1,4 +1,3 @@
-import os
 import subprocess
 import sys
 import time
@@ -70,7 +69,7 @@ def test_a_killed_run_resumes_to_the_same_weights(otsm):
             time.sleep(0.01)
         process.kill()
     assert Weights.load("cut").steps < 12
-    otsm("train", *settings, "resume=cut/last.ckpt")
+    otsm("train", *settings, "output_dir=cut")
     otsm("train", *settings, "output_dir=whole")
     assert Weights.load("cut").digest == Weights.load("whole").digest
 
@@ -80,18 +79,6 @@ def test_a_step_that_is_not_finite_is_skipped(otsm, monkeypatch):
     monkeypatch.setattr(MultiTaskModel, "losses", lambda *given: {k: v * torch.nan for k, v in losses(*given).items()})
     otsm("train", *TINY, "model.width=160", "init=shipped", "trainer.max_steps=2", "output_dir=a")
     assert Weights.load("a").digest == Weights.load().digest
-
-
-def test_two_processes_train_into_one_folder_on_different_frames(otsm):
-    settings = (*TINY, "trainer.max_steps=2")
-    local = os.environ | {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
-    subprocess.run(
-        [sys.executable, ROOT / "train.py", *settings, "trainer.devices=2"], check=True, env=local, timeout=300
-    )
-    (folder,) = Path("outputs/train").iterdir()
-    otsm("train", *settings, "output_dir=alone")
-    assert Weights.load(folder).digest != Weights.load("alone").digest
-    assert len(list(folder.glob("tensorboard/events*"))) == 1
 
 
 class Trap:

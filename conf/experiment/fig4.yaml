@@ -2,7 +2,6 @@
 # Where one symbol, its conjugate and the two DC offsets fall in the received grid.
 task: interference
 link: { delay_bins: 16, sequency_bins: 16, max_delay: 1, code_rate: none, sample_rate_hz: 2.5e+6 }
-receivers: [abep]
 cases:
   - label: static
     link.speed_kmh: 0

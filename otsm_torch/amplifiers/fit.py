@@ -15,7 +15,7 @@ from otsm_torch._compute.pinning import pinned
 from otsm_torch._files import save_figure
 from otsm_torch.errors import InputError, check_number
 from otsm_torch.impairments import AmplifierModel, AmplifierValues, PowerAmplifier
-from otsm_torch.settings import MAX_AMPLIFIER_DEPTH, MAX_AMPLIFIER_ORDER
+from otsm_torch.settings import MAX_AMPLIFIER_DEPTH, MAX_AMPLIFIER_ORDER, warn_no_effect
 
 _HELD_OUT = 0.2
 _SAMPLES_PER_TERM = 5
@@ -149,6 +149,8 @@ def fit_amplifier(
     """
     check_number("memory_depth", depth, 0, MAX_AMPLIFIER_DEPTH, whole=True)
     check_number("order", order, 0, MAX_AMPLIFIER_ORDER, whole=True)
+    if depth > order:
+        warn_no_effect("memory_depth", f"past the order, {order}, as each lag has one order less")
     needed = _SAMPLES_PER_TERM * (depth + 2) * (order + 2)
     if min(map(len, (x, y, *(test or ())))) < needed:
         raise InputError(

@@ -1,7 +1,5 @@
 """From a composed config to the library's own objects."""
 
-import os
-import time
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -29,13 +27,14 @@ def path_of(config: dict[str, Any], key: str) -> Path:
     return Path(str(config[key]))
 
 
-def output_folder(config: dict[str, Any], kind: str) -> Path:
-    """`output_dir`, or else a new folder."""
-    if config["output_dir"] is not None:
-        return path_of(config, "output_dir")
-    folder = Path("outputs", kind, time.strftime("%Y-%m-%d_%H-%M-%S"))
-    return folder.with_name(f"{folder.name}_{os.getpid()}") if folder.exists() else folder
+def output_folder(config: dict[str, Any]) -> Path:
+    """`output_dir`, or else the one that Hydra has made."""
+    return path_of(config, "new_folder" if config["output_dir"] is None else "output_dir")
 
 
 def save_config(config: dict[str, Any], folder: Path) -> None:
-    write_text(folder / "config.yaml", yaml.safe_dump(config, sort_keys=False))
+    write_text(
+        folder / "config.yaml",
+        yaml.safe_dump({k: v for k, v in config.items() if k != "new_folder"}, sort_keys=False, allow_unicode=True),
+        viewed=True,
+    )

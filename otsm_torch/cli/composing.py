@@ -1,56 +1,82 @@
-"""Composing a command's config with Hydra, and launching one job or a sweep of them."""
+"""Composing a command's config with Hydra, and what to say when that fails."""
 
-import argparse
-import json
-import os
 import re
-import sys
-import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, ClassVar
 
 import hydra
 import yaml
+from hydra._internal.core_plugins.file_config_source import FileConfigSource
+from hydra.core.config_search_path import ConfigSearchPath
 from hydra.core.config_store import ConfigStore
-from hydra.core.hydra_config import HydraConfig
+from hydra.core.plugins import Plugins
 from hydra.errors import HydraException, MissingConfigException
+from hydra.plugins.config_source import ConfigResult
+from hydra.plugins.search_path_plugin import SearchPathPlugin
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from otsm_torch._files import flatten, read_text
+from otsm_torch.cli.overrides import NAMED_ENTRIES
 from otsm_torch.errors import InputError, suggest
 from otsm_torch.settings import SCENARIOS, ChannelModel, FrameFormat
 
 _PACKAGE = Path(__file__).parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 MAX_CONFIG_BYTES = 2**20
-_PATH_KEYS = (
-    "input",
-    "output",
-    "output_dir",
-    "pa_input",
-    "pa_output",
-    "test_input",
-    "test_output",
-    "checkpoint",
-    "resume",
-    "init",
-    "scenario.pa_model",
-    "link.paths_file",
-)
-_NAMED_ENTRIES = ("define", "logger", "callbacks")  # The user chooses the keys, so they need no + in front.
-_OPEN_SECTIONS = ("model", "hydra", *_NAMED_ENTRIES)
+_OPEN_SECTIONS = ("model", "receiver", "hydra", *NAMED_ENTRIES)  # A user's own parts have keys of their own.
 
 
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message}. Settings are written key=value; --help lists them.")
+class UserConfigs(FileConfigSource):
+    """A folder of configs as editors save them, where Hydra itself reads only plain UTF-8."""
+
+    @staticmethod
+    def scheme() -> str:
+        return "otsm"
+
+    def load_config(self, config_path: str) -> ConfigResult:
+        path = Path(self.path, self._normalize_file_name(config_path))
+        text = read_text(path, MAX_CONFIG_BYTES) if path.stat().st_size else ""
+        if path.parent.name == "experiment" and not text.startswith("# @package"):
+            text = f"# @package _global_\n{text}"
+        try:
+            config = OmegaConf.create(text)
+        except (yaml.YAMLError, OmegaConfBaseException, AssertionError, RecursionError) as error:
+            raise InputError(f"{path} is not a YAML file of settings: {' '.join(str(error).split()[:60])}") from error
+        return ConfigResult(self.provider, self.full_path(), config, self._get_header_dict(text))
 
 
-def _register() -> None:
+class UserFolders(SearchPathPlugin):
+    """--config-path goes before the package's configs, and --config-dir after them."""
+
+    given: ClassVar[dict[str, Path]] = {}
+
+    def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
+        for flag, folder in self.given.items():
+            add = search_path.prepend if flag == "--config-path" else search_path.append
+            add(flag, f"{UserConfigs.scheme()}://{folder.as_posix()}")
+
+
+@contextmanager
+def searching(folders: dict[str, str | None]) -> Iterator[list[Path]]:
+    """Let Hydra find configs in the folders that these flags name. Yields all folders."""
+    given = {flag: Path(folder).expanduser().resolve() for flag, folder in folders.items() if folder is not None}
+    for flag, folder in given.items():
+        if not folder.is_dir():
+            raise InputError(f"There is no config folder {folders[flag]}. Check {flag}.")
+    UserFolders.given = given
+    try:
+        yield [CONF, *given.values()]
+    finally:
+        UserFolders.given = {}
+
+
+def register() -> None:
+    for plugin in (UserConfigs, UserFolders):
+        Plugins.instance().register(plugin)
     store = ConfigStore.instance()
     link = {key: value for key, value in asdict(FrameFormat()).items() if key not in ("qam", "waveform")}
     store.store("base", link | asdict(ChannelModel()), group="link")
@@ -58,55 +84,16 @@ def _register() -> None:
         store.store(scenario.name, asdict(scenario), group="scenario")
 
 
-def _quoted(override: str, sweep: bool) -> str:
-    """Hydra wants a group's option as a string, and reads many of the characters in paths as syntax."""
-    key, equals, value = override.partition("=")
-    if not equals and not key.startswith("~"):
-        raise InputError(f"'{override}' is not a setting. Write key=value; --help lists the keys.")
-    if key == "scenario" and re.fullmatch(r"[-\d.,]+", value):
-        return "scenario=" + ",".join(f"'{name}'" for name in value.split(","))
-    if key in _PATH_KEYS and value not in ("null", "") and value[0] not in "'\"" and not (sweep and "," in value):
-        return override_text(key, os.path.expanduser(value))
-    if key.partition(".")[0] in _NAMED_ENTRIES and ("." in key or value.startswith("{")):
-        return f"++{override}"
-    return override
+def resolved(config: DictConfig) -> dict[str, Any]:
+    plain: Any = OmegaConf.to_container(config, resolve=True)
+    return dict(plain)
 
 
-@contextmanager
-def _user_folder(folder: Path | None) -> Iterator[list[str]]:
-    """The override that adds a user's config folder. Hydra reads only plain UTF-8, so it may get a clean copy."""
-    if folder is None:
-        yield []
-        return
-    if not folder.is_dir():
-        raise InputError(f"There is no config folder {folder}. Check --config-dir.")
-    texts = {path: read_text(path, MAX_CONFIG_BYTES) for path in folder.rglob("*.yaml")}
-    for path, text in texts.items():
-        if path.parent.name == "experiment" and not text.startswith("# @package"):
-            texts[path] = f"# @package _global_\n{text}"
-    with tempfile.TemporaryDirectory() as scratch:
-        if any(path.read_bytes() != text.encode() for path, text in texts.items()):
-            for path, text in texts.items():
-                copy = scratch / path.relative_to(folder)
-                copy.parent.mkdir(parents=True, exist_ok=True)
-                copy.write_text(text, encoding="utf-8")
-            folder = Path(scratch)
-        yield [f"hydra.searchpath=['file://{folder.resolve().as_posix()}']"]
-
-
-def override_text(key: str, value: Any) -> str:
-    return f"{key}={_text(value)}"
-
-
-def _text(value: Any) -> str:
-    """In the grammar of Hydra's overrides, where a dict's keys have no quotes and a backslash escapes only a quote."""
-    if isinstance(value, dict):
-        return "{" + ",".join(f"{key}:{_text(part)}" for key, part in value.items()) + "}"
-    if isinstance(value, list | tuple):
-        return "[" + ",".join(map(_text, value)) + "]"
-    if isinstance(value, str):
-        return '"' + re.sub(r'(\\*)("|\Z)', lambda m: 2 * m[1] + ('\\"' if m[2] else ""), value) + '"'
-    return json.dumps(value)
+def compose(name: str, overrides: list[str]) -> dict[str, Any]:
+    """A command's config, outside a Hydra run."""
+    register()
+    with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
+        return resolved(hydra.compose(name, overrides))
 
 
 def unknown_key(key: str, known: dict[str, Any]) -> InputError:
@@ -116,12 +103,18 @@ def unknown_key(key: str, known: dict[str, Any]) -> InputError:
     return InputError(f"There is no setting '{key}'. {hint if hint.startswith('Did') else '--help lists them.'}")
 
 
-def _plain(config: DictConfig) -> dict[str, Any]:
-    plain: Any = OmegaConf.to_container(config, resolve=True)
-    return dict(plain)
+def completed(config: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
+    """A primary config of the user's own, such as a run's config.yaml, need not have every key."""
+    whole = dict(config)
+    for key, default in defaults.items():
+        if key not in config:
+            whole[key] = default
+        elif isinstance(default, dict) and isinstance(config[key], dict) and key not in _OPEN_SECTIONS:
+            whole[key] = completed(config[key], default)
+    return whole
 
 
-def _check_keys(config: dict[str, Any], known: dict[str, Any]) -> None:
+def check_keys(config: dict[str, Any], known: dict[str, Any]) -> None:
     given, valid = flatten(config), flatten(known)
     for key in given:
         if key not in valid and key.partition(".")[0] not in _OPEN_SECTIONS:
@@ -129,106 +122,24 @@ def _check_keys(config: dict[str, Any], known: dict[str, Any]) -> None:
                 raise InputError(f"'{key}' is a group of settings. Set one of them, as {key}.NAME=VALUE.")
             raise unknown_key(key, known)
     for key in valid:
-        if key not in given and key.partition(".")[0] not in (*_OPEN_SECTIONS, "receiver"):
+        section = key.partition(".")[0]
+        if key not in given and (section not in _OPEN_SECTIONS or section not in config):
             raise InputError(f"The setting '{key}' is missing. Give it a value, or leave it at its default.")
 
 
-def compose(name: str, overrides: list[str]) -> dict[str, Any]:
-    """The resolved config of a command. A key that the command does not know is refused."""
+@contextmanager
+def explained(defaults: dict[str, Any]) -> Iterator[None]:
+    """Hydra's refusals as short messages with the fix."""
     try:
-        return _compose(name, overrides)
-    except InputError as error:
-        group, _, option = getattr(error.__cause__, "missing_cfg_file", "").rpartition("/")
-        if group != "receiver" or (given := f"receiver={option}") not in overrides:
-            raise
-        others = [f"++{o}" if o.startswith("receiver.") else o for o in overrides if o != given]  # a name under define
-        return _compose(name, ["receiver=defined", override_text("receiver.name", option), *others])
-
-
-def _compose(name: str, overrides: list[str]) -> dict[str, Any]:
-    _register()
-    with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
-        try:
-            config = _plain(hydra.compose(name, overrides))
-            if any(
-                re.match(r"[+~]|(experiment|link|scenario|trainer|receiver|stages)=|hydra\.search", o)
-                for o in overrides
-            ):
-                _check_keys(config, _plain(hydra.compose(name)))
-            return config
-        except MissingConfigException as error:
-            group, _, option = (error.missing_cfg_file or "").rpartition("/")
-            raise InputError(
-                f"There is no {group or 'config'} '{option}'. {suggest(option, error.options or [])}"
-            ) from error
-        except InputError:
-            raise
-        except (
-            HydraException,
-            OmegaConfBaseException,
-            yaml.YAMLError,
-            ValueError,
-            AssertionError,
-            RecursionError,
-        ) as error:
-            if missed := re.search(r"Could not override '([^']*)'", str(error)):
-                raise unknown_key(missed[1], _plain(hydra.compose(name))) from error
-            reason = " ".join(str(error).split("See https")[0].split()[:60])
-            raise InputError(
-                f"The settings cannot be read: {reason}. Write key=value, and quote lists: 'key=[1,2]'."
-            ) from error
-
-
-def launch(command: str, summary: str, arguments: list[str], run: Callable[[dict[str, Any]], None]) -> None:
-    parser = _Parser(f"otsm {command}", description=summary, add_help=False)
-    parser.add_argument("settings", nargs="*", metavar="key=value")
-    parser.add_argument("-h", "--help", action="store_true", help="show this, with the settings as they would be")
-    parser.add_argument(
-        "-m", "--multirun", action="store_true", help="a job for each of key=a,b,c, by Hydra's launchers"
-    )
-    parser.add_argument("-cd", "--config-dir", type=Path, help="a folder of your own experiments, links and models")
-    options = parser.parse_intermixed_args(arguments)
-    name = command.replace("-", "_")
-    with _user_folder(options.config_dir) as search:
-        overrides = search + [_quoted(setting, options.multirun) for setting in options.settings]
-        if options.help:
-            parser.print_help()
-            print("\nsettings:\n" + yaml.safe_dump(compose(name, overrides), sort_keys=False, default_flow_style=None))
-            groups = {g.name: sorted(f.stem for f in g.glob("*.yaml")) for g in sorted(CONF.iterdir()) if g.is_dir()}
-            groups["scenario"] = [scenario.name for scenario in SCENARIOS]
-            print("groups:\n" + "\n".join(f"  {group}={'|'.join(names)}" for group, names in groups.items()))
-        elif options.multirun:
-            _sweep(name, overrides, run)
-        else:
-            run(compose(name, overrides))
-
-
-def _sweep(name: str, overrides: list[str], run: Callable[[dict[str, Any]], None]) -> None:
-    """Shards of one evaluation share a folder. Any other job gets a folder of its own within it."""
-    from hydra.core.override_parser.overrides_parser import OverridesParser
-
-    try:
-        parsed = OverridesParser.create().parse_overrides(overrides)
-    except HydraException as error:
-        raise InputError(f"The settings cannot be read: {str(error).splitlines()[0]}.") from error
-    swept = {o.key_or_group for o in parsed if o.is_sweep_override()}
-    first = [
-        f"{o.get_key_element()}={next(iter(o.sweep_string_iterator()))}" if o.is_sweep_override() else str(o.input_line)
-        for o in parsed
-    ]
-    compose(name, first)  # so that a bad key is refused here, and not once in each job
-
-    def job(composed: DictConfig) -> None:
-        config, details = _plain(composed), HydraConfig.get()
-        if "output_dir" in config:
-            folder = Path(config["output_dir"] or details.sweep.dir)
-            others = [o for o in details.overrides.task if o.partition("=")[0].lstrip("+") in swept - {"shard"}]
-            config["output_dir"] = str(folder / re.sub(r"[^\w.=,-]+", "", ",".join(others)))
-        run(config)
-
-    before, sys.argv = sys.argv, [sys.argv[0], "--multirun", *overrides]
-    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then passes errors on, to be reported as for a single job.
-    try:
-        hydra.main(str(CONF), name, version_base="1.3")(job)()
-    finally:
-        sys.argv = before
+        yield
+    except MissingConfigException as error:
+        group, _, option = (error.missing_cfg_file or "").rpartition("/")
+        hint = suggest(option, error.options) if error.options else "Check --config-dir."
+        raise InputError(f"There is no {group or 'config'} '{option}'. {hint}") from error
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
+        if missed := re.search(r"Could not override '([^']*)'", str(error)):
+            raise unknown_key(missed[1], defaults) from error
+        reason = " ".join(str(error).split("See https")[0].split()[:60])
+        raise InputError(
+            f"The settings cannot be read: {reason}. Write key=value, and quote lists: 'key=[1,2]'."
+        ) from error

@@ -1,17 +1,22 @@
 """From a command line to a command, and from its failures to short messages."""
 
 import importlib
+import io
 import os
+import re
 import signal
 import sys
 import sysconfig
+import threading
 import traceback
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from otsm_torch.cli import composing
+from otsm_torch.cli import launching
 from otsm_torch.errors import InputError, check_number, suggest
 
 # Each command's module, and what it does. The module has a function `run_<command>(config)`.
@@ -27,16 +32,26 @@ COMMANDS = {
     "compensate": ("radio", "remove a recording's Rx impairments: otsm compensate input=A output=B"),
     "fit-pa": ("fit_pa", "fit an amplifier: otsm fit-pa pa_input=x.csv pa_output=y.csv output_dir=DIR"),
 }
-_FAILED, _INTERRUPTED = 1, 130
+_FAILED, INTERRUPTED = 1, 130
 
 
-def _run(command: str, config: dict[str, Any]) -> None:
+def _print_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def run_command(command: str, config: dict[str, Any]) -> float | None:
+    """One job, in whichever process a launcher has put it."""
+    torch = importlib.import_module("torch")
+    before = torch.get_num_threads()
     if (threads := config.get("threads")) is not None:
         check_number("threads", threads, 1, 1024, whole=True)
-        importlib.import_module("torch").set_num_threads(threads)
+        torch.set_num_threads(threads)
     importlib.import_module("otsm_torch._compute.kernels").keep_freed_memory()
     module = importlib.import_module(f"otsm_torch.cli.{COMMANDS[command][0]}")
-    getattr(module, f"run_{command.replace('-', '_')}")(config)
+    try:
+        return getattr(module, f"run_{command.replace('-', '_')}")(config)
+    finally:
+        torch.set_num_threads(before)
 
 
 def _dispatch(arguments: list[str]) -> None:
@@ -44,10 +59,25 @@ def _dispatch(arguments: list[str]) -> None:
         print("usage: otsm COMMAND [key=value ...]      `otsm COMMAND --help` lists the keys\n")
         print("\n".join(f"  {name:<12}{summary}" for name, (_, summary) in COMMANDS.items()))
         return
+    if arguments[0] in ("-sc", "--shell-completion"):
+        _complete(arguments)
+        return
     command, *rest = arguments
     if command not in COMMANDS:
         raise InputError(f"There is no command '{command}'. {suggest(command, COMMANDS)}")
-    composing.launch(command, COMMANDS[command][1], rest, lambda config: _run(command, config))
+    launching.launch(command, COMMANDS[command][1], rest, partial(run_command, command))
+
+
+def _complete(arguments: list[str]) -> None:
+    """The shell asks `otsm` itself. Hydra answers for the command on the line, once there is one."""
+    typed = re.fullmatch(r"(\S+) +(\S+)( .*)", os.environ.get("COMP_LINE", ""))
+    if not arguments[-1].startswith("query="):
+        _dispatch(["evaluate", *arguments])
+    elif typed and typed[2] in COMMANDS:
+        with launching.environment({"COMP_LINE": typed[1] + typed[3]}):
+            _dispatch([typed[2], *arguments])
+    else:
+        print(("\n" if arguments[-1] == "query=fish" else " ").join(COMMANDS))
 
 
 def _users_line(error: Exception) -> str:
@@ -77,7 +107,7 @@ def _report(action: Callable[[], None]) -> int:
         return _FAILED
     except KeyboardInterrupt:
         print("\ninterrupted", file=sys.stderr)
-        return _INTERRUPTED
+        return INTERRUPTED
     except Exception as error:
         place = _users_line(error)
         if os.environ.get("HYDRA_FULL_ERROR") == "1" or not (place or isinstance(error, NotImplementedError)):
@@ -87,12 +117,18 @@ def _report(action: Callable[[], None]) -> int:
     return 0
 
 
+def reported(action: Callable[[], None]) -> int:
+    """Run with short warnings and errors, and return the exit status."""
+    with ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():  # A scheduler's stop saves, as Ctrl-C does.
+            stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler))
+        if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":  # a label the terminal lacks
+            sys.stdout.reconfigure(errors="backslashreplace")
+        stack.enter_context(warnings.catch_warnings())
+        warnings.showwarning = _print_warning
+        return _report(action)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # A scheduler's stop saves, as Ctrl-C does.
-    try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
-            return _report(lambda: _dispatch(list(sys.argv[1:] if arguments is None else arguments)))
-    finally:
-        signal.signal(signal.SIGTERM, before)
+    return reported(lambda: _dispatch(list(sys.argv[1:] if arguments is None else arguments)))

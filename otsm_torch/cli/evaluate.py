@@ -1,5 +1,7 @@
 """`otsm evaluate`."""
 
+import math
+import statistics
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +14,8 @@ from otsm_torch.cli.parts import definitions_of, learned_of, stages_of
 from otsm_torch.cli.results import check_loss, publish
 from otsm_torch.errors import InputError, check_choice
 from otsm_torch.evaluation import Case, Evaluation, Plan
-from otsm_torch.evaluation.catalogue import Catalogue
+from otsm_torch.evaluation.catalogue import CONSTANT_GUESS, Catalogue
+from otsm_torch.evaluation.curves import METRICS
 from otsm_torch.evaluation.estimation import check_unused, estimation_errors, save_estimation
 from otsm_torch.evaluation.structure import save_structure
 
@@ -30,7 +33,9 @@ def _case(config: dict[str, Any]) -> Case:
     return Case(*link_of(config), receivers, ebn0_db, *names, stages_of(config))
 
 
-def run_evaluate(config: dict[str, Any]) -> None:
+def run_evaluate(config: dict[str, Any]) -> float | None:
+    """Returns the objective, for a sweeper."""
+    check_choice("objective", config["objective"], METRICS)
     check_choice("task", config["task"], ("error_rates", "estimation", "matrices", "interference"))
     check_loss(**config["loss"])
     cases = tuple(_case(each) for each in expand(config))
@@ -38,22 +43,23 @@ def run_evaluate(config: dict[str, Any]) -> None:
     plan = Plan(cases, **limits, receiver_settings=config["receiver_settings"])
     if config["shards"] != 1 and (config["output_dir"] is None or config["task"] != "error_rates"):
         raise InputError("Shards are for error rates, and need one folder that they share. Set output_dir=DIR.")
-    names = [name for case in cases for name in case.receivers]
+    names = [name for case in cases for name in case.receivers if config["task"] in ("error_rates", "estimation")]
     parts = {"define": definitions_of(config, names)} | learned_of(config, names)
-    folder = output_folder(config, "evaluate")
+    folder = output_folder(config)
     if config["task"] == "error_rates":
-        _error_rates(config, plan, parts, folder)
-        return
+        return _error_rates(config, plan, parts, folder)
     check_unused(folder)
+    objective = None
     if config["task"] == "estimation":
-        _estimation(config, plan, Catalogue(receiver_settings=plan.receiver_settings, **parts), folder)
+        objective = _estimation(config, plan, Catalogue(receiver_settings=plan.receiver_settings, **parts), folder)
     else:
         save_structure(cases, plan.seed, folder, matrices=config["task"] == "matrices")
     save_config(config, folder)
     print(f"Wrote the table and the plot to {folder}.")
+    return objective
 
 
-def _error_rates(config: dict[str, Any], plan: Plan, parts: dict[str, Any], folder: Path) -> None:
+def _error_rates(config: dict[str, Any], plan: Plan, parts: dict[str, Any], folder: Path) -> float | None:
     place = {key: config[key] for key in ("batch_size", "shard", "shards")}
     evaluation = Evaluation(plan, device=_device(config["device"]), **parts, **place)
     try:
@@ -66,9 +72,12 @@ def _error_rates(config: dict[str, Any], plan: Plan, parts: dict[str, Any], fold
         publish(results.rows(), folder, **config["loss"])
     else:
         print(f"Wrote {folder / results.file_name}. When all shards are done: otsm merge input={folder}")
+    rates = [rate for row in results.rows() if (rate := row[config["objective"]]) is not None]
+    return statistics.fmean(rates) if rates else None
 
 
-def _estimation(config: dict[str, Any], plan: Plan, catalogue: Catalogue, folder: Path) -> None:
+def _estimation(config: dict[str, Any], plan: Plan, catalogue: Catalogue, folder: Path) -> float:
+    """Returns the mean ratio of an RMS error to that of a constant guess."""
     if len(plan.cases) > 1:
         raise InputError("Estimation takes one case. Leave out cases and sweep, or use --multirun.")
     frames, device = plan.frames or plan.max_frames, _device(config["device"])
@@ -76,3 +85,6 @@ def _estimation(config: dict[str, Any], plan: Plan, catalogue: Catalogue, folder
         rows = estimation_errors(plan.cases[0], catalogue, frames, plan.seed, config["batch_size"], device, progress)
     save_estimation(rows, catalogue, folder)
     display.table(rows, ("quantity", "estimator", "ebn0_db", "rms_error", "median_error"))
+    guessed = {(r["quantity"], r["ebn0_db"]): r["rms_error"] for r in rows if r["estimator"] == CONSTANT_GUESS}
+    own = [(r["rms_error"], guessed[r["quantity"], r["ebn0_db"]]) for r in rows if r["estimator"] != CONSTANT_GUESS]
+    return statistics.fmean([error / guess for error, guess in own if guess > 0] or [math.nan])

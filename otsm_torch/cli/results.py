@@ -73,5 +73,5 @@ def run_plot(config: dict[str, Any]) -> None:
     if not rows:
         raise InputError("These results hold no points yet. Let the evaluation run first.")
     redraw = len(paths) == 1 and config["output_dir"] is None
-    folder = (paths[0] if paths[0].is_dir() else paths[0].parent) if redraw else output_folder(config, "plot")
+    folder = (paths[0] if paths[0].is_dir() else paths[0].parent) if redraw else output_folder(config)
     publish(rows, folder, **config["loss"])

@@ -4,6 +4,10 @@ import os
 import re
 import shlex
 import sys
+import warnings
+from collections.abc import Callable
+from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,22 +18,22 @@ from lightning.pytorch.loggers import Logger
 
 from otsm_torch._files import flatten
 from otsm_torch.cli.building import link_of, listed, output_folder, path_of, save_config
-from otsm_torch.cli.composing import compose, override_text
+from otsm_torch.cli.overrides import override_text
 from otsm_torch.cli.parts import build, definitions_of, learned_of, model_of, stages_of
-from otsm_torch.errors import InputError
+from otsm_torch.cli.ranks import other_ranks
+from otsm_torch.errors import InputError, plain, suggest
 from otsm_torch.evaluation.catalogue import Catalogue
 from otsm_torch.learning import Ranges, Recipe, Weights
 from otsm_torch.learning.recipe import BUILT_IN
 from otsm_torch.learning.training import RunSettings, train
-from otsm_torch.learning.weights import find_checkpoint, model_name
+from otsm_torch.learning.weights import CHECKPOINT_NAME, find_checkpoint, model_name, read_checkpoint
 from otsm_torch.models.model import Model, has_receiver
 from otsm_torch.receivers.table import ENTRIES, LEARNED
-
-# Lightning starts the other ranks by running the command again. They find the first rank's folder here.
-_FOLDER_VARIABLE = "OTSM_RUN_FOLDER"
+from otsm_torch.settings import SCENARIOS, ChannelModel, FrameFormat
 
 
-def run_train(config: dict[str, Any]) -> None:
+def run_train(config: dict[str, Any]) -> float | None:
+    """Returns the objective, for a sweeper."""
     frame, channel, scenario = link_of(config)
     trainer = dict(config["trainer"])
     budget = {key: trainer.pop(key) for key in ("max_steps", "batch_size", "learning_rate")}
@@ -51,10 +55,8 @@ def run_train(config: dict[str, Any]) -> None:
     if config["output_dir"] is None:
         if settings.num_nodes > 1 and resume is None:
             raise InputError("With several nodes, name one folder that they all see: output_dir=DIR.")
-        inherited = os.environ.get(_FOLDER_VARIABLE) if os.environ.get("LOCAL_RANK", "0") != "0" else None
-        config["output_dir"] = str(resume.parent) if resume else inherited
-    folder = output_folder(config, "train")
-    os.environ[_FOLDER_VARIABLE] = str(folder)
+        config["output_dir"] = str(resume.parent) if resume else None
+    folder = output_folder(config)
     torch.manual_seed(recipe.seed)
     model = model_of(config["model"])
     if start is not None:
@@ -67,30 +69,37 @@ def run_train(config: dict[str, Any]) -> None:
     loggers = _lightning_parts(config, "logger", Logger, folder)
     callbacks = _lightning_parts(config, "callbacks", Callback, folder)
 
-    def announce() -> None:
+    def announce(start_others: Callable[[dict[str, Any]], None]) -> None:
         save_config(config, folder)
+        start_others(config | {"output_dir": str(folder)})
         watch = f" Watch with: tensorboard --logdir {shlex.quote(str(folder))}" * (
             "tensorboard" in (config["logger"] or {})
         )
         print(f"Training into {folder}.{watch}", flush=True)
 
-    weights = train(
-        model,
-        recipe,
-        folder,
-        settings,
-        resume,
-        announce,
-        name=name,
-        baselines=baselines,
-        loggers=loggers,
-        callbacks=callbacks,
-    )
-    if weights is not None:
-        print(f"\nWrote {weights}. Evaluate it with:\n  {_evaluate_command(config, model, name, str(weights))}")
-        for best in callbacks:
-            if isinstance(best, ModelCheckpoint) and best.monitor and best.best_model_path:
-                print(f"The best {best.monitor}, {best.best_model_score:.4g}, is that of {best.best_model_path}.")
+    parts: dict[str, Any] = {"name": name, "baselines": baselines, "loggers": loggers, "callbacks": callbacks}
+    try:
+        with other_ranks(settings.devices, settings.num_nodes) as start_others:
+            weights = train(model, recipe, folder, settings, resume, partial(announce, start_others), **parts)
+    except KeyboardInterrupt:
+        if (folder / CHECKPOINT_NAME).exists() and os.environ.get("LOCAL_RANK", "0") == "0":
+            print(f"\nThe run so far is saved. Go on with the same command and output_dir={folder}")
+        raise
+    if weights is None:
+        return None
+    print(f"\nThe model is in {weights}. Evaluate it with:\n  {_evaluate_command(config, model, name, str(weights))}")
+    for best in callbacks:
+        if isinstance(best, ModelCheckpoint) and best.monitor and best.best_model_path:
+            print(f"The best {best.monitor}, {best.best_model_score:.4g}, is that of {best.best_model_path}.")
+    return _objective(config["objective"], folder / CHECKPOINT_NAME)
+
+
+def _objective(name: Any, checkpoint: Path) -> float | None:
+    """From the last checkpoint, so that a finished run gives it again."""
+    metrics = read_checkpoint(checkpoint)["otsm_torch"].get("metrics") if checkpoint.is_file() else None
+    if metrics and name not in metrics:
+        warnings.warn(f"The objective '{name}' was not logged. {suggest(name, metrics)}", stacklevel=1)
+    return (metrics or {}).get(name)
 
 
 def _name(config: dict[str, Any], model: Model) -> str:
@@ -114,9 +123,11 @@ def _lightning_parts(config: dict[str, Any], key: str, base: type, folder: Path)
 
 def _evaluate_command(config: dict[str, Any], model: Model, name: str, weights: str) -> str:
     """With each setting of the link, the scenario and the model that evaluation would not assume."""
-    defaults = flatten(compose("evaluate", []))
+    frame = asdict(FrameFormat())
+    usual = {"link": frame | asdict(ChannelModel()), "scenario": asdict(SCENARIOS[4]), "stages": {"tx": (), "rx": ()}}
+    defaults = frame | flatten(usual)
     shared = flatten({key: config[key] for key in ("link", "scenario", "qam", "waveform", "stages")})
-    changed = [override_text(key, value) for key, value in shared.items() if defaults[key] != value]
+    changed = [override_text(key, value) for key, value in shared.items() if defaults[key] != plain(value)]
     if name == LEARNED:
         chosen = [f"checkpoint={weights}"]
     else:

@@ -1,6 +1,7 @@
 """The Monte Carlo loop. Every receiver gets the same frames, and the counts are saved as they grow."""
 
 import time
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
@@ -8,27 +9,27 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 import torch
 
 from otsm_torch._compute.batched import take
 from otsm_torch._compute.kernels import compile_seconds
 from otsm_torch._compute.pinning import pinned
+from otsm_torch._files import sole_writer
 from otsm_torch._identity import state_digest
 from otsm_torch.analysis import abep
 from otsm_torch.coding.source import Frames, FrameSource
 from otsm_torch.errors import InputError, check_choice, plain
 from otsm_torch.evaluation.catalogue import Catalogue, evaluating
 from otsm_torch.evaluation.counts import Counts
-from otsm_torch.evaluation.plan import Plan
+from otsm_torch.evaluation.plan import Case, Plan
 from otsm_torch.evaluation.results import RESULTS_NAME, Key, Results, plan_difference
 from otsm_torch.learning import Model, Weights
 from otsm_torch.link.link import file_digests
 from otsm_torch.receivers import InformedReceiver, Receiver
 from otsm_torch.receivers.receiver import run_receiver
 from otsm_torch.receivers.table import ANALYTICAL, ENTRIES, LEARNED
-from otsm_torch.settings import check_batch
+from otsm_torch.settings import check_batch, warn_no_effect
 
 _SAVE_SECONDS = 2.0
 
@@ -52,6 +53,20 @@ def count_errors(receiver: Receiver | InformedReceiver, frames: Frames, until_fa
         errors = errors[:, : np.searchsorted(np.cumsum(errors[0] > 0), until_failed) + 1]
     sums = (int(total) for kind in errors for total in (kind.sum(), (kind**2).sum()))
     return Counts(errors.shape[1], int((errors[0] > 0).sum()), *sums) + Counts(seconds=_clock() - began)
+
+
+def _warn_overlap(case: Case) -> None:
+    """The channel itself must fit the guard rows. Its tails and the hardware's filters add to it."""
+    frame, channel, scenario = case.frame, case.channel, case.scenario
+    tails = 2 * channel.spill_taps * (not channel.integer_delays) + 2 * bool(scenario.timing_offset)
+    tails += bool(scenario.pa_model or (scenario.pa_depth and scenario.pa_order))
+    reach = frame.max_delay * (channel.profile != "awgn") + tails
+    if tails and frame.zero_rows < reach and frame.sequency_bins > 1 and set(case.receivers) - {"ml_true", *ANALYTICAL}:
+        warnings.warn(
+            f"With its timing offset, amplifier memory and spill_taps the link reaches over {reach} samples, past the "
+            f"{frame.zero_rows} guard_rows. What leaks into the next block is not modelled, and may set a floor.",
+            stacklevel=1,
+        )
 
 
 @pinned
@@ -100,6 +115,7 @@ class Evaluation:
             check_batch(batch_size, case.frame)
             for name in case.receivers:
                 check_choice("A receiver", name, (*catalogue.own, *ENTRIES))
+            _warn_overlap(case)
             inputs |= file_digests(case.channel, case.scenario)
             for name, receiver in self._parts(index)[1].items():
                 definition = catalogue[name]
@@ -109,6 +125,8 @@ class Evaluation:
                     inputs.setdefault(f"define.{name}", definition.identity(receiver))
                 elif name == LEARNED:
                     inputs["weights"] = state_digest(definition.source.state_dict())
+        if LEARNED not in knows and (weights is not None or model is not None):
+            warn_no_effect("weights" if model is None else "model", f"without {LEARNED} among the receivers")
         self.results.plan = replace(plan, inputs=plan.inputs | inputs)
         self.results.entries = {n: entry for n, entry in catalogue.entries(knows).items() if entry != ENTRIES.get(n)}
 
@@ -135,18 +153,14 @@ class Evaluation:
                 )
         if (folder / "results.csv").exists() and not (folder / RESULTS_NAME).exists():
             raise InputError(f"{folder} holds a results.csv that this run did not write. Choose another output_dir.")
-        folder.mkdir(parents=True, exist_ok=True)
-        try:
-            with filelock.FileLock(folder / f".{own.stem}.lock", timeout=0):
-                if own.is_file():
-                    mine.counts = Results.load(own).counts
+        with sole_writer(own):
+            if own.is_file():
+                mine.counts = Results.load(own).counts
+            mine.save(folder)
+            try:
+                yield
+            finally:
                 mine.save(folder)
-                try:
-                    yield
-                finally:
-                    mine.save(folder)
-        except filelock.Timeout as error:
-            raise InputError(f"Another run is writing to {own}. Wait for it, or choose another output_dir.") from error
 
     def run(
         self,

@@ -40,7 +40,7 @@ def write_csv(path: Path, columns: tuple[str, ...], rows: list[Row]) -> None:
     writer = csv.DictWriter(text, columns, lineterminator="\n", extrasaction="ignore")
     writer.writeheader()
     writer.writerows({name: cell(value) for name, value in row.items()} for row in rows)
-    write_text(path, text.getvalue())
+    write_text(path, text.getvalue(), viewed=True)
 
 
 def plan_difference(stored: Plan, wanted: Plan) -> str | None:

@@ -17,7 +17,7 @@ from otsm_torch.evaluation.plan import MAX_FRAMES, Case, Plan
 from otsm_torch.evaluation.plots import save_plots
 from otsm_torch.evaluation.results import Results
 from otsm_torch.impairments.stages import Stages
-from otsm_torch.settings import ChannelModel, FrameFormat, Scenario, scenario_of
+from otsm_torch.settings import ChannelModel, FrameFormat, Scenario, scenario_of, warn_no_effect
 
 _Stages = Stages | Mapping[str, Any] | None
 
@@ -92,6 +92,9 @@ def evaluate(
     """
     case, define = _case(receivers, ebn0_db, frame, channel, scenario, stages, qam=qam, waveform=waveform)
     plan = Plan((case,), seed, frames, failed_frames, max_frames, stop_below)
+    for name in ("failed_frames", "max_frames", "stop_below"):
+        if frames is not None and getattr(plan, name) != getattr(Plan, name):
+            warn_no_effect(name, "beside frames")
     results = Evaluation(plan, define=define, batch_size=batch_size, device=device).run(output_dir)
     if output_dir is not None:
         save_plots(results.rows(), output_dir)

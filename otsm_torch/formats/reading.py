@@ -19,6 +19,7 @@ from sigmf.sigmffile import dtype_info
 from otsm_torch._compute.kernels import Array
 from otsm_torch._files import MAX_JSON_BYTES, check_file, check_stamp, read_json
 from otsm_torch.errors import InputError, check_number
+from otsm_torch.settings import warn_no_effect
 
 MAX_RECORDING_BYTES = 2**42
 RAW_TYPES = {
@@ -138,7 +139,7 @@ def _from_metadata(metadata: Any, name: Path, data: Path, offset: int, size: int
 
 def _open_pair(path: Path) -> Recording:
     name = path.with_suffix(".sigmf-meta") if path.suffix.lower() == ".sigmf-data" else path
-    metadata = read_json(name)
+    metadata = read_json(name, words_matter=False)
     top = metadata.get("global") if isinstance(metadata, dict) else None
     dataset = top.get("core:dataset") if isinstance(top, dict) else None
     data = name.with_suffix(".sigmf-data")
@@ -200,6 +201,8 @@ def open_recording(path: str | Path, sample_rate_hz: float | None = None, dataty
     suffix = path.suffix.lower()
     if suffix in openers and not (datatype and suffix == ".sigmf-data"):
         recording = openers[suffix](path)
+        if datatype:
+            warn_no_effect("datatype", f"on {path}, which states its own")
     elif datatype or suffix in RAW_TYPES:
         kind = SampleType.named(RAW_TYPES.get(f".{datatype}", datatype) if datatype else RAW_TYPES[suffix])
         recording = Recording(path, kind, (_last_span(path, 0, path.stat().st_size, kind),))

@@ -75,7 +75,7 @@ def _columns(path: Path, header: list[str], first: list[str]) -> list[int]:
 
 def read_table(path: Path) -> Array:
     """Two columns of I and Q, or one of complex numbers. Titles above them and blank rows are passed over."""
-    text = unicodedata.normalize("NFKC", read_text(path, MAX_TABLE_BYTES)).replace("\u2212", "-")
+    text = unicodedata.normalize("NFKC", read_text(path, MAX_TABLE_BYTES, words_matter=False)).replace("\u2212", "-")
     lines = re.sub("[\ufeff\u200b\u200e\u200f]", "", text).split("\n")
     try:
         rows = [

@@ -12,6 +12,7 @@ from otsm_torch._compute.kernels import Array
 from otsm_torch._files import atomic, stamp
 from otsm_torch.errors import InputError, plain
 from otsm_torch.formats.reading import RAW_TYPES, SampleType
+from otsm_torch.settings import warn_no_effect
 
 
 def _encode(samples: Array, kind: SampleType) -> bytes:
@@ -40,7 +41,9 @@ def write_recording(
         raise InputError(
             f"A recording cannot be written as {path}. End the name in .sigmf-meta or {', '.join(RAW_TYPES)}."
         )
-    datatype = RAW_TYPES.get(suffix, RAW_TYPES.get(f".{datatype}", datatype))
+    asked = RAW_TYPES.get(f".{datatype}", datatype)
+    if (datatype := RAW_TYPES.get(suffix, asked)) != asked != "cf32_le":
+        warn_no_effect("datatype", f"on {path}, whose name means {datatype}")
     kind, digest = SampleType.named(datatype), hashlib.sha512()
     with atomic(path if suffix in RAW_TYPES else path.with_suffix(".sigmf-data")) as data:
         with data.open("wb") as file:

@@ -11,7 +11,8 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 from torch.utils.tensorboard.summary import hparams
 
-from otsm_torch._files import flatten, stamp
+from otsm_torch._compute.randomness import FrameRandom, seeded
+from otsm_torch._files import flatten
 from otsm_torch.coding.source import Frames, FrameSource
 from otsm_torch.errors import InputError
 from otsm_torch.estimators.estimates import errors_of
@@ -73,7 +74,9 @@ class TrainingModule(lightning.LightningModule):
 
     def training_step(self, *_: Any) -> Tensor:
         batch = self.stream.batch(self.global_step, self.recipe.batch_size, self.global_rank, self.device)
-        losses, total = self._losses(batch)
+        seed = FrameRandom(self.recipe.seed, f"model/{self.global_rank}", self.global_step, 1).words("dropout", 1)
+        with seeded(int(seed[0, 0]), self.device):  # What the model draws is then the same after a resume.
+            losses, total = self._losses(batch)
         if (self.global_step + 1) % self.trainer.log_every_n_steps == 0:  # type: ignore[attr-defined]
             self.log_dict({f"loss/{name}": loss for name, loss in losses.items()}, sync_dist=True)
             self.log("loss/total", total, prog_bar=True, sync_dist=True)
@@ -85,10 +88,6 @@ class TrainingModule(lightning.LightningModule):
         if not torch.nn.utils.clip_grad_norm_(self.parameters(), _MAX_GRADIENT_NORM).isfinite():
             self._skipped += 1
             optimizer.zero_grad(set_to_none=True)
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        details = {"recipe": self.recipe.to_dict(), "ranks": self.trainer.world_size}
-        checkpoint["otsm_torch"] = stamp("checkpoint") | details
 
     def validation_step(self, index: int, *_: Any) -> None:
         """The same frames every time, whatever the seed. The loss and the estimates are taken on frames that vary as

@@ -77,9 +77,11 @@ class FrameStream:
         """The link that three uniform numbers choose: its QAM order, its speed, and whether its sinc spills."""
         ranges, (qam, speed, spill) = self.ranges, choices
         frame = replace(self.frame, qam=ranges.qams[int(qam * len(ranges.qams))])
+        moves = "speed_kmh" not in self.channel.idle()
         channel = replace(
             self.channel,
-            speed_kmh=self.channel.speed_kmh * ranges.speed_factors[int(speed * len(ranges.speed_factors))],
+            speed_kmh=self.channel.speed_kmh
+            * (ranges.speed_factors[int(speed * len(ranges.speed_factors))] if moves else 1),
             spill_taps=max(self.channel.spill_taps, 2 * (spill < ranges.spilling_channels)),
         )
         key = (frame, channel, torch.device(device))

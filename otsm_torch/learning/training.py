@@ -1,11 +1,10 @@
 """A training run: its folder, checkpoints and final weights."""
 
 import io
-import json
 import logging
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from itertools import count
 from pathlib import Path
@@ -19,16 +18,17 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from otsm_torch._compute.pinning import pinned
-from otsm_torch._files import atomic, first_difference
-from otsm_torch._identity import class_name
+from otsm_torch._files import atomic, sole_writer
+from otsm_torch._identity import class_name, design_digest
 from otsm_torch.errors import InputError, check_choice, check_number, make_plain
+from otsm_torch.learning.cluster import DeferredSignals, cluster_plugins
 from otsm_torch.learning.module import TrainingModule
 from otsm_torch.learning.recipe import Recipe
+from otsm_torch.learning.resuming import RunIdentity
 from otsm_torch.learning.weights import (
     CHECKPOINT_NAME,
     WEIGHTS_NAME,
     Weights,
-    find_checkpoint,
     model_name,
     read_checkpoint,
 )
@@ -73,6 +73,10 @@ class RunSettings:
 
 
 class _WholeCheckpoints(TorchCheckpointIO):
+    def __init__(self, resume: Path | None) -> None:
+        super().__init__()
+        self._resume = resume
+
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         buffer = io.BytesIO()
         torch.save(checkpoint, buffer)
@@ -80,23 +84,43 @@ class _WholeCheckpoints(TorchCheckpointIO):
             scratch.write_bytes(buffer.getvalue())
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
+        if self._resume is None and Path(path).name.startswith("hpc_ckpt_"):
+            raise InputError(f"Under Slurm, Lightning would go on from {path}. Move it away, or name it with resume=.")
         return read_checkpoint(Path(path))
 
 
 class _KeepLast(Checkpoint):
     """Lightning runs checkpoint callbacks last, so this saves what the others have made of a validation."""
 
-    def __init__(self, path: Path, every: int) -> None:
-        self.path, self.every = path, every
+    def __init__(self, path: Path, every: int, identity: RunIdentity, signals: DeferredSignals) -> None:
+        self.path, self.every, self.identity, self.signals = path, every, identity, signals
+
+    def on_train_start(self, *_: Any) -> None:
+        self.signals.listen()
 
     def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any) -> None:
         if trainer.global_step == trainer.max_steps:
             trainer.should_stop = True  # Lightning then validates, though the interval is not over.
-        if trainer.global_step % self.every == 0 or trainer.should_stop:
-            trainer.save_checkpoint(self.path, weights_only=False)
+        else:
+            self._save(trainer, due=trainer.global_step % self.every == 0)
 
     def on_validation_end(self, trainer: lightning.Trainer, *_: Any) -> None:
-        trainer.save_checkpoint(self.path, weights_only=False)
+        self._save(trainer, due=True)
+
+    def on_train_end(self, trainer: lightning.Trainer, *_: Any) -> None:
+        self.signals.restore()
+
+    def on_save_checkpoint(self, trainer: lightning.Trainer, _: Any, checkpoint: dict[str, Any]) -> None:
+        metrics = {name: float(value) for name, value in trainer.callback_metrics.items()}
+        checkpoint["otsm_torch"] = self.identity.header() | {"metrics": metrics}
+
+    def _save(self, trainer: lightning.Trainer, due: bool) -> None:
+        if (number := self.signals.agreed(trainer)) or due:
+            trainer.save_checkpoint(self.path, weights_only=False)
+        if number:
+            for logger in trainer.loggers:
+                logger.save()
+            self.signals.deliver(number, trainer)
 
 
 class _Ticks:
@@ -125,15 +149,27 @@ class _Data(lightning.LightningDataModule):
 
 
 @contextmanager
-def _lightning_messages() -> Iterator[None]:
-    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-    with warnings.catch_warnings():
-        # The frames depend only on the step, and the folder has been checked, so this advice does not apply.
-        warnings.filterwarnings("ignore", message=".*(dataloader|LeafSpec|find_unused_parameters|is not empty).*")
+def _lightning_tamed(signals: DeferredSignals) -> Iterator[None]:
+    """Its messages, and what it changes in the process, stay within the run."""
+    log = logging.getLogger("lightning.pytorch")
+    level = log.level
+    log.setLevel(logging.WARNING)
+    with warnings.catch_warnings(), torch.inference_mode(False), torch.enable_grad():
+        # The frames depend only on the step, and the folder and the tasks have been checked.
+        warnings.filterwarnings(
+            "ignore", message=".*(dataloader|LeafSpec|find_unused_parameters|is not empty|`srun`).*"
+        )
         try:
             yield
         except MisconfigurationException as error:
             raise InputError(f"Lightning refuses these settings: {error}") from error
+        except SystemExit as error:
+            if isinstance(error.__context__, KeyboardInterrupt):  # Lightning would end the user's program.
+                raise error.__context__ from None
+            raise
+        finally:
+            signals.restore()
+            log.setLevel(level)
 
 
 def _completed(recipe: Recipe, model: Model) -> Recipe:
@@ -144,25 +180,6 @@ def _completed(recipe: Recipe, model: Model) -> Recipe:
             described | model.settings if type(model) is MultiTaskModel else {"_target_": class_name(type(model))}
         )
     return replace(recipe, model=described, inputs=file_digests(recipe.channel, recipe.scenario))
-
-
-def _check_resume(path: Path, recipe: Recipe, ranks: int) -> None:
-    """Only the number of steps may change; the learning rate's schedule then stretches to it."""
-    saved = read_checkpoint(path)["otsm_torch"]
-    theirs = Weights.load(path).recipe
-    if saved["version"] == 1:  # It has no digests, and may leave the model unstated.
-        theirs = replace(
-            theirs, inputs=recipe.inputs, model=recipe.model if theirs.model == Recipe().model else theirs.model
-        )
-    stored, wanted = (
-        json.loads(json.dumps(r.to_dict() | {"ranks": n, "max_steps": None}))
-        for r, n in ((theirs, saved["ranks"]), (recipe, ranks))
-    )
-    if difference := first_difference(stored, wanted):
-        raise InputError(
-            f"{path} is from another recipe: {difference}. Repeat that run's settings, or start from its weights "
-            "with init= in place of resume=."
-        )
 
 
 @pinned
@@ -180,6 +197,9 @@ def train(
     callbacks: Sequence[lightning.Callback] = (),
 ) -> Path | None:
     """Train a model in place, with Lightning.
+
+    If the folder holds this same run, it goes on; if that has finished, the model just gets its weights. SIGTERM and
+    Ctrl-C take effect once the step in hand is saved.
 
     Args:
         model: What to train.
@@ -207,11 +227,12 @@ def train(
     """
     settings, folder, recipe = settings or RunSettings(), Path(folder), _completed(recipe, model)
     ranks, name = settings.devices * settings.num_nodes, name or model_name(model)
-    if resume is not None:
-        _check_resume(resume := find_checkpoint(Path(resume)), recipe, ranks)
-    own_checkpoint = resume is not None and resume.resolve().parent == folder.resolve()
-    if not own_checkpoint and any((folder / file).exists() for file in (CHECKPOINT_NAME, WEIGHTS_NAME)):
-        raise InputError(f"{folder} already holds a run. Go on with resume={folder}, or choose another output_dir.")
+    identity = RunIdentity(recipe, ranks, None if type(model) is MultiTaskModel else design_digest(model))
+    start = identity.starting_point(folder, resume)
+    if start == folder / WEIGHTS_NAME:
+        Weights.load(start).model(into=model)
+        warnings.warn(f"The run in {folder} is finished. To train anew, choose another output_dir.", stacklevel=3)
+        return start
     if not any(parameter.requires_grad for parameter in model.parameters()):
         raise InputError(f"{type(model).__name__} has nothing to train. Keep its layers as attributes.")
     if not has_receiver(model):
@@ -227,7 +248,8 @@ def train(
         loggers = [TensorBoardLogger(folder, name="tensorboard", version="", default_hp_metric=False)]
     module, data = TrainingModule(model.train(), recipe, name, baselines), _Data(settings.validation_batches)
     module.stream.batch(0, 1)
-    with _lightning_messages(), torch.enable_grad():
+    signals = DeferredSignals()
+    with _lightning_tamed(signals), ExitStack() as stack:
         trainer = lightning.Trainer(
             accelerator=settings.accelerator,
             devices=settings.devices,
@@ -239,17 +261,20 @@ def train(
             num_sanity_val_steps=0,
             log_every_n_steps=min(settings.log_every, recipe.max_steps),
             logger=list(loggers) or False,
-            callbacks=[*callbacks, _KeepLast(folder / CHECKPOINT_NAME, settings.checkpoint_every)],
-            plugins=[_WholeCheckpoints()],
+            callbacks=[*callbacks, _KeepLast(folder / CHECKPOINT_NAME, settings.checkpoint_every, identity, signals)],
+            plugins=[_WholeCheckpoints(start), *cluster_plugins(settings.devices, settings.num_nodes)],
+            default_root_dir=folder,
             enable_model_summary=False,
             enable_progress_bar=settings.progress_bar,
             use_distributed_sampler=False,
             inference_mode=False,
         )
-        if on_start is not None and trainer.is_global_zero:
-            on_start()
-        trainer.fit(module, datamodule=data, ckpt_path=resume)
-    if not trainer.is_global_zero:
-        return None
-    Weights(dict(model.state_dict()), recipe, trainer.global_step).save(folder / WEIGHTS_NAME)
+        if trainer.is_global_zero:
+            stack.enter_context(sole_writer(folder / CHECKPOINT_NAME))
+            if on_start is not None:
+                on_start()
+        trainer.fit(module, datamodule=data, ckpt_path=start)
+        if not trainer.is_global_zero:
+            return None
+        Weights(dict(model.state_dict()), recipe, trainer.global_step).save(folder / WEIGHTS_NAME)
     return folder / WEIGHTS_NAME

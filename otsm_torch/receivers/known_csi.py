@@ -12,7 +12,7 @@ from otsm_torch.link.channel import apply_taps
 from otsm_torch.link.link import LinkState
 from otsm_torch.receivers.linearised import LinearisedLink
 from otsm_torch.receivers.receiver import InformedReceiver, Reception
-from otsm_torch.settings import ChannelModel, FrameFormat
+from otsm_torch.settings import ChannelModel, FrameFormat, check_guard
 
 MAX_TRUE_ML_BITS = 12  # Each candidate goes through the whole transmitter.
 
@@ -34,6 +34,7 @@ class KnownCsiReceiver(InformedReceiver):
     def __init__(self, detector: Detector, channel: ChannelModel) -> None:
         super().__init__(detector.frame, channel)
         check_choice(f"{type(detector).__name__}.knows", detector.knows, ("csi", "csi_image_dc"))
+        check_guard(self.frame, self.link.channel_model)
         self.detector, self.knows = detector, detector.knows
 
     def forward(self, samples: Tensor, state: LinkState) -> Reception:

@@ -17,7 +17,7 @@ from otsm_torch.receivers.folding import Cascade
 from otsm_torch.receivers.linearised import NEGLIGIBLE, strong_lags
 from otsm_torch.receivers.receiver import InformedReceiver, Reception
 from otsm_torch.receivers.turbo import Turbo
-from otsm_torch.settings import ChannelModel, FrameFormat
+from otsm_torch.settings import ChannelModel, FrameFormat, check_guard
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,7 @@ class OracleReceiver(InformedReceiver):
     def __init__(self, frame: FrameFormat, channel: ChannelModel, rounds: int = 8) -> None:
         super().__init__(frame, channel)
         check_number("rounds", rounds, 1, 100, whole=True)
+        check_guard(frame, self.link.channel_model)
         self._turbo: Turbo[_Known] = Turbo(self.modem, rounds)
 
     @torch.no_grad()

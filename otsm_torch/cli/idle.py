@@ -1,0 +1,94 @@
+"""Saying so when a setting was given and has no effect. The link's own classes do that for what lies within them."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import asdict, fields
+from typing import Any
+
+from otsm_torch._files import flatten
+from otsm_torch.settings import SCENARIOS, ChannelModel, FrameFormat, Scenario, idle_when, warn_no_effect
+
+_CHANNEL, _FRAME = (" ".join(f"link.{field.name}" for field in fields(kind)) for kind in (ChannelModel, FrameFormat))
+_USES_NO_CSI = {"pilot", "classical_hwic", "mtl_hwic", "oracle", "ml_true"}
+_CSI = "scenario.csi_error_variance"
+_Rule = tuple[Any, str, str]
+
+
+def _names(value: Any) -> set[str]:
+    return set(map(str, value if isinstance(value, list) else [value]))
+
+
+def _evaluate(config: dict[str, Any], given: dict[str, Any]) -> Iterable[_Rule]:
+    cases, task = [flatten(case) for case in config["cases"] or [{}]], config["task"]
+    names = set().union(*(_names(case.get("receivers", config["receivers"])) for case in cases))
+    swept = [case.get("sweep.key", config["sweep"]["key"]) for case in cases]
+    names |= _names(config["sweep"]["values"]) if "receivers" in swept else set()
+    stopping, under = "failed_frames stop_below", f"with task={task}"
+    yield task != "error_rates", f"{stopping} loss {_CSI}", under
+    unused = "receivers frames max_frames batch_size device checkpoint model define receiver_settings"
+    yield task in ("matrices", "interference"), unused, under
+    yield config["frames"] is not None, f"{stopping} max_frames", "beside frames"
+    yield all(swept), "stop_below loss", "in a sweep"
+    yield "mtl_hwic" not in names, "checkpoint model", "without mtl_hwic among the receivers"
+    yield "model._target_" not in given, "model", "here, as weights describe the built-in model themselves"
+    yield not names & set(config["define"]), "define", "while receivers names none of its entries"
+    yield names <= _USES_NO_CSI, _CSI, "on these receivers, as none is told the CSI"
+    for name in config["receiver_settings"]:
+        yield name not in names, f"receiver_settings.{name}", f"without {name} among the receivers"
+    for key in given:
+        preset = "scenario" if key.startswith("scenario.") else key
+        yield (
+            all({key, preset} & {*case, sweep} for case, sweep in zip(cases, swept)),
+            key,
+            "as every case sets it anew",
+        )
+
+
+def _train(config: dict[str, Any], _: dict[str, Any]) -> Iterable[_Rule]:
+    link, names = config["link"], _names(config.get("receivers", []))
+    yield link["paths_file"] or link["profile"] == "awgn", "ranges.speed_factors", "on this channel"
+    yield config["scenario"]["pa_model"], "ranges.other_amplifiers", "beside a pa_model"
+    yield names <= _USES_NO_CSI, _CSI, "here, as no receiver is told the CSI"
+    yield not names & set(config.get("define", ())), "define", "while receivers names none of its entries"
+
+
+def _transmit(*_: Any) -> Iterable[_Rule]:
+    yield True, f"scenario {_CHANNEL}", "here. Pass the recording through otsm impair"
+
+
+def _receive(config: dict[str, Any], _: dict[str, Any]) -> Iterable[_Rule]:
+    yield True, f"scenario {_CHANNEL}", "here, as a receiver sees only the samples"
+    yield config["receiver"]["name"] != "mtl_hwic", "checkpoint", "without receiver=mtl_hwic"
+    yield config["receiver"]["name"] not in config["define"], "define", "while receiver names none of its entries"
+
+
+def _impair(*_: Any) -> Iterable[_Rule]:
+    kept = ("link.max_delay", "link.sample_rate_hz", "link.delay_bins", "link.sequency_bins")
+    yield (
+        True,
+        " ".join(["qam waveform", _CSI, *(k for k in _FRAME.split() if k not in kept)]),
+        "on a recording's samples",
+    )
+
+
+_RULES = {"evaluate": _evaluate, "train": _train, "dataset": _train, "transmit": _transmit, "impair": _impair} | {
+    "receive": _receive,
+    "compensate": _receive,
+}
+
+
+def warn_idle(command: str, config: dict[str, Any], defaults: dict[str, Any]) -> None:
+    """A setting counts as given if it differs from the command's default, or from its scenario's preset."""
+    if command not in _RULES:
+        return
+    with suppress(TypeError, ValueError, AttributeError, KeyError):  # The command itself names a malformed value.
+        scenario = config["scenario"]
+        preset = next((asdict(each) for each in SCENARIOS if each.name == scenario["name"]), defaults["scenario"])
+        usual = flatten(defaults | {"scenario": preset | {"name": defaults["scenario"]["name"]}})
+        given = {key: value for key, value in flatten(config).items() if key not in usual or value != usual[key]}
+        idle = idle_when(*_RULES[command](config, given))
+        if scenario["name"] != Scenario.name:
+            idle = {f"scenario.{key}": reason for key, reason in Scenario(**scenario).idle().items()} | idle
+        for name, reason in idle.items():
+            if any(key == name or key.startswith(f"{name}.") for key in given):
+                warn_no_effect("scenario" if name == "scenario.name" else name, reason)
