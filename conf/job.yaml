@@ -13,10 +13,3 @@ hydra:
     subdir: ${otsm.swept:}
   callbacks:
     tidy: { _target_: otsm_torch.cli.folders.Tidy }
-  help:
-    template: |
-      groups, as group=option:
-      $APP_CONFIG_GROUPS
-      settings:
-      $CONFIG
-      --hydra-help lists Hydra's flags, such as --multirun, --config-dir and --cfg.

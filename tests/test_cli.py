@@ -75,7 +75,8 @@ def test_help_and_a_bad_key_do_not_import_torch(argument):
     ],
 )
 def test_bad_input_is_refused_with_its_cause_and_leaves_nothing(otsm, arguments, message):
-    assert message in otsm(*arguments.split(), status=1)
+    printed = otsm(*arguments.split(), status=1)
+    assert message in printed and "executing job" not in printed
     assert not list(Path().iterdir())
 
 

@@ -1,9 +1,10 @@
-"""Files that release 0.1 wrote. Every later release must open them, so they are never made again."""
+"""Files of each format version. Every later release must open them, so they are never made again."""
 
 import json
 import shutil
 from pathlib import Path
 
+import mine
 import pytest
 import torch
 from conftest import DATA, counts_in
@@ -70,3 +71,12 @@ def test_a_newer_version_gets_a_clear_message(otsm, name, command):
     shutil.copy(V1 / "recording.sigmf-data", ".")
     Path(name).write_text(json.dumps(json.loads((V1 / name).read_text())).replace('"version": 1', '"version": 99'))
     assert "Upgrade otsm_torch" in otsm(*command.split(), status=1)
+
+
+def test_version_2_with_a_users_own_parts():
+    (row,) = Results.load(DATA / "v2").rows()
+    assert (row["receiver"], row["label"], row["knows"], row["frames"]) == ("matched", "Matched filter", "csi", 4)
+    assert row["stages"].startswith("rx: mine.Limiter(level=2)")
+    weights, checkpoint = (Weights.load(DATA / "v2" / name) for name in ("weights.safetensors", "last.ckpt"))
+    assert weights.digest == checkpoint.digest and weights.recipe.stages.rx[0].startswith("mine.Limiter")
+    assert weights.model(mine.Leak()).gain.item().imag == pytest.approx(0.5, abs=0.01)

@@ -1,9 +1,11 @@
 """Composing a command's config with Hydra, and what to say when that fails."""
 
+import copy
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
+from functools import cache
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -39,7 +41,7 @@ class UserConfigs(FileConfigSource):
 
     def load_config(self, config_path: str) -> ConfigResult:
         path = Path(self.path, self._normalize_file_name(config_path))
-        text = read_text(path, MAX_CONFIG_BYTES) if path.stat().st_size else ""
+        text = read_text(path, MAX_CONFIG_BYTES)
         if path.parent.name == "experiment" and not text.startswith("# @package"):
             text = f"# @package _global_\n{text}"
         try:
@@ -96,6 +98,12 @@ def compose(name: str, overrides: list[str]) -> dict[str, Any]:
         return resolved(hydra.compose(name, overrides))
 
 
+@cache
+def defaults_of(name: str) -> dict[str, Any]:
+    """The result is shared, so leave it unchanged."""
+    return compose(name, [])
+
+
 def unknown_key(key: str, known: dict[str, Any]) -> InputError:
     names = list(flatten(known))
     same_leaf = [name for name in names if name.rpartition(".")[2] == key.rpartition(".")[2]]
@@ -108,7 +116,7 @@ def completed(config: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any
     whole = dict(config)
     for key, default in defaults.items():
         if key not in config:
-            whole[key] = default
+            whole[key] = copy.deepcopy(default)
         elif isinstance(default, dict) and isinstance(config[key], dict) and key not in _OPEN_SECTIONS:
             whole[key] = completed(config[key], default)
     return whole

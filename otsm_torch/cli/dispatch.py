@@ -9,7 +9,6 @@ import sys
 import sysconfig
 import threading
 import traceback
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import partial
@@ -33,10 +32,6 @@ COMMANDS = {
     "fit-pa": ("fit_pa", "fit an amplifier: otsm fit-pa pa_input=x.csv pa_output=y.csv output_dir=DIR"),
 }
 _FAILED, INTERRUPTED = 1, 130
-
-
-def _print_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
 
 
 def run_command(command: str, config: dict[str, Any]) -> float | None:
@@ -122,10 +117,9 @@ def reported(action: Callable[[], None]) -> int:
     with ExitStack() as stack:
         if threading.current_thread() is threading.main_thread():  # A scheduler's stop saves, as Ctrl-C does.
             stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler))
-        if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":  # a label the terminal lacks
+        if isinstance(sys.stdout, io.TextIOWrapper):  # a label the terminal lacks
             sys.stdout.reconfigure(errors="backslashreplace")
-        stack.enter_context(warnings.catch_warnings())
-        warnings.showwarning = _print_warning
+        stack.enter_context(launching.short_warnings())
         return _report(action)
 
 

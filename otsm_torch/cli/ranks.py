@@ -1,4 +1,4 @@
-"""The other ranks of a training job on one node.
+"""The other ranks of a training job on this node.
 
 Lightning would start them by running the process's command line again, which in a sweep or a launcher's worker is
 not this job. So each gets the job's config itself.
@@ -10,11 +10,13 @@ import socket
 import subprocess
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
+from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from otsm_torch.cli.dispatch import reported, run_command
 from otsm_torch.cli.launching import environment
@@ -30,10 +32,10 @@ def _free_port() -> int:
 
 
 @contextmanager
-def other_ranks(devices: int, nodes: int) -> Iterator[Callable[[dict[str, Any]], None]]:
-    """Yields the function that starts them. It does nothing where Slurm, torchrun or Lightning has that task."""
-    if devices == 1 or nodes > 1 or "LOCAL_RANK" in os.environ or slurm_starts_ranks(devices, nodes):
-        yield lambda _: None
+def other_ranks(config: dict[str, Any], devices: int, nodes: int) -> Iterator[Callable[[], None]]:
+    """Yields the function that the first rank starts them with. It does nothing where Slurm or torchrun has."""
+    if devices == 1 or "LOCAL_RANK" in os.environ or slurm_starts_ranks(devices, nodes):
+        yield lambda: None
         return
     children: list[subprocess.Popen[bytes]] = []
     ended = threading.Event()
@@ -45,7 +47,7 @@ def other_ranks(devices: int, nodes: int) -> Iterator[Callable[[dict[str, Any]],
                 other.kill()
             os._exit(1)
 
-    def start(config: dict[str, Any]) -> None:
+    def start() -> None:
         for rank in range(1, devices):
             own = {"LOCAL_RANK": str(rank), "PYTHONPATH": os.pathsep.join(sys.path)}
             child = subprocess.Popen([sys.executable, "-m", __name__], stdin=subprocess.PIPE, env=os.environ | own)
@@ -55,9 +57,12 @@ def other_ranks(devices: int, nodes: int) -> Iterator[Callable[[dict[str, Any]],
                 pipe.write(json.dumps(config).encode())
             threading.Thread(target=watch, args=(child,), daemon=True).start()
 
-    meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(_free_port())}
+    # With several nodes, the user's own variables say where they meet, as for any Lightning run.
+    meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(_free_port()), "NODE_RANK": "0"} if nodes == 1 else {}
     try:
-        with environment(meeting | {"WORLD_SIZE": str(devices), "NODE_RANK": "0", "LOCAL_RANK": "0"}):
+        with environment(meeting | {"WORLD_SIZE": str(devices * nodes), "LOCAL_RANK": "0"}):
+            if LightningEnvironment().node_rank():
+                start()
             yield start
         for child in children:
             with suppress(subprocess.TimeoutExpired):
@@ -72,6 +77,7 @@ def other_ranks(devices: int, nodes: int) -> Iterator[Callable[[dict[str, Any]],
 
 
 def _rank() -> None:
+    warnings.simplefilter("ignore")  # The first rank has given them.
     run_command("train", json.load(sys.stdin))
 
 

@@ -69,9 +69,9 @@ def run_train(config: dict[str, Any]) -> float | None:
     loggers = _lightning_parts(config, "logger", Logger, folder)
     callbacks = _lightning_parts(config, "callbacks", Callback, folder)
 
-    def announce(start_others: Callable[[dict[str, Any]], None]) -> None:
+    def announce(start_others: Callable[[], None]) -> None:
         save_config(config, folder)
-        start_others(config | {"output_dir": str(folder)})
+        start_others()
         watch = f" Watch with: tensorboard --logdir {shlex.quote(str(folder))}" * (
             "tensorboard" in (config["logger"] or {})
         )
@@ -79,7 +79,7 @@ def run_train(config: dict[str, Any]) -> float | None:
 
     parts: dict[str, Any] = {"name": name, "baselines": baselines, "loggers": loggers, "callbacks": callbacks}
     try:
-        with other_ranks(settings.devices, settings.num_nodes) as start_others:
+        with other_ranks(config | {"output_dir": str(folder)}, settings.devices, settings.num_nodes) as start_others:
             weights = train(model, recipe, folder, settings, resume, partial(announce, start_others), **parts)
     except KeyboardInterrupt:
         if (folder / CHECKPOINT_NAME).exists() and os.environ.get("LOCAL_RANK", "0") == "0":

@@ -70,10 +70,10 @@ class DeferredSignals:
 
     def agreed(self, trainer: lightning.Trainer) -> int:
         """The signal that any rank has had, or 0. Every rank must call this."""
-        number = self._waiting
+        number = torch.tensor(self._waiting, device=trainer.strategy.root_device)
         if trainer.world_size > 1:
-            number = int(trainer.strategy.all_gather(torch.tensor(number, device=trainer.strategy.root_device)).max())
-        return number
+            torch.distributed.all_reduce(number, torch.distributed.ReduceOp.MAX)
+        return int(number)
 
     def deliver(self, number: int, trainer: lightning.Trainer) -> None:
         self._waiting = 0

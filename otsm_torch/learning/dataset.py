@@ -19,7 +19,7 @@ from otsm_torch.formats.arrays import check_array_name, write_arrays
 from otsm_torch.impairments.stages import Stages
 from otsm_torch.learning.stream import FrameStream, Ranges
 from otsm_torch.models.model import Batch
-from otsm_torch.settings import EBN0_RANGE_DB, ChannelModel, FrameFormat, Scenario, scenario_of
+from otsm_torch.settings import EBN0_RANGE_DB, ChannelModel, FrameFormat, Scenario, scenario_of, warn_no_effect
 
 MAX_SAVED_SAMPLES = 2**27  # The largest array then stays under the 2 GiB that a MAT file allows.
 _SAMPLES_AT_ONCE = 2**19
@@ -76,6 +76,8 @@ class FrameDataset(torch.utils.data.Dataset[Item]):
         if (ends := plain(ebn0_db)) is not None:
             check_numbers("ebn0_db", ends := ends if isinstance(ends, tuple) else (ends,), *EBN0_RANGE_DB, 2)
             self._ebn0_db = min(ends), max(ends)
+        if ranges is not None and ranges.qams not in (Ranges.qams, (self.frame.qam,)):
+            warn_no_effect("ranges.qams", "on a dataset, whose frames all have the frame's QAM order")
         ranges = replace(ranges or Ranges(), qams=(self.frame.qam,))
         link = self.frame, channel or ChannelModel(), scenario_of(scenario)
         self._stream = FrameStream(*link, ranges, int(seed), f"dataset/{split}", Stages.of(stages))
