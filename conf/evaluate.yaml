@@ -9,6 +9,7 @@ defaults:
 task: error_rates # or estimation, matrices or interference
 receivers: [mfgs, vamp_em, near_ml, pilot, classical_hwic, mtl_hwic, oracle]
 ebn0_db: [2, 4, 6, 8, 10, 12, 14]
+esn0_db: null # in place of ebn0_db, and as the axis of the plots
 checkpoint: null # the shipped weights; or latest, a weights file, a checkpoint or a run folder
 seed: 0
 frames: null # a fixed count for each point; without it the next three decide
@@ -30,6 +31,9 @@ shards: 1
 output_dir: null # by default a new folder under outputs/evaluate
 receiver_settings:
   mfgs: { rounds: 15, relaxation: null }
+  mrc: { rounds: 15, relaxation: null }
+  mp: { rounds: 60, damping: null, edges: 24 }
+  uamp: { rounds: 10 }
   vamp_em: { rounds: 4, damping: 0.9 }
   near_ml: { steps: 12 }
   classical_hwic: { rounds: 8 }

@@ -24,6 +24,7 @@ PROFILES: dict[str, tuple[tuple[float, ...], tuple[float, ...]]] = {
     "eva": ((0, -1.5, -1.4, -3.6, -0.6, -9.1, -7, -12, -16.9), (0, 30, 150, 310, 370, 710, 1090, 1730, 2510)),
     "etu": ((-1, -1, -1, 0, 0, 0, -3, -5, -7), (0, 50, 120, 200, 230, 500, 1600, 2300, 5000)),
 }
+WAVEFORMS = ("otsm", "otfs", "ofdm", "cp_ofdm")
 TDL_PROFILES = ("tdl_a", "tdl_b", "tdl_c", "tdl_d", "tdl_e")
 
 
@@ -49,7 +50,7 @@ class FrameFormat:
 
     Attributes:
         delay_bins: M, the samples in a block.
-        sequency_bins: N, the number of blocks. A power of two.
+        sequency_bins: N, the number of blocks. With OTSM, a power of two.
         max_delay: l_max, the last tap of the channel, in samples.
         guard_rows: The zero rows at the end of each block. None means 2 l_max + 1.
         prefix: The samples of the cyclic prefix. None means l_max + 1.
@@ -59,7 +60,8 @@ class FrameFormat:
         code_rate: "1/2", "5/8", "3/4", "13/16", or "none" for an uncoded link.
         code: "802.11ad", or "5g" with Sionna.
         qam: 4, 16, 64 or 256.
-        waveform: "otsm", "otfs" or "ofdm".
+        waveform: "otsm", "otfs", zero-padded "ofdm", or "cp_ofdm", whose guard rows are each block's cyclic prefix.
+        subcarrier_spacing_hz: Sets the sample rate, to M times this, or D times with either OFDM.
 
     Example:
         >>> FrameFormat().data_rows, FrameFormat().samples, FrameFormat().codewords
@@ -78,6 +80,7 @@ class FrameFormat:
     code: str = "802.11ad"
     qam: int = 4
     waveform: str = "otsm"
+    subcarrier_spacing_hz: float | None = None
 
     def __post_init__(self) -> None:
         make_plain(self)
@@ -91,12 +94,12 @@ class FrameFormat:
         check_choice("code_rate", self.code_rate, CODE_RATES)
         check_choice("code", self.code, ("802.11ad", "5g"))
         check_choice("qam", self.qam, (4, 16, 64, 256))
-        check_choice("waveform", self.waveform, ("otsm", "otfs", "ofdm"))
+        check_choice("waveform", self.waveform, WAVEFORMS)
         size = self.delay_bins * self.sequency_bins
-        if self.sequency_bins & (self.sequency_bins - 1):
+        if self.waveform == "otsm" and self.sequency_bins & (self.sequency_bins - 1):
             raise InputError(
                 f"sequency_bins (N) is {self.sequency_bins}, but the Walsh-Hadamard transform needs a power of "
-                f"two. Try {1 << self.sequency_bins.bit_length()}."
+                f"two. Try {1 << self.sequency_bins.bit_length()}, or waveform=otfs."
             )
         if size > MAX_FRAME_SAMPLES:
             raise InputError(f"A frame of {size} samples is over the limit of {MAX_FRAME_SAMPLES}. Lower M or N.")
@@ -106,20 +109,42 @@ class FrameFormat:
                 "Raise delay_bins, or lower max_delay or guard_rows."
             )
         check_number("prefix", self.prefix_samples, 0, size, whole=True)
-        if self.pilot and self.zero_rows <= self.max_delay:
+        if self.cyclic and self.zero_rows > self.data_rows:
+            raise InputError("The cyclic prefix is longer than its block. Raise delay_bins, or lower guard_rows.")
+        if self.has_pilot and self.zero_rows <= self.max_delay:
             raise InputError(f"The pilot needs more than {self.max_delay} guard_rows. Add some, or set pilot=false.")
         if self.codewords < 1:
             raise InputError(
                 f"The frame holds {self.frame_bits} bits, too few for one codeword of {CODEWORD_BITS}. "
                 "Enlarge the frame, or set code_rate=none."
             )
+        self._space_subcarriers()
         _warn_idle(self)
+
+    def _space_subcarriers(self) -> None:
+        if (spacing := self.subcarrier_spacing_hz) is not None:
+            check_number("subcarrier_spacing_hz", spacing, 1, 1e8)
+            rates = float(spacing * self.delay_bins), float(spacing * self.data_rows)
+            if self.sample_rate_hz not in (FrameFormat.sample_rate_hz, *rates):
+                warn_no_effect("sample_rate_hz", "beside subcarrier_spacing_hz")
+            object.__setattr__(self, "sample_rate_hz", rates[self.waveform.endswith("ofdm")])
 
     def idle(self) -> dict[str, str]:
         """The fields that have no effect beside the others, each with the reason."""
         return idle_when(
-            (not self.pilot, "pilot_excess_db", "without the pilot"), (not self.coded, "code", "with code_rate=none")
+            (not self.has_pilot, "pilot_excess_db", "without the pilot"),
+            (not self.coded, "code", "with code_rate=none"),
         )
+
+    @property
+    def cyclic(self) -> bool:
+        """Whether each block starts with a cyclic prefix, in place of ending in guard rows."""
+        return self.waveform == "cp_ofdm"
+
+    @property
+    def has_pilot(self) -> bool:
+        """A cyclic prefix leaves no room for one."""
+        return self.pilot and not self.cyclic
 
     @property
     def zero_rows(self) -> int:
@@ -127,7 +152,7 @@ class FrameFormat:
 
     @property
     def prefix_samples(self) -> int:
-        return self.max_delay + 1 if self.prefix is None else self.prefix
+        return (self.max_delay + 1) * (not self.cyclic) if self.prefix is None else self.prefix
 
     @property
     def data_rows(self) -> int:
@@ -140,7 +165,7 @@ class FrameFormat:
     @property
     def pilot_amplitude(self) -> float:
         """The pilot's amplitude in each block of the time signal."""
-        return (10 ** (self.pilot_excess_db / 10) * (2 * self.max_delay + 1)) ** 0.5 if self.pilot else 0.0
+        return (10 ** (self.pilot_excess_db / 10) * (2 * self.max_delay + 1)) ** 0.5 if self.has_pilot else 0.0
 
     @property
     def samples(self) -> int:

@@ -47,7 +47,7 @@ def everything(folder):
     """Through each public door. Nothing here makes a tensor of its own."""
     names = ("single_tap", "lmmse", "mfgs", "vamp_em", "near_ml", "pilot", "classical_hwic", "mtl_hwic", "oracle")
     found = receptions(FRAME, names) + receptions(FrameFormat(32, 16, waveform="ofdm"), ("near_ml", "mtl_hwic"))
-    found += receptions(TINY, ("ml", "ml_true"))
+    found += receptions(TINY, ("ml", "ml_true")) + receptions(FRAME, ("mp", "mrc", "uamp"))
     if SIONNA:
         found += receptions(FrameFormat(32, 16, code="5g"), ("oracle",), ChannelModel("tdl_a"))
     with torch_only():

@@ -146,6 +146,7 @@ def test_a_label_in_a_legacy_code_page_gets_a_warning(otsm, label, encoding):
         ("evaluate", "link.code_rate=none link.code=5g", "code"),
         ("evaluate", "scenario.pa_model=a scenario.pa_order=3", "scenario.pa_order"),
         ("evaluate", 'scenario="0" scenario.pa_backoff_db=3', "scenario.pa_backoff_db"),
+        ("evaluate", "esn0_db=[3] ebn0_db=[4]", "ebn0_db"),
         ("evaluate", "frames=9 max_frames=99", "max_frames"),
         ("evaluate", "receivers=[lmmse] checkpoint=a", "checkpoint"),
         ("evaluate", "model.width=8", "model"),

@@ -18,7 +18,19 @@ LEVELS = {
     "cfo": "cfo_",
     "timing": "timing_",
 }
-_PER_CASE = ("link", "scenario", "qam", "waveform", "receivers", "ebn0_db", "stages", "sweep", "label", "panel")
+_PER_CASE = (
+    "link",
+    "scenario",
+    "qam",
+    "waveform",
+    "receivers",
+    "ebn0_db",
+    "esn0_db",
+    "stages",
+    "sweep",
+    "label",
+    "panel",
+)
 
 
 def _set(config: dict[str, Any], key: str, value: Any) -> None:

@@ -17,6 +17,7 @@ from otsm_torch.evaluation import Case, Evaluation, Plan
 from otsm_torch.evaluation.catalogue import CONSTANT_GUESS, Catalogue
 from otsm_torch.evaluation.curves import METRICS
 from otsm_torch.evaluation.estimation import check_unused, estimation_errors, save_estimation
+from otsm_torch.evaluation.plan import points_of
 from otsm_torch.evaluation.structure import save_structure
 
 
@@ -28,9 +29,11 @@ def _device(name: Any) -> torch.device:
 
 
 def _case(config: dict[str, Any]) -> Case:
-    names = str(config["label"]), str(config["panel"]), config["sweep"]["key"] or "", config["swept"]
-    receivers, ebn0_db = (tuple(listed(config[key])) for key in ("receivers", "ebn0_db"))
-    return Case(*link_of(config), receivers, ebn0_db, *names, stages_of(config))
+    frame, channel, scenario = link_of(config)
+    names = {"label": str(config["label"]), "panel": str(config["panel"])}
+    sweep = {"sweep_key": config["sweep"]["key"] or "", "sweep_value": config["swept"]}
+    rest = names | sweep | points_of(frame, config["ebn0_db"], config["esn0_db"])
+    return Case(frame, channel, scenario, tuple(listed(config["receivers"])), stages=stages_of(config), **rest)
 
 
 def run_evaluate(config: dict[str, Any]) -> float | None:

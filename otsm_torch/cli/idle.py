@@ -28,6 +28,7 @@ def _evaluate(config: dict[str, Any], given: dict[str, Any]) -> Iterable[_Rule]:
     unused = "receivers frames max_frames batch_size device checkpoint model define receiver_settings"
     yield task in ("matrices", "interference"), unused, under
     yield config["frames"] is not None, f"{stopping} max_frames", "beside frames"
+    yield config["esn0_db"] is not None, "ebn0_db", "beside esn0_db"
     yield all(swept), "stop_below loss", "in a sweep"
     yield "mtl_hwic" not in names, "checkpoint model", "without mtl_hwic among the receivers"
     yield "model._target_" not in given, "model", "here, as weights describe the built-in model themselves"
@@ -63,7 +64,13 @@ def _receive(config: dict[str, Any], _: dict[str, Any]) -> Iterable[_Rule]:
 
 
 def _impair(*_: Any) -> Iterable[_Rule]:
-    kept = ("link.max_delay", "link.sample_rate_hz", "link.delay_bins", "link.sequency_bins")
+    kept = (
+        "link.max_delay",
+        "link.sample_rate_hz",
+        "link.subcarrier_spacing_hz",
+        "link.delay_bins",
+        "link.sequency_bins",
+    )
     yield (
         True,
         " ".join(["qam waveform", _CSI, *(k for k in _FRAME.split() if k not in kept)]),

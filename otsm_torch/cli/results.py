@@ -7,7 +7,7 @@ from otsm_torch.cli import display
 from otsm_torch.cli.building import listed, output_folder, path_of
 from otsm_torch.errors import InputError, check_choice, check_number
 from otsm_torch.evaluation import Results, merge, save_plots
-from otsm_torch.evaluation.curves import CROSSING_COLUMNS, METRICS, Row, crossings
+from otsm_torch.evaluation.curves import CROSSING_COLUMNS, METRICS, Row, axis_of, crossings
 from otsm_torch.evaluation.results import RESULTS_NAME, plan_difference, write_csv
 
 
@@ -25,13 +25,14 @@ def publish(rows: list[Row], folder: Path, metric: str, target: float) -> None:
         {"ber": f"< {r['ber_high']:.2g}", "bler": f"< {r['bler_high']:.2g}"} if r["bit_errors"] == 0 else {}
         for r in rows
     ]
-    columns = ("panel", "case", "sweep_value", "receiver", "knows", "ebn0_db", "frames", "ber", "bler", "uncoded_ber")
+    axis = axis_of(rows[0])
+    columns = ("panel", "case", "sweep_value", "receiver", "knows", axis, "frames", "ber", "bler", "uncoded_ber")
     display.table([row | limit for row, limit in zip(rows, limits)], columns)
     if table:
         write_csv(folder / "crossings.csv", CROSSING_COLUMNS, table)
     if any(row["ebn0_db"] is not None for row in table):
-        print(f"Eb/N0 for a {METRICS[metric].lower()} of {target:g}:")
-        display.table(table, ("panel", "case", "receiver", "ebn0_db", "loss_db", "note"))
+        print(f"E{axis[1]}/N0 for a {METRICS[metric].lower()} of {target:g}:")
+        display.table(table, ("panel", "case", "receiver", axis, "loss_db", "note"))
     if any(row["bit_errors"] == 0 or (row["bler"] or 0) > 0.5 for row in rows if row["code_rate"] != "none"):
         print("Some coded points have no errors, or fail most blocks. uncoded_ber.png shows them before decoding.")
     if any(row["stages"] and row["knows"] not in ("samples", "everything") for row in rows):

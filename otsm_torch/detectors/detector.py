@@ -23,6 +23,8 @@ class Detector(nn.Module):
         waveform: Its transform: call it for symbols to samples, and `demodulate` for the way back.
         knows: "csi", or "csi_image_dc". The second kind gets its samples without the DC terms, and the channel that
             carries conj(s) as a fourth argument of `forward`.
+        waveforms: Those that it can detect. With "cp_ofdm" it gets the D samples after each prefix, and the channel
+            wraps around them.
 
     Example:
         >>> class MatchedFilter(Detector):
@@ -35,9 +37,15 @@ class Detector(nn.Module):
     """
 
     knows = "csi"
+    waveforms: tuple[str, ...] = ("otsm", "otfs", "ofdm")
 
     def __init__(self, frame: FrameFormat) -> None:
         super().__init__()
+        if frame.waveform not in self.waveforms:
+            raise InputError(
+                f"{type(self).__name__} detects {', '.join(self.waveforms)}, but not {frame.waveform}. "
+                "Use single_tap, which takes any waveform."
+            )
         self.frame = frame
         self.qam = Qam(frame.qam)
         self.waveform = Waveform(frame.waveform)

@@ -6,6 +6,7 @@ from torch import Tensor
 from otsm_torch._compute.batched import mean_power
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.detectors.banded import BandedChannel, NormalEquations
+from otsm_torch.detectors.detector import Detector
 from otsm_torch.detectors.single_tap import SingleTap
 from otsm_torch.errors import check_number
 from otsm_torch.settings import FrameFormat
@@ -29,6 +30,8 @@ class Mfgs(SingleTap):
         >>> evaluate([Mfgs(FrameFormat(), rounds=5)], scenario=0, ebn0_db=25, frames=2).rows()[0]["ber"]
         0.0
     """
+
+    waveforms = Detector.waveforms
 
     def __init__(self, frame: FrameFormat, rounds: int = 15, relaxation: float | None = None) -> None:
         super().__init__(frame)
@@ -58,7 +61,9 @@ class Mfgs(SingleTap):
                 current = torch.lerp(swept, current, self.relaxation)
         if not self.waveform.spreads_over_blocks:  # Decisions lift no subcarrier out of a fade.
             return estimates, start_variance
-        matched_bound = noise_variance * (1 / equations.energy.clamp_min(1e-20)).mean((1, 2))
-        return estimates, torch.maximum(matched_bound, mean_power(estimates - self.qam.decide(estimates)))[
-            :, None, None
-        ]
+        return estimates, self._variance(estimates, equations.energy, noise_variance)
+
+    def _variance(self, estimates: Tensor, energy: Tensor, noise_variance: Tensor) -> Tensor:
+        """The matched-filter bound, or the distance to the decisions where wrong ones leave more than that."""
+        matched_bound = noise_variance * (1 / energy.clamp_min(1e-20)).mean((1, 2))
+        return torch.maximum(matched_bound, mean_power(estimates - self.qam.decide(estimates)))[:, None, None]

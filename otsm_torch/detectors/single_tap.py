@@ -7,13 +7,15 @@ from otsm_torch._compute.batched import power
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.detectors.banded import BandedChannel, wrap
 from otsm_torch.detectors.detector import Detector
+from otsm_torch.settings import WAVEFORMS
 
 
 @pinned
 class SingleTap(Detector):
     """Takes the channel as constant within a block; what it changes there counts as noise.
 
-    For OFDM this is the usual receiver: overlap and add the zero padding, then one tap for each subcarrier.
+    For OFDM this is the usual receiver: drop the cyclic prefix, or overlap and add the zero padding, and
+    then one tap for each subcarrier.
 
     Example:
         >>> from otsm_torch import FrameFormat
@@ -21,6 +23,8 @@ class SingleTap(Detector):
         >>> evaluate([SingleTap(FrameFormat())], scenario=0, ebn0_db=25, frames=2).rows()[0]["ber"]
         0.0
     """
+
+    waveforms: tuple[str, ...] = WAVEFORMS
 
     def estimate(self, samples: Tensor, channel: BandedChannel, noise_variance: Tensor) -> tuple[Tensor, Tensor]:
         rows = self.frame.data_rows

@@ -12,7 +12,25 @@ from otsm_torch.errors import check_number
 from otsm_torch.settings import FrameFormat
 
 # Of the channel's gain. The solver's own rounding is about this large, and messages that claim less noise diverge.
-_ROUNDING = 1e-5
+ROUNDING = 1e-5
+
+
+def expected_noise(
+    equations: NormalEquations,
+    samples: Tensor,
+    solution: Tensor,
+    step: Tensor,
+    diagonal: Tensor,
+    ridge: Tensor,
+    noise: Tensor,
+) -> Tensor:
+    """The EM update of the noise variance after an LMMSE step: the mean of |r - G x|^2 under that posterior."""
+    observed, unknown = samples[0].numel(), solution[0].numel()
+    energy = mean_power(samples) * observed
+    # |r - G x|^2 follows from the normal equations that x solves, up to rounding.
+    misfit = energy - real_inner(solution, equations.matched) - ridge * real_inner(solution, step)
+    spread = noise * unknown * (1 - ridge * diagonal.mean((1, 2)))
+    return (torch.maximum(misfit, 1e-6 * energy) + spread) / observed
 
 
 @pinned
@@ -41,12 +59,10 @@ class VampEm(Detector):
 
     def estimate(self, samples: Tensor, channel: BandedChannel, noise_variance: Tensor) -> tuple[Tensor, Tensor]:
         equations = NormalEquations(channel, samples, noise_variance)
-        observed, unknown = samples[0].numel(), equations.matched[0].numel()
-        energy = mean_power(samples) * observed
         belief, noise = Belief.blank(equations.matched), noise_variance
         prior = belief.mean
         for done in range(1, self.rounds + 1):
-            noise = torch.maximum(noise, _ROUNDING * equations.gain)
+            noise = torch.maximum(noise, ROUNDING * equations.gain)
             ridge = ridge_for(equations, noise, belief.variance)
             right = torch.addcmul(equations.matched, prior, ridge[:, None, None].to(prior.dtype))
             solution, diagonal = equations.solve(right, ridge)
@@ -55,10 +71,7 @@ class VampEm(Detector):
             estimates = estimates + belief.mean
             if done == self.rounds:
                 break
-            # |r - G x|^2 follows from the normal equations that x solves, up to rounding.
-            misfit = energy - real_inner(solution, equations.matched) - ridge * real_inner(solution, step)
-            spread = noise * unknown * (1 - ridge * diagonal.mean((1, 2)))
-            noise = (torch.maximum(misfit, 1e-6 * energy) + spread) / observed
+            noise = expected_noise(equations, samples, solution, step, diagonal, ridge, noise)
             message = Belief(*self.qam.posterior(estimates, variance)).divided(estimates, variance, belief.variance)
             share = self.damping if done > 1 else 1.0
             belief = Belief(belief.mean.lerp(message.mean, share), belief.variance.lerp(message.variance, share))

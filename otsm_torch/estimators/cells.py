@@ -27,10 +27,15 @@ class Cells(nn.Module):
     def __init__(self, frame: FrameFormat) -> None:
         super().__init__()
         reach = frame.max_delay
-        if not frame.pilot or frame.zero_rows < 2 * reach + 1 or not reach < frame.prefix_samples <= frame.zero_rows:
+        if (
+            not frame.has_pilot
+            or frame.zero_rows < 2 * reach + 1
+            or not reach < frame.prefix_samples <= frame.zero_rows
+        ):
             raise InputError(
-                "A practical receiver needs the pilot, 2 max_delay + 1 guard rows and a prefix that carries one "
-                "pilot. Leave pilot, guard_rows and prefix at their defaults, or use a receiver that is told the CSI."
+                "A practical receiver needs the pilot, which cp_ofdm lacks, 2 max_delay + 1 guard rows and a prefix "
+                "that carries one pilot. Leave pilot, guard_rows and prefix at their defaults, or use a receiver "
+                "that is told the CSI."
             )
         smallest = 2 * reach + 8
         if frame.delay_bins < smallest or frame.sequency_bins < 8:

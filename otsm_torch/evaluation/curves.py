@@ -7,8 +7,23 @@ from typing import Any
 
 Row = dict[str, Any]
 METRICS = {"ber": "Bit error rate", "bler": "Block error rate", "uncoded_ber": "Bit error rate before the decoder"}
-CROSSING_COLUMNS = ("receiver", "panel", "case", "metric", "target", "ebn0_db", "loss_db", "loss_percent", "note")
+CROSSING_COLUMNS = (
+    "receiver",
+    "panel",
+    "case",
+    "metric",
+    "target",
+    "ebn0_db",
+    "loss_db",
+    "loss_percent",
+    "note",
+    "esn0_db",
+)
 REFERENCE = "ideal"  # Losses are measured from the case of this label in the same panel.
+
+
+def axis_of(row: Row) -> str:
+    return str(row.get("axis", "ebn0_db"))
 
 
 def curves(rows: list[Row], metric: str) -> dict[tuple[str, str, str], list[Row]]:
@@ -16,7 +31,7 @@ def curves(rows: list[Row], metric: str) -> dict[tuple[str, str, str], list[Row]
     grouped = defaultdict(list)
     for row in rows:
         if row[metric] is not None:
-            variant = f"{row['case']} {row['ebn0_db']:g} dB".strip() if row["sweep_key"] else row["case"]
+            variant = f"{row['case']} {row[axis_of(row)]:g} dB".strip() if row["sweep_key"] else row["case"]
             grouped[row["panel"], variant, row["receiver"]].append(row)
     return grouped
 
@@ -24,14 +39,14 @@ def curves(rows: list[Row], metric: str) -> dict[tuple[str, str, str], list[Row]
 def crossing(curve: list[Row], metric: str, target: float) -> tuple[float | None, str]:
     """The Eb/N0 from which the curve stays under the target, by log-linear interpolation, or why there is none."""
     if curve[-1][metric] > target:
-        return None, f"not reached: {curve[-1][metric]:.2g} at {curve[-1]['ebn0_db']:g} dB"
+        return None, f"not reached: {curve[-1][metric]:.2g} at {curve[-1][axis_of(curve[-1])]:g} dB"
     for before, after in reversed(list(pairwise(curve))):
         if before[metric] > target:
             if after[metric] == 0:
                 return after["ebn0_db"], "at most: the point has no errors"
             share = math.log(before[metric] / target) / math.log(before[metric] / after[metric])
             return before["ebn0_db"] + share * (after["ebn0_db"] - before["ebn0_db"]), ""
-    return None, f"already under it at {curve[0]['ebn0_db']:g} dB"
+    return None, f"already under it at {curve[0][axis_of(curve[0])]:g} dB"
 
 
 def crossings(rows: list[Row], metric: str, target: float) -> list[Row]:
@@ -43,5 +58,9 @@ def crossings(rows: list[Row], metric: str, target: float) -> list[Row]:
         ideal, doubt = found.get((panel, REFERENCE, receiver), (None, ""))
         loss = None if needed is None or ideal is None or note or doubt or label == REFERENCE else needed - ideal
         percent = 100 * loss / needed if loss is not None and needed else None
-        table.append(dict(zip(CROSSING_COLUMNS, (receiver, panel, label, metric, target, needed, loss, percent, note))))
+        first = grouped[panel, label, receiver][0]
+        esn0_db = None if needed is None else needed + first["esn0_db"] - first["ebn0_db"]
+        table.append(
+            dict(zip(CROSSING_COLUMNS, (receiver, panel, label, metric, target, needed, loss, percent, note, esn0_db)))
+        )
     return table

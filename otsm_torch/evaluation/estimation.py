@@ -19,7 +19,7 @@ from otsm_torch.evaluation.catalogue import CONSTANT_GUESS, Catalogue, evaluatin
 from otsm_torch.evaluation.curves import Row
 from otsm_torch.evaluation.labels import axis_label
 from otsm_torch.evaluation.plan import Case
-from otsm_torch.evaluation.plots import EBN0_LABEL, STYLE, look_of
+from otsm_torch.evaluation.plots import AXIS_LABELS, STYLE, look_of
 from otsm_torch.evaluation.results import write_csv
 from otsm_torch.learning.stream import FrameStream, Ranges
 from otsm_torch.receivers.table import Entry
@@ -104,7 +104,7 @@ def save_estimation(rows: list[Row], catalogue: Catalogue, folder: Path) -> None
                 (lines[look["label"]],) = axes.plot(
                     [r["ebn0_db"] for r in curve], [r["rms_error"] for r in curve], **look
                 )
-            axes.set(title=axis_label(quantity), xlabel=EBN0_LABEL, ylabel="RMS error")
+            axes.set(title=axis_label(quantity), xlabel=AXIS_LABELS["ebn0_db"], ylabel="RMS error")
             axes.grid(True, which="both", lw=0.3, alpha=0.5)
         figure.legend(lines.values(), lines, loc="outside upper center", ncols=3, frameon=False)
         save_figure(figure, folder / "estimation")

@@ -185,7 +185,7 @@ class Evaluation:
         for done, (index, ebn0_db, span) in enumerate(share):
             case = results.plan.cases[index]
             keys = [key for name in case.receivers if not results.curve_ended(key := (index, name, ebn0_db))]
-            text = f"{case.label} {case.sweep_value} {ebn0_db:g} dB".strip()
+            text = f"{case.label} {case.sweep_value} Eb/N0 {ebn0_db:.3g} dB".strip()
             while keys := [key for key in keys if not results.point_done(key, span)]:
                 yield (done + self._advance(keys, span) / len(span)) / len(share), text
         results.finished = True

@@ -3,12 +3,20 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from otsm_torch.errors import InputError, check_number, check_numbers, make_plain, plain
+from otsm_torch.errors import InputError, check_choice, check_number, check_numbers, make_plain, plain
 from otsm_torch.impairments.stages import Stages
 from otsm_torch.settings import EBN0_RANGE_DB, ChannelModel, FrameFormat, Scenario
 
+AXES = ("ebn0_db", "esn0_db")
 MAX_POINTS = 10_000
 MAX_FRAMES = 10**13
+
+
+def points_of(frame: FrameFormat, ebn0_db: Any, esn0_db: Any) -> dict[str, Any]:
+    """A case's `ebn0_db` and `axis`, from one value or several. Es/N0 takes the place of Eb/N0 if it is given."""
+    axis, values = ("ebn0_db", plain(ebn0_db)) if esn0_db is None else ("esn0_db", plain(esn0_db))
+    check_numbers(axis, values := values if isinstance(values, tuple) else (values,), *EBN0_RANGE_DB, MAX_POINTS)
+    return {"ebn0_db": values if esn0_db is None else tuple(v - frame.esn0_db(0) for v in values), "axis": axis}
 
 
 @dataclass(frozen=True)
@@ -26,6 +34,7 @@ class Case:
         sweep_key: The setting on the x axis, in place of Eb/N0.
         sweep_value: Its value in this case.
         stages: Further impairments, as `Stages` or a dict with the keys "tx" and "rx".
+        axis: What plots show the points as: "ebn0_db" or "esn0_db".
     """
 
     frame: FrameFormat
@@ -38,10 +47,12 @@ class Case:
     sweep_key: str = ""
     sweep_value: float | str = ""
     stages: Stages = field(default_factory=Stages)
+    axis: str = "ebn0_db"
 
     def __post_init__(self) -> None:
         make_plain(self)
         object.__setattr__(self, "stages", Stages.of(self.stages))
+        check_choice("axis", self.axis, AXES)
         check_numbers("ebn0_db", self.ebn0_db, *EBN0_RANGE_DB, MAX_POINTS)
         if not isinstance(self.receivers, tuple) or {type(name) for name in self.receivers} != {str}:
             raise InputError("receivers must be a list of names, such as 'receivers=[vamp_em,mtl_hwic]'.")

@@ -16,7 +16,7 @@ from matplotlib.ticker import MaxNLocator
 
 from otsm_torch._files import save_figure
 from otsm_torch.errors import InputError, check_choice
-from otsm_torch.evaluation.curves import METRICS, REFERENCE, Row, curves
+from otsm_torch.evaluation.curves import METRICS, REFERENCE, Row, axis_of, curves
 from otsm_torch.evaluation.labels import as_text, axis_label, case_label
 from otsm_torch.receivers.table import ANALYTICAL, ENTRIES, KNOWLEDGE, SPARE_COLOURS
 
@@ -24,7 +24,7 @@ _VARIANT_COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69
 _NARROW_INCHES = 4.0  # Axes narrower than this get a smaller legend.
 _MOST_STRETCHES = 20  # of the y axis by 5 %, to make room for it
 STYLE: dict[Any, Any] = {"font.size": 9, "pdf.fonttype": 42, "text.parse_math": True}
-EBN0_LABEL = "$E_b/N_0$ (dB)"
+AXIS_LABELS = {"ebn0_db": "$E_b/N_0$ (dB)", "esn0_db": "$E_s/N_0$ (dB)"}
 Curves = dict[tuple[str, str, str], list[Row]]
 
 
@@ -51,8 +51,8 @@ def _limits(curve: list[Row], metric: str) -> list[Row]:
     return clean if curve[0]["sweep_key"] else clean[:1]
 
 
-def _draw(axes: Axes, curve: list[Row], metric: str, look: dict[str, Any]) -> None:
-    x = "sweep_value" if curve[0]["sweep_key"] else "ebn0_db"
+def _draw(axes: Axes, curve: list[Row], metric: str, axis: str, look: dict[str, Any]) -> None:
+    x = "sweep_value" if curve[0]["sweep_key"] else axis
     seen, clean = [row for row in curve if row[metric] > 0], _limits(curve, metric)
     xs = [row[x] for row in seen]
     axes.plot(xs, [row[metric] for row in seen], **look)
@@ -88,12 +88,13 @@ def _draw_panels(places: dict[str, Axes], grouped: Curves, metric: str) -> list[
     for panel, axes in places.items():
         own = {key[1:]: curve for key, curve in grouped.items() if key[0] == panel}
         fresh, sweep_key = not axes.has_data(), next(iter(own.values()))[0]["sweep_key"]
-        axes.set(yscale="log", xlabel=axis_label(sweep_key) if sweep_key else EBN0_LABEL, ylabel=METRICS[metric])
+        axis = axis_of(next(iter(own.values()))[0])
+        axes.set(yscale="log", xlabel=axis_label(sweep_key) if sweep_key else AXIS_LABELS[axis], ylabel=METRICS[metric])
         if not sweep_key:
             axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10]))
         axes.autoscale(axis="y")
         for key, curve in own.items():
-            _draw(axes, curve, metric, looks[key])
+            _draw(axes, curve, metric, axis, looks[key])
         axes.grid(True, which="major", lw=0.4, alpha=0.6)
         axes.grid(True, which="minor", lw=0.2, alpha=0.4)
         rates = [r[metric] or r[f"{metric}_high"] for curve in own.values() for r in curve if r["frames"]]

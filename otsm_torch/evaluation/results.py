@@ -44,8 +44,16 @@ def write_csv(path: Path, columns: tuple[str, ...], rows: list[Row]) -> None:
 
 
 def plan_difference(stored: Plan, wanted: Plan) -> str | None:
-    """Version 1 kept no digests of runs from Python, so those that `stored` lacks are taken to agree."""
-    stored = replace(stored, inputs=wanted.inputs | stored.inputs)
+    """Only receivers that run count. Digests that `stored` lacks, as version 1 may, are taken to agree."""
+    names = sorted({name for case in wanted.cases for name in case.receivers})
+    stored, wanted = (
+        replace(
+            plan,
+            inputs=wanted.inputs | plan.inputs,
+            receiver_settings={name: plan.receiver_settings.get(name, {}) for name in names},
+        )
+        for plan in (stored, wanted)
+    )
     return first_difference(*(json.loads(json.dumps(plan.to_dict())) for plan in (stored, wanted)))
 
 
@@ -109,9 +117,9 @@ class Results:
         )
 
     def rows(self) -> list[Row]:
-        """A row for each receiver and point, with the columns of results.csv and the curve's `colour` and `marker`.
+        """A row for each receiver and point, with the columns of results.csv.
 
-        What does not apply is None.
+        It also has the curve's `axis`, `colour` and `marker`. What does not apply is None.
         """
         entries = ENTRIES | self.entries
         return [
@@ -184,6 +192,7 @@ def _row(case: Case, receiver: str, entry: Entry, ebn0_db: float, counts: Counts
         "sweep_value": case.sweep_value,
         "label": entry.label,
         "stages": "; ".join(f"{end}: {stage}" for end, listed in asdict(case.stages).items() for stage in listed),
+        "axis": case.axis,
         "colour": entry.colour,
         "marker": entry.marker,
     }

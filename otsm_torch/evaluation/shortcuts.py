@@ -13,7 +13,7 @@ from otsm_torch.evaluation.catalogue import Catalogue, named
 from otsm_torch.evaluation.curves import Row
 from otsm_torch.evaluation.estimation import check_unused, estimation_errors, save_estimation
 from otsm_torch.evaluation.monte_carlo import Evaluation
-from otsm_torch.evaluation.plan import MAX_FRAMES, Case, Plan
+from otsm_torch.evaluation.plan import MAX_FRAMES, Case, Plan, points_of
 from otsm_torch.evaluation.plots import save_plots
 from otsm_torch.evaluation.results import Results
 from otsm_torch.impairments.stages import Stages
@@ -29,6 +29,7 @@ def _case(
     channel: ChannelModel | str | Path | None,
     scenario: Scenario | int,
     stages: _Stages,
+    esn0_db: Any = None,
     **changes: Any,
 ) -> tuple[Case, dict[str, Any]]:
     names, define = named(receivers)
@@ -37,9 +38,8 @@ def _case(
     frame = replace(frame, **{key: value for key, value in changes.items() if value is not None})
     if not isinstance(channel, ChannelModel):
         channel = ChannelModel() if channel is None else ChannelModel(paths_file=plain(channel))
-    points = plain(ebn0_db)
-    points = points if isinstance(points, tuple) else (points,)
-    return Case(frame, channel, scenario_of(scenario), names, points, stages=Stages.of(stages)), define
+    points = points_of(frame, ebn0_db, esn0_db)
+    return Case(frame, channel, scenario_of(scenario), names, stages=Stages.of(stages), **points), define
 
 
 @pinned
@@ -47,6 +47,7 @@ def evaluate(
     receivers: Any = ("mfgs", "vamp_em", "near_ml", "pilot", "classical_hwic", "mtl_hwic", "oracle"),
     *,
     ebn0_db: Any = (2, 4, 6, 8, 10, 12, 14),
+    esn0_db: Any = None,
     scenario: Scenario | int = 4,
     frame: FrameFormat | None = None,
     qam: int | None = None,
@@ -69,6 +70,7 @@ def evaluate(
             `InformedReceiver`, or its class; a `Model`, as it is now; the path of weights; or a dict as under
             `define` in a config, such as `{"receiver": "vamp_em", "rounds": 8, "label": "8 rounds"}`.
         ebn0_db: A number, a list, a range or an array.
+        esn0_db: The same, in place of `ebn0_db` and as the axis of plots.
         scenario: The hardware, or its number from 0 to 4.
         frame: By default that of the receivers given as objects, or else the default frame.
         qam: Changes the frame's QAM order.
@@ -90,7 +92,7 @@ def evaluate(
         >>> [(row["receiver"], row["frames"]) for row in results.rows()]
         [('one sweep', 4), ('theirs', 4)]
     """
-    case, define = _case(receivers, ebn0_db, frame, channel, scenario, stages, qam=qam, waveform=waveform)
+    case, define = _case(receivers, ebn0_db, frame, channel, scenario, stages, esn0_db, qam=qam, waveform=waveform)
     plan = Plan((case,), seed, frames, failed_frames, max_frames, stop_below)
     for name in ("failed_frames", "max_frames", "stop_below"):
         if frames is not None and getattr(plan, name) != getattr(Plan, name):

@@ -29,8 +29,11 @@ class Framer(nn.Module):
     def assemble(self, data: Tensor) -> Tensor:
         """Add guard rows, pilot and prefix to data samples [batch, N, D]."""
         frame = self.frame
-        blocks = nn.functional.pad(data, (0, frame.zero_rows))
-        if frame.pilot:
+        if frame.cyclic:
+            blocks = torch.cat([data[..., frame.data_rows - frame.zero_rows :], data], -1)
+        else:
+            blocks = nn.functional.pad(data, (0, frame.zero_rows))
+        if frame.has_pilot:
             blocks[..., frame.pilot_row] = frame.pilot_amplitude
         body = blocks.flatten(-2)
         return torch.cat([body[..., body.shape[-1] - frame.prefix_samples :], body], -1)
@@ -39,5 +42,6 @@ class Framer(nn.Module):
         """The received grid Y of (20), [batch, M, N]. With OFDM only the data rows are transformed."""
         frame = self.frame
         blocks = samples[..., frame.prefix_samples :].unflatten(-1, (frame.sequency_bins, frame.delay_bins))
+        blocks = blocks.roll(-frame.zero_rows, -1) if frame.cyclic else blocks
         rows = frame.delay_bins if self.waveform.spreads_over_blocks else frame.data_rows
         return torch.cat([self.waveform.demodulate(blocks[..., :rows]), blocks[..., rows:]], -1).mT

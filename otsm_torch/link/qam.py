@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from otsm_torch._compute.batched import power
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.errors import check_choice
 
@@ -57,6 +58,16 @@ class Qam(nn.Module):
         index = (torch.view_as_real(estimates) / (2 * self.unit)).floor_().clamp_(-half, half - 1)
         return torch.view_as_complex(index.add_(0.5).mul_(2 * self.unit))
 
+    def moments(self, estimates: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """The exact posterior mean and variance of each symbol, for a noise variance of the same shape."""
+        axes = torch.view_as_real(estimates)
+        if self.axis_bits == 1:
+            sign = (axes * (2 * self.unit / variance.clamp_min(1e-12))[..., None]).clamp(-9, 9).tanh()
+            mean = torch.view_as_complex(sign * self.unit)
+            return mean, (1 - power(mean)).clamp_min(0)
+        mean, spread = self._axis_posterior(axes, (1 / variance.clamp_min(1e-12))[..., None], None)
+        return torch.view_as_complex(mean.contiguous()), spread.sum(-1)
+
     def posterior(self, estimates: Tensor, variance: Tensor, prior: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Each symbol's exact posterior mean, and the frame's mean posterior variance, [batch].
 
@@ -68,11 +79,15 @@ class Qam(nn.Module):
             half_llr = axes * (2 * self.unit * precision)
             sign = (half_llr if prior is None else half_llr + prior.view_as(axes) / 2).clamp(-9, 9).tanh()
             return torch.view_as_complex(sign * self.unit), (1 - sign.square().flatten(1).mean(1)).clamp_min(0)
+        mean, spread = self._axis_posterior(axes, precision, prior)
+        return torch.view_as_complex(mean.contiguous()), 2 * spread.flatten(1).mean(1)
+
+    def _axis_posterior(self, axes: Tensor, precision: Tensor, prior: Tensor | None) -> tuple[Tensor, Tensor]:
         labels = (torch.arange(2**self.axis_bits)[:, None] >> torch.arange(self.axis_bits)) & 1
-        levels = self(labels.repeat(1, 2), estimates.dtype).real.to(axes.device).view(-1, *[1] * axes.ndim)
+        levels = self(labels.repeat(1, 2), axes.dtype.to_complex()).real.to(axes.device).view(-1, *[1] * axes.ndim)
         score = (2 * axes - levels) * levels * precision
         if prior is not None:
             score = score - (labels.to(prior) @ prior.reshape(-1, self.axis_bits).T).view_as(score)
         weights = (score - score.amax(0)).clamp_min(-40).softmax(0)  # The clamp keeps out slow denormal numbers.
         mean = (weights * levels).sum(0)
-        return torch.view_as_complex(mean.contiguous()), 2 * (weights * (levels - mean) ** 2).sum(0).flatten(1).mean(1)
+        return mean, (weights * (levels - mean) ** 2).sum(0)

@@ -10,12 +10,15 @@ import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute.pinning import pinned
-from otsm_torch.errors import check_choice
+from otsm_torch.errors import InputError, check_choice
+from otsm_torch.settings import WAVEFORMS
 
 
 @lru_cache
 def walsh_matrix(size: int, dtype: torch.dtype = torch.float64, device: torch.device | None = None) -> Tensor:
     """W_N: orthonormal and symmetric, with k sign changes in row k. The result is shared, so leave it unchanged."""
+    if size & (size - 1):
+        raise InputError(f"The Walsh-Hadamard transform needs a power of two, not {size}. Change sequency_bins.")
     with torch.inference_mode(False):
         natural = torch.from_numpy(scipy.linalg.hadamard(size, float))
         order = (natural.diff() != 0).sum(1).argsort()
@@ -26,8 +29,8 @@ def walsh_matrix(size: int, dtype: torch.dtype = torch.float64, device: torch.de
 class Waveform(nn.Module):
     """A unitary transform between symbols and data samples, both `[..., N, D]`.
 
-    "otsm" is a Walsh-Hadamard transform across the blocks, "otfs" an inverse DFT across them, and "ofdm" an inverse
-    DFT within each.
+    "otsm" is a Walsh-Hadamard transform across the blocks, "otfs" an inverse DFT across them, and "ofdm" and
+    "cp_ofdm" an inverse DFT within each.
 
     Example:
         >>> Waveform("otsm")(torch.tensor([[0], [2], [0], [0]]) + 0j).real.flatten()
@@ -36,9 +39,9 @@ class Waveform(nn.Module):
 
     def __init__(self, name: str = "otsm") -> None:
         super().__init__()
-        check_choice("waveform", name, ("otsm", "otfs", "ofdm"))
+        check_choice("waveform", name, WAVEFORMS)
         self.name = name
-        self.spreads_over_blocks = name != "ofdm"
+        self.spreads_over_blocks = not name.endswith("ofdm")
         self._axis = -2 if self.spreads_over_blocks else -1
 
     def forward(self, symbols: Tensor) -> Tensor:

@@ -130,6 +130,6 @@ def impair(
             f"{MAX_STAGED_SAMPLES:,}. Cut it into parts."
         )
     noise_variance = 0.0 if esn0_db is None else max(1, rate / frame.sample_rate_hz) * 10 ** (-esn0_db / 10)
-    link = Link(replace(frame, sample_rate_hz=rate), channel)
+    link = Link(replace(frame, sample_rate_hz=rate, subcarrier_spacing_hz=None), channel)
     pieces = _impaired(recording, link, scenario, stages, noise_variance, seed)
     write_recording(output, pieces, rate, description=f"Impaired by scenario {scenario.name}")

@@ -40,13 +40,16 @@ class KnownCsiReceiver(InformedReceiver):
     def forward(self, samples: Tensor, state: LinkState) -> Reception:
         frame = self.frame
         model = LinearisedLink(self.link, state, state.estimated_paths)
-        start = frame.prefix_samples + model.first_lag
+        start = frame.prefix_samples + frame.zero_rows * frame.cyclic + model.first_lag
         taps = model.direct()
         channel = BandedChannel.from_time(taps, frame, start)
         samples = self._without_pilots(samples, taps, model.first_lag)
         if self.knows == "csi":
             noise = model.noise_variance(image_and_dc=True)
-            return self.decode(self.detector(channel.observed(samples, frame, start), channel, noise))
+            observed = channel.observed(samples, frame, start)
+            return self.decode(
+                self.detector(observed[..., : frame.data_rows] if frame.cyclic else observed, channel, noise)
+            )
         taps = model.image()
         samples = self._without_pilots(samples - model.dc(), taps, model.first_lag)
         noise, image = model.noise_variance(image_and_dc=False), BandedChannel.from_time(taps, frame, start)
@@ -54,7 +57,7 @@ class KnownCsiReceiver(InformedReceiver):
 
     def _without_pilots(self, samples: Tensor, taps: Tensor, first_lag: int) -> Tensor:
         frame = self.frame
-        if not frame.pilot:
+        if not frame.has_pilot:
             return samples
         out, period = samples.clone(), frame.delay_bins
         first_pilot = (frame.prefix_samples + frame.pilot_row) % period

@@ -10,7 +10,7 @@ from otsm_torch._compute.pinning import pinned
 from otsm_torch.detectors import BandedChannel
 from otsm_torch.detectors.linearisation import Linearisation
 from otsm_torch.detectors.lmmse import Belief
-from otsm_torch.errors import check_number
+from otsm_torch.errors import InputError, check_number
 from otsm_torch.link.channel import apply_taps
 from otsm_torch.link.link import LinkState
 from otsm_torch.receivers.folding import Cascade
@@ -47,6 +47,8 @@ class OracleReceiver(InformedReceiver):
     def __init__(self, frame: FrameFormat, channel: ChannelModel, rounds: int = 8) -> None:
         super().__init__(frame, channel)
         check_number("rounds", rounds, 1, 100, whole=True)
+        if frame.cyclic:
+            raise InputError("The oracle needs guard rows, which cp_ofdm lacks. Use single_tap, or waveform=ofdm.")
         check_guard(frame, self.link.channel_model)
         self._turbo: Turbo[_Known] = Turbo(self.modem, rounds)
 
