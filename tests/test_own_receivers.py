@@ -57,6 +57,12 @@ def test_shards_and_resuming_hold_a_name_to_its_definition(otsm, no_plots):
     assert counts_in("parts") == counts_in("whole")
 
 
+def test_a_users_name_wins_over_a_built_in_one(otsm, no_plots):
+    assert "takes the place" in otsm(*RUN, "define.mrc._target_=mine.Pilots", "receivers=[mrc,pilot]", "output_dir=a")
+    own, pilot = Results.load("a").rows()
+    assert (own["label"], own["knows"], own["bit_errors"]) == ("mrc", "samples", pilot["bit_errors"])
+
+
 def test_a_change_of_code_is_another_run_but_a_comment_is_not(otsm, no_plots, monkeypatch):
     source = (ROOT / "tests/mine.py").read_text()
     for k, (edit, status) in enumerate([("", 0), ("  # a comment", 0), (" + 1", 1)]):
@@ -124,7 +130,7 @@ def test_a_model_is_evaluated_as_it_is_and_left_as_it_was():
 @pytest.mark.parametrize(
     ("receivers", "message"),
     [
-        ({"mfgs": mine.Matched}, "name of a built-in"),
+        ({"abep": mine.Matched}, "reserved"),
         ([Mfgs(FRAME), Mfgs(FRAME)], "Two receivers"),
         (Mfgs(FrameFormat()), "built for delay_bins=64"),
         (mine.FlatVariance, r"variance such as \[3, 1, 1\]"),

@@ -105,7 +105,7 @@ def definitions_of(config: dict[str, Any], names: Iterable[str]) -> dict[str, De
     """Only those that are among the names, so that the others need not exist yet."""
     define = config["define"] or {}
     if not isinstance(define, dict):
-        raise InputError("define must name each receiver, such as 'define.mrc={_target_:mine.Mrc,rounds:5}'.")
+        raise InputError("define must name each receiver, such as 'define.mine={_target_:mine.Detector,rounds:5}'.")
     for name in (wanted := list(names)):
         check_choice("A receiver", name, (*define, *ENTRIES))
     return {name: _definition(name, entry) for name, entry in define.items() if name in wanted}

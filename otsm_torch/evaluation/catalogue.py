@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -20,8 +21,7 @@ from otsm_torch._identity import describe, snake_case
 from otsm_torch.detectors import Detector
 from otsm_torch.errors import InputError, check_choice, suggest
 from otsm_torch.evaluation.plan import Case
-from otsm_torch.learning import Model, Weights
-from otsm_torch.learning.weights import model_name
+from otsm_torch.learning import Model, MultiTaskModel, Weights
 from otsm_torch.receivers import HwicReceiver, InformedReceiver, KnownCsiReceiver, Receiver
 from otsm_torch.receivers.table import ANALYTICAL, ENTRIES, KINDS, LEARNED, SPARE_COLOURS, SPARE_MARKERS, Entry
 from otsm_torch.settings import ChannelModel, FrameFormat
@@ -88,11 +88,15 @@ class Definition:
         return Definition(weights.model(copy.deepcopy(model)), weights=weights)
 
     @property
-    def default_name(self) -> str:
+    def built_in_name(self) -> str | None:
+        """That of the built-in receiver of this very class."""
         if isinstance(self.source, Model):
-            return model_name(self.source)
-        kind = self.source if hasattr(self.source, "__name__") else type(self.source)
-        return next((name for name in RUNNABLE if KINDS[name] is kind), snake_case(kind))
+            return LEARNED if type(self.source) is MultiTaskModel else None
+        return next((name for name in RUNNABLE if KINDS[name] in (self.source, type(self.source))), None)
+
+    @property
+    def default_name(self) -> str:
+        return self.built_in_name or snake_case(self.source if hasattr(self.source, "__name__") else type(self.source))
 
     def part(self, frame: FrameFormat, channel: ChannelModel) -> Detector | Receiver | InformedReceiver:
         """The detector or the receiver itself."""
@@ -117,6 +121,8 @@ class Definition:
                 f"{type(source).__name__} was built for {key}={getattr(source.frame, key)}, and the link has "
                 f"{key}={getattr(frame, key)}. Build it for that frame, or give its class."
             )
+        if isinstance(source, InformedReceiver) and source.link.channel_model.spill_taps != channel.spill_taps:
+            raise InputError(f"{type(source).__name__} was built for other spill_taps. Give it the link's channel.")
         return source
 
     def build(self, frame: FrameFormat, channel: ChannelModel | None = None) -> Receiver | InformedReceiver:
@@ -185,8 +191,11 @@ class Catalogue:
         for name in self.own:
             if not isinstance(name, str) or not name.strip() or not name.isprintable():
                 raise InputError(f"{name!r} cannot name a receiver. Use a word.")
-            if name in (*ENTRIES, CONSTANT_GUESS) and self[name].default_name != name:
-                raise InputError(f"'{name}' is the name of a built-in receiver. Give yours another.")
+            if name in (*ANALYTICAL, CONSTANT_GUESS):
+                raise InputError(f"The name '{name}' is reserved. Give your receiver another.")
+            # A definition wins, so that a name stays the user's when a later release brings one like it.
+            if name in ENTRIES and self[name].built_in_name != name:
+                warnings.warn(f"Your '{name}' takes the place of the built-in receiver of that name.", stacklevel=1)
 
     def __getitem__(self, name: str) -> Definition:
         if name not in self._definitions:
@@ -195,7 +204,8 @@ class Catalogue:
                 found = Definition.of(self.own[name])
             else:
                 found = Definition.learned(*self._learned) if name == LEARNED else Definition.of(name)
-            settings = {**self._settings.get(name, {}), **found.settings}
+            shadows = name in self.own and name in ENTRIES and found.built_in_name != name
+            settings = {**({} if shadows else self._settings.get(name, {})), **found.settings}
             self._definitions[name] = replace(found, settings=settings, lenient=name == LEARNED)
         return self._definitions[name]
 
@@ -204,7 +214,7 @@ class Catalogue:
         entries, spare = {}, zip(cycle(SPARE_COLOURS), cycle(SPARE_MARKERS))
         for name, told in knows.items():
             definition = self[name]
-            if name in ENTRIES and definition.default_name == name:
+            if definition.built_in_name == name:
                 entry = ENTRIES[name]
             else:  # A user's model that runs under the name mtl_hwic is shown as what it is.
                 entry = Entry(definition.default_name if name == LEARNED else name, told, *next(spare))
