@@ -3,6 +3,8 @@
 import ctypes
 import os
 import sys
+import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -11,6 +13,21 @@ from typing import Any
 import torch
 
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+# A thread frees its MKL buffers under a lock after Python counts it as ended. A child that is forked meanwhile inherits
+# that lock, and hangs in its first matrix product. So a fork waits until this long after such a thread's end.
+_THREAD_EXIT_SECONDS = 0.3
+
+
+class _ThreadMark:
+    """Lives as long as a thread that has run a kernel."""
+
+    last_end = -_THREAD_EXIT_SECONDS
+
+    def __del__(self, clock: Callable[[], float] = time.monotonic) -> None:
+        type(self).last_end = clock()
+
+
+_this_thread = threading.local()
 
 
 @cache
@@ -29,6 +46,8 @@ def _pool() -> ThreadPoolExecutor:
 
 def share_out(work: Callable[[int, int], None], count: int) -> None:
     """Call `work(first, last)` on parts of `range(count)` at once. It should release the GIL."""
+    if not hasattr(_this_thread, "mark"):
+        _this_thread.mark = _ThreadMark()
     openmp, threads = _openmp(), min(torch.get_num_threads(), count)
     parts = iter([(count * k // threads, count * (k + 1) // threads) for k in range(threads)])  # Each is taken once.
     failures: list[BaseException] = []
@@ -50,6 +69,10 @@ def share_out(work: Callable[[int, int], None], count: int) -> None:
         raise failures[0]
 
 
+def _before_fork() -> None:
+    time.sleep(max(0.0, _ThreadMark.last_end + _THREAD_EXIT_SECONDS - time.monotonic()))
+
+
 def _after_fork() -> None:
     """A child has none of its parent's threads, and OpenMP would wait for them for ever, in torch's own loops too."""
     _pool.cache_clear()
@@ -58,4 +81,4 @@ def _after_fork() -> None:
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
+    os.register_at_fork(before=_before_fork, after_in_child=_after_fork)

@@ -34,7 +34,7 @@ class Mp(Detector):
 
     Example:
         >>> from otsm_torch.evaluation import evaluate
-        >>> frame = FrameFormat(32, 14, waveform="otfs")
+        >>> frame = FrameFormat(64, 14, waveform="otfs")
         >>> evaluate([Mp(frame)], scenario=0, ebn0_db=25, frames=2).rows()[0]["ber"]
         0.0
     """

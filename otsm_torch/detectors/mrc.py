@@ -24,7 +24,7 @@ class Mrc(Mfgs):
 
     Example:
         >>> from otsm_torch.evaluation import evaluate
-        >>> frame = FrameFormat(32, 14, waveform="otfs")
+        >>> frame = FrameFormat(64, 14, waveform="otfs")
         >>> evaluate([Mrc(frame)], scenario=0, ebn0_db=25, frames=2).rows()[0]["ber"]
         0.0
     """

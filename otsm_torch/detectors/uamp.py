@@ -25,7 +25,7 @@ class Uamp(Detector):
 
     Example:
         >>> from otsm_torch.evaluation import evaluate
-        >>> frame = FrameFormat(32, 14, waveform="otfs")
+        >>> frame = FrameFormat(64, 14, waveform="otfs")
         >>> evaluate([Uamp(frame)], scenario=0, ebn0_db=25, frames=2).rows()[0]["ber"]
         0.0
     """
