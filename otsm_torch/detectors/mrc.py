@@ -23,6 +23,7 @@ class Mrc(Mfgs):
         relaxation: The share of each decision that is mixed back in. None means 1 up to 16-QAM, and else 0.25.
 
     Example:
+        >>> from otsm_torch import FrameFormat
         >>> from otsm_torch.evaluation import evaluate
         >>> frame = FrameFormat(64, 14, waveform="otfs")
         >>> evaluate([Mrc(frame)], scenario=0, ebn0_db=25, frames=2).rows()[0]["ber"]
