@@ -193,3 +193,10 @@ def test_blocks_that_overlap_are_refused_and_a_leak_between_them_is_named():
     assert evaluate("lmmse", channel=ChannelModel("awgn"), **run).rows()[0]["ber"] == 0
     with pytest.warns(UserWarning, match="leaks into the next block"):
         evaluate("lmmse", **run | {"frame": FrameFormat(guard_rows=4, pilot=False), "scenario": 4})
+
+
+def test_the_shards_of_a_sweep_share_its_default_folder(otsm):
+    otsm(*SMALL, "-m", "shards=2", "shard=0,1")
+    (folder,) = Path("outputs/multirun").iterdir()
+    otsm("merge", f"input={folder}")
+    assert read_csv(folder / "results.csv")[0]["frames"] == "20"

@@ -76,7 +76,7 @@ def _job(command: str, run: Run, defaults: dict[str, Any], own_primary: bool, co
     if "output_dir" in config:
         place = details.sweep if details.mode == RunMode.MULTIRUN else details.run
         subdir = str(details.sweep.subdir) if details.mode == RunMode.MULTIRUN else ""
-        chosen = subdir or "otsm.new_folder" not in str(OmegaConf.to_container(place))
+        chosen = details.mode == RunMode.MULTIRUN or "otsm.new_folder" not in str(OmegaConf.to_container(place))
         folder = (
             details.runtime.output_dir if details.job.chdir else Path(str(config["output_dir"] or place.dir), subdir)
         )
