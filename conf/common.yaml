@@ -1,4 +1,4 @@
-# What the commands with a link share. The keys and defaults of `link` and `scenario` are those of otsm_torch/settings.py.
+# What the commands with a link share. The keys and defaults of `link` and `scenario` are those of otsm_torch.settings.
 defaults:
   - job
   - link: default

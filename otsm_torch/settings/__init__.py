@@ -1,0 +1,25 @@
+"""What describes a link: its frame, its channel and its hardware. Checked on construction, and free of torch."""
+
+from otsm_torch.settings.channel import TDL_PROFILES, ChannelModel, check_guard
+from otsm_torch.settings.frame import CODEWORD_BITS, EBN0_RANGE_DB, MAX_DELAY, WAVEFORMS, FrameFormat, check_batch
+from otsm_torch.settings.idle import idle_when, warn_no_effect
+from otsm_torch.settings.scenario import MAX_AMPLIFIER_DEPTH, MAX_AMPLIFIER_ORDER, SCENARIOS, Scenario, scenario_of
+
+__all__ = [
+    "CODEWORD_BITS",
+    "EBN0_RANGE_DB",
+    "MAX_AMPLIFIER_DEPTH",
+    "MAX_AMPLIFIER_ORDER",
+    "MAX_DELAY",
+    "SCENARIOS",
+    "TDL_PROFILES",
+    "WAVEFORMS",
+    "ChannelModel",
+    "FrameFormat",
+    "Scenario",
+    "check_batch",
+    "check_guard",
+    "idle_when",
+    "scenario_of",
+    "warn_no_effect",
+]

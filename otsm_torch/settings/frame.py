@@ -1,0 +1,183 @@
+"""The frame format: all that a practical receiver knows."""
+
+import math
+from dataclasses import dataclass
+
+from otsm_torch.errors import InputError, check_choice, check_number, make_plain
+from otsm_torch.settings.idle import idle_when, warn_changed, warn_no_effect
+
+MAX_FRAME_SAMPLES = 2**20
+MAX_BATCH_SAMPLES = 2**24
+MAX_DELAY = 128
+CODEWORD_BITS = 672
+CODE_RATES = {"1/2": 1 / 2, "5/8": 5 / 8, "3/4": 3 / 4, "13/16": 13 / 16, "none": 1.0}
+EBN0_RANGE_DB = (-50, 150)
+WAVEFORMS = ("otsm", "otfs", "ofdm", "cp_ofdm")
+
+
+@dataclass(frozen=True)
+class FrameFormat:
+    """All that a practical receiver knows of a link. A frame is N blocks of M samples, of which D carry data.
+
+    Attributes:
+        delay_bins: M, the samples in a block.
+        sequency_bins: N, the number of blocks. With OTSM, a power of two.
+        max_delay: l_max, the last tap of the channel, in samples.
+        guard_rows: The zero rows at the end of each block. None means 2 l_max + 1.
+        prefix: The samples of the cyclic prefix. None means l_max + 1.
+        pilot: Whether each block has a pilot among its guard rows.
+        pilot_excess_db: The pilot's energy over that of the data which the guard rows displace, in dB.
+        sample_rate_hz: One sample is one symbol.
+        code_rate: "1/2", "5/8", "3/4", "13/16", or "none" for an uncoded link.
+        code: "802.11ad", or "5g" with Sionna.
+        qam: 4, 16, 64 or 256.
+        waveform: "otsm", "otfs", zero-padded "ofdm", or "cp_ofdm", whose guard rows are each block's cyclic prefix.
+        subcarrier_spacing_hz: Sets the sample rate, to M times this, or D times with either OFDM.
+
+    Example:
+        >>> FrameFormat().data_rows, FrameFormat().samples, FrameFormat().codewords
+        (55, 4101, 10)
+    """
+
+    delay_bins: int = 64
+    sequency_bins: int = 64
+    max_delay: int = 4
+    guard_rows: int | None = None
+    prefix: int | None = None
+    pilot: bool = True
+    pilot_excess_db: float = 3.0
+    sample_rate_hz: float = 10e6
+    code_rate: str = "1/2"
+    code: str = "802.11ad"
+    qam: int = 4
+    waveform: str = "otsm"
+    subcarrier_spacing_hz: float | None = None
+
+    def __post_init__(self) -> None:
+        make_plain(self)
+        check_number("delay_bins", self.delay_bins, 1, 4096, whole=True)
+        check_number("sequency_bins", self.sequency_bins, 1, 1024, whole=True)
+        check_number("max_delay", self.max_delay, 0, MAX_DELAY, whole=True)
+        check_number("guard_rows", self.zero_rows, 0, 4096, whole=True)
+        check_number("pilot_excess_db", self.pilot_excess_db, -30, 30)
+        check_number("sample_rate_hz", self.sample_rate_hz, 1, 1e12)
+        check_choice("pilot", self.pilot, (True, False))
+        check_choice("code_rate", self.code_rate, CODE_RATES)
+        check_choice("code", self.code, ("802.11ad", "5g"))
+        check_choice("qam", self.qam, (4, 16, 64, 256))
+        check_choice("waveform", self.waveform, WAVEFORMS)
+        size = self.delay_bins * self.sequency_bins
+        if self.waveform == "otsm" and self.sequency_bins & (self.sequency_bins - 1):
+            raise InputError(
+                f"sequency_bins (N) is {self.sequency_bins}, but the Walsh-Hadamard transform needs a power of "
+                f"two. Try {1 << self.sequency_bins.bit_length()}, or waveform=otfs."
+            )
+        if size > MAX_FRAME_SAMPLES:
+            raise InputError(f"A frame of {size} samples is over the limit of {MAX_FRAME_SAMPLES}. Lower M or N.")
+        if self.data_rows < 1:
+            raise InputError(
+                f"{self.zero_rows} guard rows leave no data rows among {self.delay_bins}. "
+                "Raise delay_bins, or lower max_delay or guard_rows."
+            )
+        check_number("prefix", self.prefix_samples, 0, size, whole=True)
+        if self.cyclic and self.zero_rows > self.data_rows:
+            raise InputError("The cyclic prefix is longer than its block. Raise delay_bins, or lower guard_rows.")
+        if self.has_pilot and self.zero_rows <= self.max_delay:
+            raise InputError(f"The pilot needs more than {self.max_delay} guard_rows. Add some, or set pilot=false.")
+        if self.codewords < 1:
+            raise InputError(
+                f"The frame holds {self.frame_bits} bits, too few for one codeword of {CODEWORD_BITS}. "
+                "Enlarge the frame, or set code_rate=none."
+            )
+        self._space_subcarriers()
+        warn_changed(self)
+
+    def _space_subcarriers(self) -> None:
+        if (spacing := self.subcarrier_spacing_hz) is not None:
+            check_number("subcarrier_spacing_hz", spacing, 1, 1e8)
+            rates = float(spacing * self.delay_bins), float(spacing * self.data_rows)
+            if self.sample_rate_hz not in (FrameFormat.sample_rate_hz, *rates):
+                warn_no_effect("sample_rate_hz", "beside subcarrier_spacing_hz")
+            object.__setattr__(self, "sample_rate_hz", rates[self.waveform.endswith("ofdm")])
+
+    def idle(self) -> dict[str, str]:
+        """The fields that have no effect beside the others, each with the reason."""
+        return idle_when(
+            (not self.has_pilot, "pilot_excess_db", "without the pilot"),
+            (not self.coded, "code", "with code_rate=none"),
+        )
+
+    @property
+    def cyclic(self) -> bool:
+        """Whether each block starts with a cyclic prefix, in place of ending in guard rows."""
+        return self.waveform == "cp_ofdm"
+
+    @property
+    def has_pilot(self) -> bool:
+        """A cyclic prefix leaves no room for one."""
+        return self.pilot and not self.cyclic
+
+    @property
+    def zero_rows(self) -> int:
+        return 2 * self.max_delay + 1 if self.guard_rows is None else self.guard_rows
+
+    @property
+    def prefix_samples(self) -> int:
+        return (self.max_delay + 1) * (not self.cyclic) if self.prefix is None else self.prefix
+
+    @property
+    def data_rows(self) -> int:
+        return self.delay_bins - self.zero_rows
+
+    @property
+    def pilot_row(self) -> int:
+        return self.delay_bins - self.max_delay - 1
+
+    @property
+    def pilot_amplitude(self) -> float:
+        """The pilot's amplitude in each block of the time signal."""
+        return (10 ** (self.pilot_excess_db / 10) * (2 * self.max_delay + 1)) ** 0.5 if self.has_pilot else 0.0
+
+    @property
+    def samples(self) -> int:
+        return self.delay_bins * self.sequency_bins + self.prefix_samples
+
+    @property
+    def bits_per_symbol(self) -> int:
+        return self.qam.bit_length() - 1
+
+    @property
+    def frame_bits(self) -> int:
+        return self.data_rows * self.sequency_bins * self.bits_per_symbol
+
+    @property
+    def coded(self) -> bool:
+        return self.code_rate != "none"
+
+    @property
+    def codewords(self) -> int:
+        """Codewords in a frame. An uncoded frame counts as one."""
+        return self.frame_bits // CODEWORD_BITS if self.coded else 1
+
+    @property
+    def message_bits(self) -> int:
+        """Information bits in a codeword."""
+        return round(CODEWORD_BITS * CODE_RATES[self.code_rate]) if self.coded else self.frame_bits
+
+    @property
+    def spectral_efficiency(self) -> float:
+        """Information bits for each sample, with all overhead charged."""
+        return self.codewords * self.message_bits / self.samples
+
+    def esn0_db(self, ebn0_db: float) -> float:
+        return -10 * math.log10(self.noise_variance(ebn0_db))
+
+    def noise_variance(self, ebn0_db: float) -> float:
+        """N0, from the nominal symbol energy of 1."""
+        return 10 ** (-ebn0_db / 10) / (CODE_RATES[self.code_rate] * self.bits_per_symbol)
+
+
+def check_batch(frames: int, frame: FrameFormat, name: str = "batch_size") -> None:
+    """Refuse a batch that would need more than a few gigabytes. Long channels cost as much as more samples."""
+    most = MAX_BATCH_SAMPLES // (frame.samples * (1 + frame.max_delay // 8))
+    check_number(name, frames, 1, max(1, most), whole=True)
