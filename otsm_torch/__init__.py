@@ -5,6 +5,6 @@ package alone does not import torch, which keeps the command line quick.
 """
 
 from otsm_torch.errors import InputError
-from otsm_torch.settings import SCENARIOS, ChannelModel, FrameFormat, Scenario
+from otsm_torch.settings import PRESETS, SCENARIOS, ChannelModel, FrameFormat, Scenario
 
-__all__ = ["SCENARIOS", "ChannelModel", "FrameFormat", "InputError", "Scenario"]
+__all__ = ["PRESETS", "SCENARIOS", "ChannelModel", "FrameFormat", "InputError", "Scenario"]

@@ -15,7 +15,7 @@ from otsm_torch.coding.source import FrameSource
 from otsm_torch.detectors.ml import all_bit_patterns
 from otsm_torch.errors import InputError
 from otsm_torch.link.channel import Paths, path_powers
-from otsm_torch.link.link import Impairments, LinkState
+from otsm_torch.link.state import Impairments, LinkState
 from otsm_torch.settings import TDL_PROFILES
 
 MAX_ENUMERATED_BITS = 12
@@ -61,7 +61,9 @@ def _omega(source: FrameSource, state: LinkState, symbols: Tensor) -> Tensor:
     sent = source.modem.framer(symbols.flatten(0, 1).unflatten(1, (frame.sequency_bins, -1)))
     each = take(state, torch.arange(len(symbols)).repeat_interleave(symbols.shape[1]))
     memory = values.amplifier.linear_part(values.drive_power)[0][:1]
-    linear = replace(values.amplifier, coefficients=memory[..., None], limit=values.amplifier.limit[:1] * 1e9)
+    linear = replace(
+        values.amplifier, coefficients=memory[..., None], limit=values.amplifier.limit[:1] * 1e9, curve=None
+    )
     amplified, paths = link.amplifier(link.mix(sent, each.tx_phase_rad, each.impairments.tx), linear), each.paths
     alone = (
         Paths(torch.ones_like(paths.gains[:, :1]), paths.delays[:, [k]], paths.dopplers[:, [k]])
@@ -79,6 +81,8 @@ def error_events(source: FrameSource) -> ErrorEvents:
         raise InputError(
             f"The error analysis is for Rayleigh paths, not the profile '{channel.profile}'. Leave out abep."
         )
+    if source.scenario.analogue:
+        raise InputError("The error analysis is of the paper's link. Leave out abep, or choose a scenario from 0 to 4.")
     if source.link.stages:
         raise InputError("The error analysis has no model of further stages. Leave out abep, or the stages.")
     complete, powers = frame.frame_bits <= MAX_ENUMERATED_BITS, path_powers(channel)

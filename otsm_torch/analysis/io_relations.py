@@ -15,7 +15,8 @@ from otsm_torch._compute.kernels import Array
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.errors import InputError
 from otsm_torch.impairments.timing_offset import REACH, lagrange_taps
-from otsm_torch.link.link import Link, LinkState
+from otsm_torch.link.link import Link
+from otsm_torch.link.state import LinkState
 from otsm_torch.link.waveforms import walsh_matrix
 from otsm_torch.settings import FrameFormat
 
@@ -78,6 +79,8 @@ def _shuffle(frame: FrameFormat) -> Sparse:
 
 def _taps(link: Link, state: LinkState, index: int) -> tuple[Array, Array, Array]:
     """The channel seen through the Rx oscillator, and the time that each entry reads, [lags, M N]. Also the turn."""
+    if state.impairments.analogue:
+        raise InputError("The input-output relations are of the paper's link. Choose a scenario from 0 to 4.")
     one, start = take(state, slice(index, index + 1)), link.frame.prefix_samples
     turn = phasor(-link.rx_phase(one))[0, start:].numpy(force=True)
     taps = link.channel.taps(one.paths, link.frame.samples)[0, :, start:].numpy(force=True) * turn

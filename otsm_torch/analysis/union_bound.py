@@ -12,7 +12,7 @@ from otsm_torch.analysis.error_events import ErrorEvents, error_events
 from otsm_torch.analysis.pairwise import craig_terms, diversity_order, negative_probability, printed_pep
 from otsm_torch.coding.source import FrameSource
 from otsm_torch.detectors.ml import all_bit_patterns
-from otsm_torch.link.link import Impairments
+from otsm_torch.link.state import Impairments
 
 
 def _indecomposable(events: ErrorEvents, gains: Tensor) -> Tensor:

@@ -8,12 +8,13 @@ from typing import Any
 from otsm_torch._files import flatten
 from otsm_torch.cli.composing import unknown_key
 from otsm_torch.errors import InputError, check_choice, check_number
-from otsm_torch.settings import SCENARIOS
+from otsm_torch.settings import scenario_of
 
 MAX_SWEEP = 1000
 # `level.NAME=k` gives one impairment the values that it has in scenario k. These are the keys of each.
 LEVELS = {
-    **{f"{end}_{name}": f"{end}_{name}" for end in ("tx", "rx") for name in ("iq", "dc", "phase_noise")},
+    **{f"{end}_{name}": f"{end}_{name}" for end in ("tx", "rx") for name in ("iq", "dc")},
+    **{f"{end}_phase_noise": f"{end}_phase" for end in ("tx", "rx")},
     "amplifier": "pa_",
     "cfo": "cfo_",
     "timing": "timing_",
@@ -36,8 +37,7 @@ _PER_CASE = (
 def _set(config: dict[str, Any], key: str, value: Any) -> None:
     section, _, name = key.partition(".")
     if key == "scenario" or section == "level":
-        check_choice(key, value, range(len(SCENARIOS)))
-        preset = asdict(SCENARIOS[value])
+        preset = asdict(scenario_of(value, key))
         if section == "level":
             check_choice("The impairment after 'level.'", name, LEVELS)
             preset = {k: v for k, v in preset.items() if k.startswith(LEVELS[name])}

@@ -24,7 +24,7 @@ from omegaconf.errors import OmegaConfBaseException
 from otsm_torch._files import flatten, read_text
 from otsm_torch.cli.overrides import NAMED_ENTRIES
 from otsm_torch.errors import InputError, suggest
-from otsm_torch.settings import SCENARIOS, ChannelModel, FrameFormat
+from otsm_torch.settings import PRESETS, ChannelModel, FrameFormat
 
 _PACKAGE = Path(__file__).parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
@@ -82,7 +82,7 @@ def register() -> None:
     store = ConfigStore.instance()
     link = {key: value for key, value in asdict(FrameFormat()).items() if key not in ("qam", "waveform")}
     store.store("base", link | asdict(ChannelModel()), group="link")
-    for scenario in SCENARIOS:
+    for scenario in PRESETS.values():
         store.store(scenario.name, asdict(scenario), group="scenario")
 
 

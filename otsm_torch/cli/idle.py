@@ -6,7 +6,9 @@ from dataclasses import asdict, fields
 from typing import Any
 
 from otsm_torch._files import flatten
-from otsm_torch.settings import SCENARIOS, ChannelModel, FrameFormat, Scenario, idle_when, warn_no_effect
+from otsm_torch.cli.building import listed
+from otsm_torch.errors import plain
+from otsm_torch.settings import PRESETS, ChannelModel, FrameFormat, Scenario, idle_when, warn_no_effect
 
 _CHANNEL, _FRAME = (" ".join(f"link.{field.name}" for field in fields(kind)) for kind in (ChannelModel, FrameFormat))
 _USES_NO_CSI = {"pilot", "classical_hwic", "mtl_hwic", "oracle", "ml_true"}
@@ -15,7 +17,7 @@ _Rule = tuple[Any, str, str]
 
 
 def _names(value: Any) -> set[str]:
-    return set(map(str, value if isinstance(value, list) else [value]))
+    return set(map(str, listed(value)))
 
 
 def _evaluate(config: dict[str, Any], given: dict[str, Any]) -> Iterable[_Rule]:
@@ -90,10 +92,16 @@ def warn_idle(command: str, config: dict[str, Any], defaults: dict[str, Any]) ->
         return
     with suppress(TypeError, ValueError, AttributeError, KeyError):  # The command itself names a malformed value.
         scenario = config["scenario"]
-        preset = next((asdict(each) for each in SCENARIOS if each.name == scenario["name"]), defaults["scenario"])
+        preset = asdict(PRESETS[scenario["name"]]) if scenario["name"] in PRESETS else defaults["scenario"]
         usual = flatten(defaults | {"scenario": preset | {"name": defaults["scenario"]["name"]}})
-        given = {key: value for key, value in flatten(config).items() if key not in usual or value != usual[key]}
+        given = {
+            key: value
+            for key, value in flatten(config).items()
+            if key not in usual or plain(value) != plain(usual[key])
+        }
         idle = idle_when(*_RULES[command](config, given))
+        if scenario["analogue"]:
+            idle = {"link.spill_taps": "on the analogue link, which cuts nothing off"} | idle
         if scenario["name"] != Scenario.name:
             idle = {f"scenario.{key}": reason for key, reason in Scenario(**scenario).idle().items()} | idle
         for name, reason in idle.items():

@@ -23,7 +23,7 @@ from otsm_torch.cli import composing, folders
 from otsm_torch.cli.idle import warn_idle
 from otsm_torch.cli.overrides import quoted, swept_keys
 from otsm_torch.errors import InputError
-from otsm_torch.settings import SCENARIOS
+from otsm_torch.settings import PRESETS
 
 Run = Callable[[dict[str, Any]], float | None]
 _SWITCHES = ("hydra_help", "resolve", "run", "multirun", "shell_completion")
@@ -118,7 +118,7 @@ def _check_sections(overrides: list[str], defaults: dict[str, Any], places: list
 
 def _help(command: str, summary: str, config: dict[str, Any], places: list[Path]) -> None:
     """Hydra's own takes seconds to list the groups, and names those that the command does not have."""
-    groups = {"scenario": [scenario.name for scenario in SCENARIOS]} if "scenario" in config else {}
+    groups = {"scenario": list(PRESETS)} if "scenario" in config else {}
     for path in sorted(path for place in places for path in place.glob("*/*.yaml")):
         if path.parent.name in config or (path.parent.name == "experiment" and command in ("train", "evaluate")):
             groups.setdefault(path.parent.name, []).append(path.stem)

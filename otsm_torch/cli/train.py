@@ -29,7 +29,7 @@ from otsm_torch.learning.training import RunSettings, train
 from otsm_torch.learning.weights import CHECKPOINT_NAME, find_checkpoint, model_name, read_checkpoint
 from otsm_torch.models.model import Model, has_receiver
 from otsm_torch.receivers.table import ENTRIES, LEARNED
-from otsm_torch.settings import SCENARIOS, ChannelModel, FrameFormat
+from otsm_torch.settings import PRESETS, SCENARIOS, ChannelModel, FrameFormat
 
 
 def run_train(config: dict[str, Any]) -> float | None:
@@ -124,10 +124,12 @@ def _lightning_parts(config: dict[str, Any], key: str, base: type, folder: Path)
 def _evaluate_command(config: dict[str, Any], model: Model, name: str, weights: str) -> str:
     """With each setting of the link, the scenario and the model that evaluation would not assume."""
     frame = asdict(FrameFormat())
-    usual = {"link": frame | asdict(ChannelModel()), "scenario": asdict(SCENARIOS[4]), "stages": {"tx": (), "rx": ()}}
+    preset = PRESETS.get(config["scenario"]["name"], SCENARIOS[4])
+    usual = {"link": frame | asdict(ChannelModel()), "scenario": asdict(preset), "stages": {"tx": (), "rx": ()}}
     defaults = frame | flatten(usual)
     shared = flatten({key: config[key] for key in ("link", "scenario", "qam", "waveform", "stages")})
     changed = [override_text(key, value) for key, value in shared.items() if defaults[key] != plain(value)]
+    changed = changed if preset == SCENARIOS[4] else [f"scenario={preset.name}", *changed]
     if name == LEARNED:
         chosen = [f"checkpoint={weights}"]
     else:

@@ -11,8 +11,9 @@ from otsm_torch._compute.randomness import FrameRandom
 from otsm_torch.coding.modem import Modem
 from otsm_torch.errors import check_number
 from otsm_torch.impairments.stages import Stages, check_repeatable
-from otsm_torch.link.link import Impairments, Link, LinkState
-from otsm_torch.settings import EBN0_RANGE_DB, ChannelModel, FrameFormat, Scenario, check_batch
+from otsm_torch.link.link import Link
+from otsm_torch.link.state import Impairments, LinkState
+from otsm_torch.settings import EBN0_RANGE_DB, ChannelModel, FrameFormat, Scenario, check_batch, scenario_of
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,11 @@ class Frames:
     data: Tensor
     state: LinkState
 
+    @property
+    def recording(self) -> Tensor | None:
+        """On the analogue link, what the front end made `received` from: two samples a symbol, `[batch, time]`."""
+        return None if self.state.capture is None else self.state.capture.recording
+
 
 @pinned
 class FrameSource:
@@ -50,7 +56,7 @@ class FrameSource:
         self,
         frame: FrameFormat,
         channel: ChannelModel,
-        scenario: Scenario,
+        scenario: Scenario | int | str,
         *,
         seed: int = 0,
         stream: str = "evaluation",
@@ -58,18 +64,20 @@ class FrameSource:
         device: torch.device | str = "cpu",
         stages: Stages | None = None,
     ) -> None:
-        self.frame, self.scenario = frame, scenario
+        self.frame, self.scenario = frame, (scenario := scenario_of(scenario))
         self.seed, self.stream, self.dtype, self.device = seed, stream, dtype, device
         self.modem = Modem(frame).to(device)
         self.link = Link(frame, channel, Stages.of(stages).to(device))
         self._impairments = map_tensors(Impairments.of(scenario), lambda t: to_precision(t, dtype, device))
         self.link.draw_paths(FrameRandom(seed, stream, 0, 1))  # refuses a profile that does not fit the frame
+        if scenario.analogue:
+            self.link.analogue.radios.check(scenario, channel, frame.samples)
         if self.link.stages:
             check_repeatable(self.draw(1, 10).received, self.draw(1, 10).received)
 
     def draw(self, count: int, ebn0_db: float, start: int = 0) -> Frames:
         """The frames `start` to `start + count`. Only the size of their noise depends on Eb/N0."""
-        check_batch(count, self.frame)
+        check_batch(count, self.frame, scenario=self.scenario)
         check_number("start", start, 0, 2**63, whole=True)
         check_number("ebn0_db", ebn0_db, *EBN0_RANGE_DB)
         impairments = map_tensors(self._impairments, lambda t: t.expand(count, *t.shape[1:]))
@@ -84,5 +92,5 @@ class FrameSource:
         frame_bits = modem.encode(message)
         data = modem.framer.waveform(modem.symbols(frame_bits, self.dtype))
         state = self.link.draw(random, impairments, to_precision(noise_variance, self.dtype, self.device))
-        noise = random.normal("noise", frame.samples).to(self.device, self.dtype)
-        return Frames(self.link(modem.framer.assemble(data), state, noise), message, frame_bits, data, state)
+        received, state = self.link.send(modem.framer.assemble(data), state, self.link.draw_noise(random, state))
+        return Frames(received, message, frame_bits, data, state)

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -11,7 +11,12 @@ from otsm_torch._compute.batched import mean_power, power
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.errors import InputError, suggest
 from otsm_torch.estimators.cells import PILOT_FILTER_TAPS
-from otsm_torch.link.link import Link, LinkState
+from otsm_torch.link.channel import DoublySpreadChannel
+from otsm_torch.link.link import Link
+from otsm_torch.link.pulse import pulse
+from otsm_torch.link.state import LinkState
+
+_SPILL_TAPS = 8  # hold all but a few percent of a path's energy
 
 
 @dataclass(frozen=True)
@@ -66,6 +71,12 @@ def true_pilot_filter(link: Link, state: LinkState) -> Tensor:
     """The amplifier's response to the pilot over its best linear filter for the data, [batch, 3]."""
     values = state.impairments
     amplitude = values.tx.iq[0].abs()[:, None] * (link.frame.pilot_amplitude or 1.0)
+    if values.analogue:  # The whole pulse passes the amplifier, whose memory is much shorter than a symbol.
+        shape = torch.from_numpy(4 * abs(pulse(4))).to(amplitude)
+        drive = amplitude * shape / link.frame.mean_power**0.5
+        gain = (values.amplifier.response(drive).sum(1) * drive).sum(1) / drive.square().sum(1)
+        gain = gain / values.amplifier.linear_part(values.drive_power / link.frame.mean_power)[0].sum(1)
+        return torch.nn.functional.pad(gain[:, None], (0, PILOT_FILTER_TAPS - 1))
     filters = (
         values.amplifier.response(amplitude)[..., 0] / amplitude,
         values.amplifier.linear_part(values.drive_power)[0],
@@ -75,13 +86,16 @@ def true_pilot_filter(link: Link, state: LinkState) -> Tensor:
 
 @pinned
 def true_estimates(link: Link, state: LinkState) -> Estimates:
-    """What a perfect estimator would report."""
+    """What a perfect estimator would report.
+
+    On the analogue link the timing offset is 0: the front end times each frame, and the rest is part of the channel.
+    """
     values = state.impairments
     alpha, beta = values.tx.iq
     pilot = true_pilot_filter(link, state)[:, 0]
     taps = link.channel.taps(state.paths, link.frame.samples)[..., :: link.frame.delay_bins]
     signal = mean_power(taps) * taps.shape[1] * power(alpha * values.amplifier.linear_part(values.drive_power)[0][:, 0])
-    return Estimates(
+    truth = Estimates(
         values.rx.iq_gain_db,
         values.rx.iq_phase_deg,
         values.rx.dc.real,
@@ -94,6 +108,25 @@ def true_estimates(link: Link, state: LinkState) -> Estimates:
         -20 * pilot.abs().log10(),
         torch.rad2deg(pilot.angle()),
         (10 / math.log(10)) * (signal / state.noise_variance).log(),
+    )
+    return _on_analogue(truth, link, state) if values.analogue else truth
+
+
+def _on_analogue(truth: Estimates, link: Link, state: LinkState) -> Estimates:
+    """Its DC offsets count from the frame's mean power, and its amplifier always sends that power."""
+    frame, rms = link.frame, link.frame.mean_power**0.5
+    spilling = DoublySpreadChannel(frame, _SPILL_TAPS).taps(state.paths, frame.samples)[..., :: frame.delay_bins]
+    data = (1 if state.capture is None else state.capture.tx_gain) * state.impairments.tx.iq[0].abs()
+    data = data * state.impairments.amplifier.linear_part(state.impairments.drive_power / rms**2)[0].sum(1).abs()
+    step = link.analogue.symbol_steps(state.tx_phase_rad + state.rx_phase_rad)
+    return replace(
+        truth,
+        rx_dc_real=truth.rx_dc_real * rms,
+        rx_dc_imag=truth.rx_dc_imag * rms,
+        timing_offset=0 * truth.timing_offset,
+        phase_noise_deg2=step.rad2deg().square().mean(1),
+        tx_dc_ratio=truth.tx_dc_ratio * rms,
+        snr_db=10 * (mean_power(spilling) * spilling.shape[1] * data.square() / state.noise_variance).log10(),
     )
 
 

@@ -40,7 +40,7 @@ def estimation_errors(
     progress: Callable[[float, str], None] = lambda done, text: None,
 ) -> list[Row]:
     """Each frame has impairments of its own, drawn as in training from none to 10 % past the case's scenario."""
-    check_batch(batch_size, case.frame)
+    check_batch(batch_size, case.frame, scenario=case.scenario)
     estimators = {name: catalogue[name].estimator(case) for name in case.receivers}
     for name in estimators:
         catalogue[name].warn_outside(case)

@@ -60,10 +60,12 @@ def _warn_overlap(case: Case) -> None:
     frame, channel, scenario = case.frame, case.channel, case.scenario
     tails = 2 * channel.spill_taps * (not channel.integer_delays) + 2 * bool(scenario.timing_offset)
     tails += bool(scenario.pa_model or (scenario.pa_depth and scenario.pa_order))
+    tails = 4 if scenario.analogue else tails  # of the pulse, two on either side
     reach = frame.max_delay * (channel.profile != "awgn") + tails
     if tails and frame.zero_rows < reach and frame.sequency_bins > 1 and set(case.receivers) - {"ml_true", *ANALYTICAL}:
+        cause = "the pulse's tails" if scenario.analogue else "its timing offset, amplifier memory and spill_taps"
         warnings.warn(
-            f"With its timing offset, amplifier memory and spill_taps the link reaches over {reach} samples, past the "
+            f"With {cause} the link reaches over {reach} samples, past the "
             f"{frame.zero_rows} guard_rows. What leaks into the next block is not modelled, and may set a floor.",
             stacklevel=1,
         )
@@ -112,7 +114,7 @@ class Evaluation:
         inputs: dict[str, str] = {}
         knows: dict[str, str] = {}
         for index, case in enumerate(plan.cases):
-            check_batch(batch_size, case.frame)
+            check_batch(batch_size, case.frame, scenario=case.scenario)
             for name in case.receivers:
                 check_choice("A receiver", name, (*catalogue.own, *ENTRIES))
             _warn_overlap(case)

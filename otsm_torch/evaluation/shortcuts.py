@@ -27,7 +27,7 @@ def _case(
     ebn0_db: Any,
     frame: FrameFormat | None,
     channel: ChannelModel | str | Path | None,
-    scenario: Scenario | int,
+    scenario: Scenario | int | str,
     stages: _Stages,
     esn0_db: Any = None,
     **changes: Any,
@@ -48,7 +48,7 @@ def evaluate(
     *,
     ebn0_db: Any = (2, 4, 6, 8, 10, 12, 14),
     esn0_db: Any = None,
-    scenario: Scenario | int = 4,
+    scenario: Scenario | int | str = 4,
     frame: FrameFormat | None = None,
     qam: int | None = None,
     waveform: str | None = None,
@@ -71,7 +71,7 @@ def evaluate(
             `define` in a config, such as `{"receiver": "vamp_em", "rounds": 8, "label": "8 rounds"}`.
         ebn0_db: A number, a list, a range or an array.
         esn0_db: The same, in place of `ebn0_db` and as the axis of plots.
-        scenario: The hardware, or its number from 0 to 4.
+        scenario: The hardware, its number from 0 to 4, or "clean", "typical" or "cheap".
         frame: By default that of the receivers given as objects, or else the default frame.
         qam: Changes the frame's QAM order.
         waveform: Changes its waveform.
@@ -108,7 +108,7 @@ def evaluate_estimates(
     receivers: Any = ("classical_hwic", "mtl_hwic"),
     *,
     ebn0_db: Any = (4, 8, 12, 20),
-    scenario: Scenario | int = 4,
+    scenario: Scenario | int | str = 4,
     frame: FrameFormat | None = None,
     qam: int | None = None,
     waveform: str | None = None,

@@ -25,7 +25,7 @@ _RANGE_DB = 50
 def _pictures(case: Case, seed: int, matrices: bool) -> dict[str, Array]:
     frame = case.frame
     # The paper's relations leave out the amplifier and the timing offset.
-    scenario = replace(case.scenario, pa_order=0, pa_depth=0, pa_model=None, timing_offset=0.0)
+    scenario = replace(case.scenario, pa_order=0, pa_depth=0, pa_model=None, pa_kind="polynomial", timing_offset=0.0)
     source = FrameSource(frame, case.channel, scenario, seed=seed, dtype=torch.complex128)
     relation = io_relation(source.link, source.draw(1, case.ebn0_db[0]).state).in_delay_sequency()
     if matrices:

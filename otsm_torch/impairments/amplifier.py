@@ -13,11 +13,13 @@ from otsm_torch._compute.batched import delayed, power
 from otsm_torch._compute.kernels import Array, kernel, routine, use_kernel
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.errors import check_number
+from otsm_torch.impairments.saturation import Saturation
 from otsm_torch.settings import MAX_AMPLIFIER_DEPTH, MAX_AMPLIFIER_ORDER
 
 FIT_RANGE = 1.5  # in units of the saturation amplitude; a polynomial diverges outside its fit
 MEMORY_RATIO = 0.1 * cmath.exp(0.25j * math.pi)
 AM_PM_RAD = math.pi / 6
+_NO_LIMIT = 1e18
 
 
 @pinned
@@ -28,21 +30,31 @@ class AmplifierValues:
     Attributes:
         coefficients: rho_ij, complex, `[batch, depth + 1, order + 1]`.
         limit: The largest input magnitude, `[batch]`.
+        curve: A closed form that takes the polynomial's place, or None.
     """
 
     coefficients: Tensor
     limit: Tensor
+    curve: Saturation | None = None
+
+    @staticmethod
+    def of_curve(curve: Saturation) -> "AmplifierValues":
+        """An amplifier without memory."""
+        gain = torch.ones_like(curve.amplitude)
+        return AmplifierValues(gain[:, None, None] + 0j, _NO_LIMIT * gain, curve)
 
     @staticmethod
     def at_backoff(shape: Tensor, backoff_db: Tensor, fit_range: float = FIT_RANGE) -> "AmplifierValues":
         """From coefficients for a saturation amplitude of 1, with saturation `backoff_db` above unit power."""
         saturation = 10 ** (backoff_db / 20)
         orders = torch.arange(shape.shape[-1]).to(saturation)
-        limit = fit_range * saturation if shape.shape[-1] > 1 else torch.full_like(saturation, 1e18)
+        limit = fit_range * saturation if shape.shape[-1] > 1 else torch.full_like(saturation, _NO_LIMIT)
         return AmplifierValues(shape * (saturation[:, None, None] ** -orders), limit)
 
     def response(self, amplitude: Tensor) -> Tensor:
         """What one input sample of each amplitude [batch, points] adds at each lag, [batch, depth + 1, points]."""
+        if self.curve is not None:
+            return (amplitude * self.curve.gain(amplitude.square()))[:, None]
         limited = torch.minimum(amplitude, self.limit[:, None])
         orders = torch.arange(1, self.coefficients.shape[-1] + 1).to(limited)
         return self.coefficients @ (limited[:, None] ** orders[:, None]).to(self.coefficients.dtype)
@@ -102,6 +114,8 @@ class PowerAmplifier(nn.Module):
         if values is None:
             shape = soft_limiter_shape(self.depth, self.order).to(samples.device, samples.dtype)
             values = AmplifierValues.at_backoff(shape, samples.real.new_full((1,), self.backoff_db))
+        if values.curve is not None:
+            return values.curve(samples)
         rho = values.coefficients.to(samples.dtype).expand(len(samples), -1, -1)
         limit = values.limit.to(samples.real.dtype).expand(len(samples))
         if use_kernel(samples, rho, limit):

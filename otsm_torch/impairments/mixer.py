@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from otsm_torch._compute.batched import power
 from otsm_torch.impairments.iq_imbalance import iq_coefficients
 
 
@@ -27,3 +28,9 @@ class MixerValues:
     def iq(self) -> tuple[Tensor, Tensor]:
         """alpha and beta."""
         return iq_coefficients(self.iq_gain_db, self.iq_phase_deg)
+
+    def undo(self, samples: Tensor) -> Tensor:
+        """Samples `[batch, time]` without the DC offset and the imbalance."""
+        alpha, beta = (part[:, None] for part in self.iq)
+        mixed = samples - self.dc[:, None]
+        return (alpha.conj() * mixed - beta * mixed.conj()) / (power(alpha) - power(beta))

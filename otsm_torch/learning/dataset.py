@@ -36,12 +36,13 @@ class FrameDataset(torch.utils.data.Dataset[Item]):
     - `received`, complex `[time]`, and `message`, `[codewords, message bits]`;
     - `frame_bits`, and `symbols`, complex `[N, D]`, which carry them;
     - `path_gains`, `path_delays` in samples and `path_dopplers_hz`, each `[paths]`;
-    - `ebn0_db`, `noise_variance`, each field of `Estimates`, and what the stages drew, such as `rx0_level`.
+    - `ebn0_db`, `noise_variance`, each field of `Estimates`, and what the stages drew, such as `rx0_level`;
+    - on the analogue link, the `recording` at two samples a symbol.
 
     Args:
         frame: The frame format. All items have its QAM order.
         channel: The channel. Its speed varies as `ranges` say.
-        scenario: Or its number. Each impairment varies from none to `ranges.reach` times its value here.
+        scenario: Or its number or name. Each impairment varies from none to `ranges.reach` times its value here.
         frames: The length of an epoch.
         ebn0_db: One value, or the ends of a uniform range. By default, as in training.
         stages: Further impairments.
@@ -59,7 +60,7 @@ class FrameDataset(torch.utils.data.Dataset[Item]):
         self,
         frame: FrameFormat | None = None,
         channel: ChannelModel | None = None,
-        scenario: Scenario | int = 4,
+        scenario: Scenario | int | str = 4,
         *,
         frames: int = 2**20,
         ebn0_db: float | Sequence[float] | None = None,
@@ -111,7 +112,7 @@ class FrameDataset(torch.utils.data.Dataset[Item]):
     def save(self, path: str | Path, progress: Callable[[float, str], None] = lambda done, text: None) -> None:
         """Write all frames to an .npz or .mat file: an array for each key, and `settings` as JSON text."""
         check_array_name(path := Path(path))
-        if len(self) > (most := MAX_SAVED_SAMPLES // self.frame.samples):
+        if len(self) > (most := MAX_SAVED_SAMPLES // len(self[0].get("recording", self[0]["received"]))):
             raise InputError(f"A file holds at most {most} such frames. Lower frames, and write more with other seeds.")
         arrays = {name: np.empty((len(self), *value.shape), value.numpy().dtype) for name, value in self[0].items()}
         step = max(1, _SAMPLES_AT_ONCE // self.frame.samples)
@@ -131,14 +132,19 @@ class FrameDataset(torch.utils.data.Dataset[Item]):
 
 def _columns(batch: Batch) -> Item:
     frames, frame, state = batch.frames, batch.source.frame, batch.frames.state
-    return {
-        "received": frames.received,
-        "message": frames.message,
-        "frame_bits": frames.frame_bits,
-        "symbols": batch.source.modem.symbols(frames.frame_bits),
-        "path_gains": state.paths.gains,
-        "path_delays": state.paths.delays,
-        "path_dopplers_hz": state.paths.dopplers * (frame.sample_rate_hz / (frame.delay_bins * frame.sequency_bins)),
-        "ebn0_db": -10 * state.noise_variance.log10() - frame.esn0_db(0),
-        "noise_variance": state.noise_variance,
-    } | batch.labels
+    return (
+        {
+            "received": frames.received,
+            "message": frames.message,
+            "frame_bits": frames.frame_bits,
+            "symbols": batch.source.modem.symbols(frames.frame_bits),
+            "path_gains": state.paths.gains,
+            "path_delays": state.paths.delays,
+            "path_dopplers_hz": state.paths.dopplers
+            * (frame.sample_rate_hz / (frame.delay_bins * frame.sequency_bins)),
+            "ebn0_db": -10 * state.noise_variance.log10() - frame.esn0_db(0),
+            "noise_variance": state.noise_variance,
+        }
+        | batch.labels
+        | ({} if frames.recording is None else {"recording": frames.recording})
+    )

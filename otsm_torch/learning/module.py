@@ -19,6 +19,7 @@ from otsm_torch.estimators.estimates import errors_of
 from otsm_torch.learning.panels import constellations, phase_track
 from otsm_torch.learning.recipe import Recipe
 from otsm_torch.learning.stream import FrameStream
+from otsm_torch.link.link import Link
 from otsm_torch.models.model import THRESHOLD_DB, Batch, Model, has_receiver
 from otsm_torch.receivers.hwic import HwicReceiver
 from otsm_torch.receivers.receiver import InformedReceiver, Receiver, run_receiver
@@ -119,15 +120,15 @@ class TrainingModule(lightning.LightningModule):
         receiver = self.model.receiver(frame)
         rates = self._baseline_errors[index] | {self.name: ber(receiver)}
         if index == 0 and isinstance(receiver, HwicReceiver):
-            self._draw(receiver, source.draw(1, ebn0_db + 12))
+            self._draw(receiver, source.link, source.draw(1, ebn0_db + 12))
         return rates
 
-    def _draw(self, receiver: HwicReceiver, frames: Frames) -> None:
+    def _draw(self, receiver: HwicReceiver, link: Link, frames: Frames) -> None:
         for board in self._boards:
             analysis, frame = receiver.analyse(frames.received), receiver.frame
             before = receiver.modem.framer.grid(frames.received)[0, : frame.data_rows]
             board.add_figure("constellations", constellations(before, analysis.symbols[0]), self.global_step)
-            true = -(frames.state.tx_phase_rad + frames.state.rx_phase_rad)[0]
+            true = -torch.add(*link.phase_noise(frames.state))[0]
             figure = phase_track(analysis.phase_rad[0], true, 4 * frame.delay_bins)
             board.add_figure("phase_track", figure, self.global_step)
 

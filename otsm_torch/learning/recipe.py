@@ -53,7 +53,7 @@ class Recipe:
         check_number("seed", self.seed, 0, 2**32 - 1, whole=True)
         check_number("trainer.max_steps", self.max_steps, 1, 10**9, whole=True)
         check_number("trainer.learning_rate", self.learning_rate, 1e-12, 1)
-        check_batch(self.batch_size, self.frame, "trainer.batch_size")
+        check_batch(self.batch_size, self.frame, "trainer.batch_size", self.scenario)
 
     def to_dict(self) -> dict[str, Any]:
         """As plain data."""
@@ -72,15 +72,17 @@ class Recipe:
         """The settings of a link that lie beyond what this recipe trains on."""
         trained, reach = self.scenario, self.ranges.reach + 1e-9
         rates = frame.sample_rate_hz / frame.delay_bins, self.frame.sample_rate_hz / self.frame.delay_bins
-        sized = ("iq_gain_db", "iq_phase_deg", "dc_db", "phase_noise_deg2")
-        names = [*(f"{end}_{name}" for end in ("tx", "rx") for name in sized), "timing_offset"]
+        sized = ("iq_gain_db", "iq_phase_deg", "iq_skew", "dc_db", "phase_noise_deg2")
+        names = [*(f"{end}_{name}" for end in ("tx", "rx") for name in sized), "timing_offset", "clock_error_ppm"]
         beyond = {name: abs(getattr(scenario, name)) > reach * abs(getattr(trained, name)) for name in names}
         fastest = self.channel.max_doppler_hz * max(self.ranges.speed_factors) + 1e-6
-        nonlinear = scenario.pa_order > 0 or scenario.pa_model is not None
+        nonlinear = scenario.amplifier != "linear"
         beyond |= {
             "cfo_hz": abs(scenario.cfo_hz) / rates[0] > reach * abs(trained.cfo_hz) / rates[1],
             "pa_backoff_db": nonlinear and scenario.pa_backoff_db < trained.pa_backoff_db - 1.2,
-            "pa_order": scenario.pa_model is None and scenario.pa_order > trained.pa_order,
+            "analogue": scenario.analogue and not trained.analogue,
+            "pa_kind": scenario.amplifier in ("rapp", "saleh") and trained.amplifier != scenario.amplifier,
+            "pa_order": scenario.amplifier == "polynomial" and scenario.pa_order > trained.pa_order,
             "pa_model": scenario.pa_model is not None and trained.pa_model is None,
             "speed_kmh": channel.max_doppler_hz / rates[0] > fastest / rates[1],
             "profile": (channel.profile, channel.delays) != (self.channel.profile, self.channel.delays),

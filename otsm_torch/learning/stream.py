@@ -13,8 +13,9 @@ from otsm_torch.coding.source import FrameSource
 from otsm_torch.errors import check_choice, check_number, check_numbers, make_plain
 from otsm_torch.impairments.amplifier import AmplifierValues, soft_limiter_shape
 from otsm_torch.impairments.mixer import MixerValues
+from otsm_torch.impairments.saturation import Saturation
 from otsm_torch.impairments.stages import Stages
-from otsm_torch.link.link import Impairments
+from otsm_torch.link.state import AnalogueEnd, AnalogueValues, Impairments, amplifier_values
 from otsm_torch.models.model import THRESHOLD_DB, Batch
 from otsm_torch.settings import ChannelModel, FrameFormat, Scenario
 
@@ -124,6 +125,27 @@ class FrameStream:
             limits.cfo_hz * signed[:, 8],
             (limits.timing_offset * signed[:, 9]).clamp(-1, 1),
             torch.zeros_like(kind[:, 0]),
+            limits.analogue and self._analogue(limits.analogue, severity, random),
+        )
+
+    @staticmethod
+    def _analogue(limits: AnalogueValues, severity: Tensor, random: FrameRandom) -> AnalogueValues:
+        """Each fault is as severe as its nearest kin on the paper's link. The converters do not vary."""
+        signs = 2 * random.bits("analogue signs", 3).double() - 1
+
+        def end(limit: AnalogueEnd, first: int, sign: Tensor) -> AnalogueEnd:
+            flat = nn.functional.one_hot(torch.tensor(limit.taps.shape[-1] // 2), limit.taps.shape[-1])
+            taps = flat + (limit.taps - flat) * severity[:, first, None, None].clamp_max(1)
+            skew = None if limit.skew is None else limit.skew * severity[:, first + 1] * sign
+            return replace(limit, skew=skew, taps=taps, mask_factor=severity[:, first + 3] ** 1.5)
+
+        lna, clock = limits.lna, limits.clock_error_ppm
+        return AnalogueValues(
+            limits.oversampling,
+            end(limits.tx, 0, signs[:, 0]),
+            end(limits.rx, 4, signs[:, 1]),
+            lna and Saturation.rapp(20 * lna.amplitude.log10() + _BACKOFF_SPAN_DB * (1 - severity[:, 6]), 1, 0),
+            None if clock is None else clock * severity[:, 9] * signs[:, 2],
         )
 
     def _amplifiers(self, severity: Tensor, random: FrameRandom) -> AmplifierValues:
@@ -131,6 +153,15 @@ class FrameStream:
         other, curve = random.uniform("amplifier", 2).unbind(1)
         if scenario.pa_model is not None:  # the user's own amplifier, within 2 dB of its back-off
             return AmplifierValues.at_backoff(limits.coefficients, 4 * curve - 2, float(limits.limit))
+        if limits.curve is not None:
+            backoff_db = scenario.pa_backoff_db + _BACKOFF_SPAN_DB * (1 - severity)
+            own = amplifier_values(scenario, backoff_db).curve
+            smoothness, turn = random.uniform("curve", 2).unbind(1)
+            others = Saturation.rapp(backoff_db, 1 + 2 * smoothness, 80 * turn - 40)
+            pairs = zip(vars(others).values(), vars(own).values())
+            return AmplifierValues.of_curve(
+                Saturation(*(torch.where(other < self.ranges.other_amplifiers, *p) for p in pairs))
+            )
         grade = (severity * _AMPLIFIER_GRADES).round().clamp_max(_AMPLIFIER_GRADES).long()
         index = (1 + curve * (_AMPLIFIER_CURVES - 1)).long() * (other < self.ranges.other_amplifiers)
         values = AmplifierValues.at_backoff(

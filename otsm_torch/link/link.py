@@ -1,107 +1,30 @@
 """The whole impaired link, from the frame's time signal to the received samples."""
 
-import cmath
 import hashlib
-import math
-from dataclasses import dataclass, field
+from dataclasses import replace
 from functools import cached_property
 
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import map_tensors, phasor, power, to_precision
+from otsm_torch._compute.batched import map_tensors, phasor, to_precision
 from otsm_torch._compute.pinning import pinned
 from otsm_torch._compute.randomness import FrameRandom
-from otsm_torch.impairments.amplifier import FIT_RANGE, AmplifierValues, PowerAmplifier, soft_limiter_shape
+from otsm_torch.impairments.amplifier import PowerAmplifier
 from otsm_torch.impairments.amplifier_file import AmplifierModel
 from otsm_torch.impairments.carrier_offset import CarrierOffset
 from otsm_torch.impairments.dc_offset import DcOffset
 from otsm_torch.impairments.iq_imbalance import IqImbalance
 from otsm_torch.impairments.mixer import MixerValues
 from otsm_torch.impairments.phase_noise import PhaseNoise
-from otsm_torch.impairments.stages import StageDraws, Stages
+from otsm_torch.impairments.stages import Stages
 from otsm_torch.impairments.timing_offset import TimingOffset
+from otsm_torch.link.analogue import AnalogueLink
 from otsm_torch.link.channel import DoublySpreadChannel, Paths, draw_paths
 from otsm_torch.link.file_channel import draw_snapshots, file_digest, file_snapshots
+from otsm_torch.link.state import Impairments, LinkState
 from otsm_torch.link.tdl import draw_tdl_paths
 from otsm_torch.settings import TDL_PROFILES, ChannelModel, FrameFormat, Scenario
-
-
-@pinned
-@dataclass(frozen=True)
-class Impairments:
-    """The hardware of each frame of a batch. Gradients reach every tensor.
-
-    Attributes:
-        tx: The transmitter's mixer.
-        amplifier: Its amplifier.
-        rx: The receiver's mixer.
-        cfo_hz: The carrier frequency offset, `[batch]`.
-        timing_offset: In samples, `[batch]`.
-        csi_error_variance: The paper's b^2, `[batch]`.
-    """
-
-    tx: MixerValues
-    amplifier: AmplifierValues
-    rx: MixerValues
-    cfo_hz: Tensor
-    timing_offset: Tensor
-    csi_error_variance: Tensor
-
-    @staticmethod
-    def of(scenario: Scenario, frames: int = 1) -> "Impairments":
-        """A scenario's values for each of `frames` frames, in double precision."""
-
-        def column(name: str) -> Tensor:
-            return torch.full((frames,), getattr(scenario, name), dtype=torch.float64)
-
-        def mixer(end: str) -> MixerValues:
-            turn = cmath.exp(1j * math.radians(getattr(scenario, f"{end}_dc_phase_deg")))
-            dc = (10 ** (column(f"{end}_dc_db") / 20) - 1) * turn
-            gain, phase, walk = (column(f"{end}_{n}") for n in ("iq_gain_db", "iq_phase_deg", "phase_noise_deg2"))
-            return MixerValues(gain, phase, dc, walk)
-
-        if scenario.pa_model is None:
-            shape, fit_range = soft_limiter_shape(scenario.pa_depth, scenario.pa_order), FIT_RANGE
-        else:
-            shape, fit_range = AmplifierModel.load(scenario.pa_model).coefficients, 1.0
-        amplifier = AmplifierValues.at_backoff(shape, column("pa_backoff_db"), fit_range)
-        others = (column(name) for name in ("cfo_hz", "timing_offset", "csi_error_variance"))
-        return Impairments(mixer("tx"), amplifier, mixer("rx"), *others)
-
-    @property
-    def drive_power(self) -> Tensor:
-        """The mean power of a data sample at the amplifier's input."""
-        alpha, beta = self.tx.iq
-        return power(alpha) + power(beta) + power(self.tx.dc)
-
-
-@dataclass(frozen=True)
-class LinkState:
-    """Everything about a batch of frames but their data and their noise samples.
-
-    Attributes:
-        impairments: The hardware.
-        paths: The channel.
-        csi_error: The error of each path's gain at unit variance, `[batch, paths]`.
-        tx_phase_rad: The Tx phase noise, `[batch, time]`.
-        rx_phase_rad: The Rx phase noise, without the carrier offset, `[batch, time]`.
-        noise_variance: N0, `[batch]`.
-        stages: What the further stages drew.
-    """
-
-    impairments: Impairments
-    paths: Paths
-    csi_error: Tensor
-    tx_phase_rad: Tensor
-    rx_phase_rad: Tensor
-    noise_variance: Tensor
-    stages: StageDraws = field(default_factory=StageDraws)
-
-    @property
-    def estimated_paths(self) -> Paths:
-        """The imperfect CSI of equation (48)."""
-        return self.paths.estimated(self.csi_error, self.impairments.csi_error_variance)
 
 
 def file_digests(channel: ChannelModel, scenario: Scenario) -> dict[str, str]:
@@ -116,6 +39,9 @@ def file_digests(channel: ChannelModel, scenario: Scenario) -> dict[str, str]:
 @pinned
 class Link(nn.Module):
     """Tx mixer, amplifier, Tx stages, channel, noise, Rx mixer, timing offset and Rx stages, in that order.
+
+    A state with analogue hardware goes through `analogue` in its place. `transmit` then gives the analogue rate, and
+    `propagate` two samples a symbol.
 
     Example:
         >>> from otsm_torch import SCENARIOS
@@ -136,6 +62,7 @@ class Link(nn.Module):
         self.channel = DoublySpreadChannel(frame, channel.spill_taps)
         self.carrier_offset = CarrierOffset(frame.sample_rate_hz, frame.prefix_samples)
         self.timing_offset = TimingOffset()
+        self.analogue = AnalogueLink(frame, channel.carrier_hz, self.stages)
 
     @cached_property
     def _snapshots(self) -> Paths:
@@ -156,16 +83,33 @@ class Link(nn.Module):
             return to_precision(tensor, dtype, device)
 
         impairments, paths = map_tensors(impairments, convert), map_tensors(self.draw_paths(random), convert)
-        steps = convert(random.normal("phase", self.frame.samples))  # Each part has half the variance.
+        if impairments.analogue:
+            tx_phase, rx_phase = self.analogue.draw_phases(random, impairments)
+        else:
+            steps = convert(random.normal("phase", self.frame.samples))  # Each part has half the variance.
+            tx_phase = PhaseNoise.track(steps.real, 2 * impairments.tx.phase_noise_deg2)
+            rx_phase = PhaseNoise.track(steps.imag, 2 * impairments.rx.phase_noise_deg2)
         return LinkState(
             impairments,
             paths,
             convert(random.normal("csi", paths.gains.shape[1])) * (paths.gains != 0),
-            PhaseNoise.track(steps.real, 2 * impairments.tx.phase_noise_deg2),
-            PhaseNoise.track(steps.imag, 2 * impairments.rx.phase_noise_deg2),
+            tx_phase,
+            rx_phase,
             noise_variance,
             map_tensors(self.stages.draw(random), convert),
         )
+
+    def draw_noise(self, random: FrameRandom, state: LinkState) -> Tensor:
+        """Of unit variance, for `forward`. The analogue link takes a whole recording's worth."""
+        length = self.analogue.recorded_samples if state.impairments.analogue else self.frame.samples
+        return random.normal("noise", length).to(state.paths.gains)
+
+    def send(self, samples: Tensor, state: LinkState, noise: Tensor | None = None) -> tuple[Tensor, LinkState]:
+        """What `forward` returns, and the state that an informed receiver needs: with the analogue link's capture."""
+        if not state.impairments.analogue:
+            return self(samples, state, noise), state
+        capture = self.analogue(samples, state, noise)
+        return capture.received, replace(state, capture=capture)
 
     def forward(self, samples: Tensor, state: LinkState, noise: Tensor | None = None) -> Tensor:
         """[batch, time] to [batch, time]. `noise` has unit variance; without it the link adds none."""
@@ -173,6 +117,8 @@ class Link(nn.Module):
 
     def propagate(self, samples: Tensor, state: LinkState, noise: Tensor | None = None) -> Tensor:
         """The channel and the noise alone."""
+        if state.impairments.analogue:
+            return self.analogue.propagate(samples, state, noise)
         arriving = self.channel(samples, state.paths)
         if noise is not None:
             arriving = torch.addcmul(arriving, noise, state.noise_variance.sqrt()[:, None].to(noise.dtype))
@@ -185,24 +131,35 @@ class Link(nn.Module):
 
     def transmit(self, samples: Tensor, state: LinkState) -> Tensor:
         """The transmitter's hardware alone."""
+        if state.impairments.analogue:
+            return self.analogue.transmit(samples, state)[0]
         values = state.impairments
         amplified = self.amplifier(self.mix(samples, state.tx_phase_rad, values.tx), values.amplifier)
         return self.stages.apply("tx", amplified, state.stages)
 
     def rx_phase(self, state: LinkState) -> Tensor:
         """The phase that the receiver's oscillator takes off: its noise and its offset."""
+        if state.impairments.analogue:
+            return self.analogue.radios.rx_phase(state)
         return state.rx_phase_rad + self.carrier_offset.track(state.rx_phase_rad, state.impairments.cfo_hz)
 
     def receive(self, samples: Tensor, state: LinkState) -> Tensor:
         """The receiver's hardware alone."""
+        if state.impairments.analogue:
+            return self.analogue.sample(self.analogue.record(samples, state)[0], state)[0]
         values = state.impairments
         sampled = self.timing_offset(self.mix(samples, self.rx_phase(state), values.rx), values.timing_offset)
         return self.stages.apply("rx", sampled, state.stages)
 
     def undo_receive(self, samples: Tensor, state: LinkState) -> Tensor:
-        """The inverse of `receive`, but for the stages."""
+        """The inverse of `receive`, but for the stages, and for the analogue link's Rx amplifier and ADC."""
         values = state.impairments
-        alpha, beta = (part[:, None] for part in values.rx.iq)
-        mixed = self.timing_offset.undo(samples, values.timing_offset, ridge=1e-8) - values.rx.dc[:, None]
-        turned = (alpha.conj() * mixed - beta * mixed.conj()) / (power(alpha) - power(beta))
-        return turned * phasor(self.rx_phase(state))
+        if values.analogue:
+            return self.analogue.undo(self.analogue.recording_of(samples, state), state)
+        sampled = self.timing_offset.undo(samples, values.timing_offset, ridge=1e-8)
+        return values.rx.undo(sampled) * phasor(self.rx_phase(state))
+
+    def phase_noise(self, state: LinkState) -> tuple[Tensor, Tensor]:
+        """That of the transmitter and of the receiver at each symbol, `[batch, frame.samples]`."""
+        tx, rx = state.tx_phase_rad, state.rx_phase_rad
+        return (self.analogue.at_symbols(tx), self.analogue.at_symbols(rx)) if state.impairments.analogue else (tx, rx)

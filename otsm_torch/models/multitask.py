@@ -111,8 +111,11 @@ class MultiTaskModel(Model):
         truth = true_pilot_filter(link, frames.state)
         miss = (power(start.pilot_filter - truth).sum(1) / power(truth).sum(1) + 1e-4).sqrt().mean()
         turn = (start.pilot_filter[:, 0].detach() * truth[:, 0].conj()).angle()
+        values = frames.state.impairments
         return {
-            "first_timing": _laplace(start.timing - frames.state.impairments.timing_offset, start.timing_variance),
+            "first_timing": _laplace(
+                start.timing - (0 if values.analogue else values.timing_offset), start.timing_variance
+            ),
             "first_amplifier": 10 * miss + 0.1 * _laplace(turn, start.rotation_variance + 1e-5),
             # Even the pilot's rows hold some model error, so the tracker should never take them as clean.
             "first_snr": _log_ratio(start.noise_variance, noise + 0.002),

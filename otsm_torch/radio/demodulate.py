@@ -15,7 +15,7 @@ from otsm_torch.errors import InputError, check_number
 from otsm_torch.estimators.cells import Cells
 from otsm_torch.estimators.estimates import iq_from_image
 from otsm_torch.formats.reading import Recording
-from otsm_torch.radio.air import MAX_OVERSAMPLING
+from otsm_torch.link.pulse import MAX_OVERSAMPLING
 from otsm_torch.radio.packets import Packet, Packets
 from otsm_torch.radio.sync import Burst, Cut, Synchroniser
 from otsm_torch.receivers import HwicReceiver, Receiver

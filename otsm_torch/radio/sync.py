@@ -16,7 +16,9 @@ from otsm_torch.estimators.cells import Cells
 from otsm_torch.estimators.fit import FrontEnd
 from otsm_torch.estimators.rx_mixer import blind_front_end
 from otsm_torch.formats.reading import Recording
-from otsm_torch.radio.air import HALF_PREAMBLE, PREAMBLE, preamble, pulse
+from otsm_torch.link.front_end import LEAD, SLACK, SymbolSampler
+from otsm_torch.link.pulse import PULSE_REACH
+from otsm_torch.radio.air import HALF_PREAMBLE, PREAMBLE, preamble
 
 _CHUNK = 2**16  # symbols
 _REPEAT_THRESHOLD = 0.3  # Noise alone passes about once in 10^5 tries, and the matched filter then rejects it.
@@ -26,7 +28,6 @@ _SEARCH = 64  # symbols on either side of a candidate
 _BINS = 1024
 _MAX_GAP = 16  # frames without a preamble that are still taken to be part of one burst
 _MAX_CARRIER = 0.025  # of the recording's sample rate
-_SLACK = 8  # symbols that the pilots may move a frame's start by
 # In cycles a block. Under this the receiver follows the carrier itself, and so can also refine the Rx DC and image.
 _TRACKABLE_CARRIER = 0.25
 
@@ -48,7 +49,7 @@ class Cut:
     carrier: float
 
     def frame(self, shift: int) -> Array:
-        return self.symbols[2 * _SLACK + shift : shift - 2 * _SLACK]
+        return self.symbols[SLACK + shift : shift - SLACK]
 
 
 def _window_sums(values: Array, size: int) -> Array:
@@ -70,15 +71,17 @@ def _repetition(symbols: Array, lag: int) -> Array:
 class Synchroniser:
     def __init__(self, recording: Recording, cells: Cells, oversampling: int) -> None:
         self.recording, self.cells, self.oversampling = recording, cells, oversampling
-        self._taps = pulse(oversampling)
+        self._sampler = SymbolSampler(cells.frame, oversampling)
         self.period = (cells.frame.samples + PREAMBLE) * oversampling  # from one frame to the next
         self._orders = [4, 16, 64, 256]
 
-    def _raw(self, start: int, symbols: int) -> Array:
-        return self.recording.read(start - len(self._taps) // 2, symbols * self.oversampling + len(self._taps) - 1)
+    def _read(self, start: int, symbols: int, margin: int) -> torch.Tensor:
+        step = self.oversampling
+        return torch.from_numpy(self.recording.read(start - margin * step, (symbols + 2 * margin) * step))[None]
 
-    def _filter(self, raw: Array) -> Array:
-        return scipy.signal.oaconvolve(raw, self._taps, "valid") if self.oversampling > 1 else raw
+    def _symbols(self, start: int, count: int) -> Array:
+        filtered = self._sampler.pulse.matched(self._read(start, count, PULSE_REACH))
+        return filtered[0, :: self.oversampling][PULSE_REACH:-PULSE_REACH].numpy()
 
     def bursts(self) -> Iterator[Burst]:
         """In order. A fade can hide a preamble, so the places next to those that were found are tried as well."""
@@ -105,7 +108,7 @@ class Synchroniser:
     def _detected(self) -> Iterator[Burst]:
         step, margin, last = self.oversampling, 2 * PREAMBLE, -np.inf
         for first in range(-_SEARCH * step, len(self.recording), _CHUNK * step):
-            symbols = self._filter(self._raw(first - margin * step, _CHUNK + 3 * margin))[::step]
+            symbols = self._symbols(first - margin * step, _CHUNK + 3 * margin)
             symbols = symbols - symbols.mean()
             metric = _repetition(symbols, HALF_PREAMBLE)
             metric -= (_repetition(symbols, _CONTROL_LAG)[: len(metric)] - 0.15).clip(0)
@@ -122,7 +125,7 @@ class Synchroniser:
     def _match(self, place: int) -> Burst | None:
         """Search delay and carrier offset together, adding up the energy of the channel's taps."""
         step, size = self.oversampling, 2 * HALF_PREAMBLE
-        symbols = self._filter(self._raw(place - _SEARCH * step, 2 * _SEARCH + size))[::step]
+        symbols = self._symbols(place - _SEARCH * step, 2 * _SEARCH + size)
         symbols = symbols - symbols.mean()
         windows = np.lib.stride_tricks.sliding_window_view(symbols / (abs(symbols).max() + 1e-300), size).astype(
             np.complex64
@@ -140,27 +143,16 @@ class Synchroniser:
         return None
 
     def cut(self, burst: Burst) -> Cut:
-        """Choose the sampling instant that gathers most of the pilots' energy on the taps that the receiver models."""
-        frame, step, margin = self.cells.frame, self.oversampling, 3 * _SLACK
+        """Through the front end that simulated frames pass too, once a large carrier offset is gone."""
+        frame, step, sampler = self.cells.frame, self.oversampling, self._sampler
         start = burst.start + PREAMBLE * step
-        raw, front_end, carrier = self._raw(start - margin * step, frame.samples + 2 * margin), None, 0.0
+        samples, front_end, carrier = self._read(start, frame.samples, LEAD), None, 0.0
         if abs(burst.carrier) * frame.delay_bins > _TRACKABLE_CARRIER:
             # The Rx DC and image stand still while the signal turns, so they must go before the carrier does.
             is_data = self.cells.to_samples(self.cells.data_only).repeat_interleave(step).double()
-            samples = torch.from_numpy(raw)[None]
-            front_end = blind_front_end(samples[:, len(self._taps) // 2 + margin * step :][:, : len(is_data)], is_data)
-            carrier = burst.carrier
-            raw = (front_end.unmix(samples) * front_end.scale)[0].numpy() * np.exp(
-                -2j * np.pi * carrier / step * np.arange(len(raw))
-            )
-        filtered = self._filter(raw)
-        offsets = np.arange(-_SLACK * step, _SLACK * step + 1)
-        lags = np.arange(frame.max_delay + 1)
-        pilots = frame.prefix_samples + frame.pilot_row + frame.delay_bins * np.arange(frame.sequency_bins)
-        rows = (filtered - filtered.mean())[offsets[:, None, None] + step * (margin + pilots[:, None] + lags)]
-        # A compressed pilot is no stronger than the data, but only its echoes carry over from block to block.
-        echoes = abs((rows[:, 1:] * rows[:, :-1].conj()).sum(1))
-        # A slight bow in the weights centres a channel that is shorter than the window.
-        best = int(offsets[(echoes @ (1 - 0.1 * (2 * lags / max(1, lags[-1]) - 1) ** 2)).argmax()])
-        symbols = filtered[(margin - 2 * _SLACK) * step + best :: step][: frame.samples + 4 * _SLACK]
-        return Cut(symbols, start + best, front_end, carrier)
+            front_end, carrier = blind_front_end(samples[:, LEAD * step : -LEAD * step], is_data), burst.carrier
+            turn = np.exp(-2j * np.pi * carrier / step * np.arange(samples.shape[1]))
+            samples = front_end.unmix(samples) * front_end.scale * torch.from_numpy(turn)
+        filtered = sampler.pulse.matched(samples)
+        instant = sampler.instant(filtered)
+        return Cut(sampler.symbols(filtered, instant, SLACK)[0].numpy(), start + int(instant), front_end, carrier)

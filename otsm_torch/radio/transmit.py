@@ -13,7 +13,8 @@ from otsm_torch._files import check_file, file_crc
 from otsm_torch.coding.modem import Modem
 from otsm_torch.errors import check_number
 from otsm_torch.formats.writing import write_recording
-from otsm_torch.radio.air import MAX_OVERSAMPLING, preamble, pulse
+from otsm_torch.link.pulse import MAX_OVERSAMPLING, pulse
+from otsm_torch.radio.air import preamble
 from otsm_torch.radio.packets import MAX_FILE_BYTES, Packet, Packets
 from otsm_torch.settings import FrameFormat
 

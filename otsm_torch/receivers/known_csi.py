@@ -9,8 +9,9 @@ from otsm_torch.detectors import BandedChannel, Detector
 from otsm_torch.detectors.ml import all_bit_patterns, max_log_llrs
 from otsm_torch.errors import check_choice
 from otsm_torch.link.channel import apply_taps
-from otsm_torch.link.link import LinkState
+from otsm_torch.link.state import LinkState
 from otsm_torch.receivers.linearised import LinearisedLink
+from otsm_torch.receivers.linearised_analogue import LinearisedAnalogueLink
 from otsm_torch.receivers.receiver import InformedReceiver, Reception
 from otsm_torch.settings import ChannelModel, FrameFormat, check_guard
 
@@ -39,32 +40,21 @@ class KnownCsiReceiver(InformedReceiver):
 
     def forward(self, samples: Tensor, state: LinkState) -> Reception:
         frame = self.frame
-        model = LinearisedLink(self.link, state, state.estimated_paths)
+        kind = LinearisedAnalogueLink if state.impairments.analogue else LinearisedLink
+        model = kind(self.link, state, state.estimated_paths)
         start = frame.prefix_samples + frame.zero_rows * frame.cyclic + model.first_lag
         taps = model.direct()
         channel = BandedChannel.from_time(taps, frame, start)
-        samples = self._without_pilots(samples, taps, model.first_lag)
         if self.knows == "csi":
             noise = model.noise_variance(image_and_dc=True)
-            observed = channel.observed(samples, frame, start)
+            observed = channel.observed(model.data_part(samples, taps), frame, start)
             return self.decode(
                 self.detector(observed[..., : frame.data_rows] if frame.cyclic else observed, channel, noise)
             )
-        taps = model.image()
-        samples = self._without_pilots(samples - model.dc(), taps, model.first_lag)
-        noise, image = model.noise_variance(image_and_dc=False), BandedChannel.from_time(taps, frame, start)
+        image_taps = model.image()
+        samples = model.data_part(samples, taps, image_taps)
+        noise, image = model.noise_variance(image_and_dc=False), BandedChannel.from_time(image_taps, frame, start)
         return self.decode(self.detector(channel.observed(samples, frame, start), channel, noise, image))
-
-    def _without_pilots(self, samples: Tensor, taps: Tensor, first_lag: int) -> Tensor:
-        frame = self.frame
-        if not frame.has_pilot:
-            return samples
-        out, period = samples.clone(), frame.delay_bins
-        first_pilot = (frame.prefix_samples + frame.pilot_row) % period
-        for lag, tap in enumerate(taps.unbind(1), first_lag):  # A tap is zero where its input is outside the frame.
-            echoes = slice((first_pilot + lag) % period, None, period)
-            out[:, echoes].sub_(tap[:, echoes], alpha=frame.pilot_amplitude)
-        return out
 
 
 @pinned
@@ -84,11 +74,16 @@ class TrueMlReceiver(InformedReceiver):
 
     def forward(self, samples: Tensor, state: LinkState) -> Reception:
         link, sent = self.link, self._sent.to(samples)
-        arrived, taps = link.undo_receive(samples, state), link.channel.taps(state.paths, samples.shape[1])
-        costs = []
-        for frames in torch.arange(len(samples), device=samples.device).split(max(1, 2**18 // sent.numel())):
+        arrived, costs = link.undo_receive(samples, state), []
+        model = state.impairments.analogue and LinearisedAnalogueLink(link, state, state.paths, undone=True)
+        size = len(sent) * state.tx_phase_rad.shape[1]
+        for frames in torch.arange(len(samples), device=samples.device).split(max(1, 2**18 // size)):
             each = frames.repeat_interleave(len(sent))
-            amplified = link.transmit(sent.repeat(len(frames), 1), take(state, each))
-            error = arrived[each] - apply_taps(taps[each], amplified, link.channel.first_lag)
+            candidates, told = sent.repeat(len(frames), 1), take(state, each)
+            if model:
+                error = arrived[each] - model.through(candidates, told)
+            else:
+                taps = link.channel.taps(take(state.paths, frames), samples.shape[1]).repeat_interleave(len(sent), 0)
+                error = arrived[each] - apply_taps(taps, link.transmit(candidates, told), link.channel.first_lag)
             costs.append(power(error).sum(1).view(len(frames), -1))
         return self.decode(max_log_llrs(torch.cat(costs) / state.noise_variance[:, None]))

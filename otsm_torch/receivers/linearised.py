@@ -8,7 +8,8 @@ from torch import Tensor, nn
 from otsm_torch._compute.batched import delayed, mean_power, phasor, power
 from otsm_torch.impairments.timing_offset import REACH, lagrange_taps
 from otsm_torch.link.channel import Paths, apply_taps
-from otsm_torch.link.link import Link, LinkState
+from otsm_torch.link.link import Link
+from otsm_torch.link.state import LinkState
 from otsm_torch.receivers.folding import Cascade
 
 # Outer lags of the amplifier and interpolator with less than this share of the energy count as noise.
@@ -56,6 +57,22 @@ class LinearisedLink:
         leak = self._state.impairments.tx.dc[:, None].expand(-1, self._taps.shape[-1])
         amplified = apply_taps(self._memory[..., None], leak)
         return self._link.receive(apply_taps(self._taps, amplified, self._link.channel.first_lag), self._state)
+
+    def data_part(self, samples: Tensor, direct: Tensor, image: Tensor | None = None) -> Tensor:
+        """The samples without the pilots that these taps carry. With an `image`, without the DC terms too."""
+        samples = self._without_pilots(samples, direct)
+        return samples if image is None else self._without_pilots(samples - self.dc(), image)
+
+    def _without_pilots(self, samples: Tensor, taps: Tensor) -> Tensor:
+        frame = self._link.frame
+        if not frame.has_pilot:
+            return samples
+        out, period = samples.clone(), frame.delay_bins
+        first_pilot = (frame.prefix_samples + frame.pilot_row) % period
+        for lag, tap in enumerate(taps.unbind(1), self.first_lag):  # A tap is zero where its input is outside.
+            echoes = slice((first_pilot + lag) % period, None, period)
+            out[:, echoes].sub_(tap[:, echoes], alpha=frame.pilot_amplitude)
+        return out
 
     def noise_variance(self, *, image_and_dc: bool) -> Tensor:
         """The power of all that the model leaves out, with or without the image and the DC terms."""

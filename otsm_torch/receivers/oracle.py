@@ -1,6 +1,9 @@
 """The receiver that is told everything but the data and the noise samples."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,9 +15,10 @@ from otsm_torch.detectors.linearisation import Linearisation
 from otsm_torch.detectors.lmmse import Belief
 from otsm_torch.errors import InputError, check_number
 from otsm_torch.link.channel import apply_taps
-from otsm_torch.link.link import LinkState
+from otsm_torch.link.state import LinkState
 from otsm_torch.receivers.folding import Cascade
 from otsm_torch.receivers.linearised import NEGLIGIBLE, strong_lags
+from otsm_torch.receivers.linearised_analogue import LinearisedAnalogueLink
 from otsm_torch.receivers.receiver import InformedReceiver, Reception
 from otsm_torch.receivers.turbo import Turbo
 from otsm_torch.settings import ChannelModel, FrameFormat, check_guard
@@ -29,11 +33,22 @@ class _Known:
     nonlinear_power: Tensor  # what image and distortion add while the data are unknown
 
 
+@dataclass(frozen=True)
+class _KnownAnalogue:
+    state: LinkState
+    arrived: Tensor
+    linear_taps: Tensor
+    nonlinear_power: Tensor
+    noise_variance: Tensor  # with the converters' steps
+
+
 @pinned
 class OracleReceiver(InformedReceiver):
     """Undoes the Rx chain exactly. Cancels the Tx image, DC and distortion with the decoder in the loop.
 
-    It does not know of further stages, so with one it is no longer a bound.
+    On the analogue link it reads the recording, at the true timing, and cancels the pulse's tails and what the Rx
+    amplifier and the converters clip in the same way. It does not know of further stages, so with one it is no
+    longer a bound.
 
     Example:
         >>> from otsm_torch import FrameFormat
@@ -50,11 +65,13 @@ class OracleReceiver(InformedReceiver):
         if frame.cyclic:
             raise InputError("The oracle needs guard rows, which cp_ofdm lacks. Use single_tap, or waveform=ofdm.")
         check_guard(frame, self.link.channel_model)
-        self._turbo: Turbo[_Known] = Turbo(self.modem, rounds)
+        self._turbo: Turbo[Any] = Turbo(self.modem, rounds)
 
     @torch.no_grad()
     def forward(self, samples: Tensor, state: LinkState) -> Reception:
         link, values = self.link, state.impairments
+        if values.analogue:
+            return self._on_analogue(samples, state)
         taps, first = link.channel.taps(state.paths, samples.shape[1]), link.channel.first_lag
         memory, distortion = values.amplifier.linear_part(values.drive_power)
         memory = memory[:, : sum(strong_lags(memory, NEGLIGIBLE / 10))]
@@ -66,13 +83,36 @@ class OracleReceiver(InformedReceiver):
         known = _Known(state, link.undo_receive(samples, state), taps, linear, nonlinear)
         return self._turbo.run(known, self._turbo.blank(samples), self._linearise)
 
-    def _linearise(self, known: _Known, belief: Belief, index: int) -> tuple[_Known, Linearisation]:
-        link, framer, first = self.link, self.modem.framer, self.link.channel.first_lag
+    def _on_analogue(self, samples: Tensor, state: LinkState) -> Reception:
+        arrived = self.link.undo_receive(samples, state)
+        model = LinearisedAnalogueLink(self.link, state, state.paths, undone=True)
+        noise = state.noise_variance + model.rounding_power()
+        known = _KnownAnalogue(state, arrived, model.direct(), model.nonlinear_power(), noise)
+        return self._turbo.run(known, self._turbo.blank(samples), partial(self._linearise_analogue, model))
+
+    def _mean_sent(self, transmit: Callable[[Tensor], Tensor], belief: Belief) -> Tensor:
+        """Four points on a circle give the transmitter's mean output, exactly so for a cubic amplifier."""
+        framer = self.modem.framer
         data, spread = framer.waveform(belief.mean), belief.variance.sqrt()[:, None, None]
-        # Four points on a circle give the transmitter's mean output, exactly so for a cubic amplifier.
-        sent = [link.transmit(framer.assemble(data + spread * turn), known.state) for turn in (1, 1j, -1, -1j)]
-        residual = known.arrived - apply_taps(known.taps, torch.stack(sent).mean(0), first)
-        start = self.frame.prefix_samples + first
-        channel = BandedChannel.from_time(known.linear_taps, self.frame, start)
+        return torch.stack([transmit(framer.assemble(data + spread * turn)) for turn in (1, 1j, -1, -1j)]).mean(0)
+
+    def _linearisation(self, residual: Tensor, taps: Tensor, first_lag: int, noise: Tensor) -> Linearisation:
+        start = self.frame.prefix_samples + first_lag
+        channel = BandedChannel.from_time(taps, self.frame, start)
+        return Linearisation(channel.observed(residual, self.frame, start), channel, noise)
+
+    def _linearise(self, known: _Known, belief: Belief, index: int) -> tuple[_Known, Linearisation]:
+        first = self.link.channel.first_lag
+        sent = self._mean_sent(lambda samples: self.link.transmit(samples, known.state), belief)
         noise = known.state.noise_variance + known.nonlinear_power * belief.variance.clamp_min(1e-3)
-        return known, Linearisation(channel.observed(residual, self.frame, start), channel, noise)
+        return known, self._linearisation(
+            known.arrived - apply_taps(known.taps, sent, first), known.linear_taps, first, noise
+        )
+
+    def _linearise_analogue(
+        self, model: LinearisedAnalogueLink, known: _KnownAnalogue, belief: Belief, index: int
+    ) -> tuple[_KnownAnalogue, Linearisation]:
+        sent = self._mean_sent(lambda samples: self.link.analogue.transmit(samples, known.state, False)[0], belief)
+        residual = known.arrived - model.heard(sent, known.state)
+        noise = known.noise_variance + known.nonlinear_power * belief.variance.clamp_min(1e-3)
+        return known, self._linearisation(residual, known.linear_taps, model.first_lag, noise)

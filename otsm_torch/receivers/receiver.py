@@ -10,7 +10,8 @@ from otsm_torch._compute.pinning import pinned
 from otsm_torch.coding.modem import Modem
 from otsm_torch.coding.source import Frames
 from otsm_torch.errors import InputError
-from otsm_torch.link.link import Link, LinkState
+from otsm_torch.link.link import Link
+from otsm_torch.link.state import LinkState
 from otsm_torch.settings import ChannelModel, FrameFormat
 
 

@@ -3,7 +3,14 @@
 from otsm_torch.settings.channel import TDL_PROFILES, ChannelModel, check_guard
 from otsm_torch.settings.frame import CODEWORD_BITS, EBN0_RANGE_DB, MAX_DELAY, WAVEFORMS, FrameFormat, check_batch
 from otsm_torch.settings.idle import idle_when, warn_no_effect
-from otsm_torch.settings.scenario import MAX_AMPLIFIER_DEPTH, MAX_AMPLIFIER_ORDER, SCENARIOS, Scenario, scenario_of
+from otsm_torch.settings.scenario import (
+    MAX_AMPLIFIER_DEPTH,
+    MAX_AMPLIFIER_ORDER,
+    PRESETS,
+    SCENARIOS,
+    Scenario,
+    scenario_of,
+)
 
 __all__ = [
     "CODEWORD_BITS",
@@ -11,6 +18,7 @@ __all__ = [
     "MAX_AMPLIFIER_DEPTH",
     "MAX_AMPLIFIER_ORDER",
     "MAX_DELAY",
+    "PRESETS",
     "SCENARIOS",
     "TDL_PROFILES",
     "WAVEFORMS",

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 from otsm_torch.errors import InputError, check_choice, check_number, make_plain
 from otsm_torch.settings.idle import idle_when, warn_changed, warn_no_effect
+from otsm_torch.settings.scenario import Scenario
 
 MAX_FRAME_SAMPLES = 2**20
 MAX_BATCH_SAMPLES = 2**24
 MAX_DELAY = 128
+_ANALOGUE_MARGINS = 128  # about the symbols of silence around a frame
 CODEWORD_BITS = 672
 CODE_RATES = {"1/2": 1 / 2, "5/8": 5 / 8, "3/4": 3 / 4, "13/16": 13 / 16, "none": 1.0}
 EBN0_RANGE_DB = (-50, 150)
@@ -139,6 +141,11 @@ class FrameFormat:
         return (10 ** (self.pilot_excess_db / 10) * (2 * self.max_delay + 1)) ** 0.5 if self.has_pilot else 0.0
 
     @property
+    def mean_power(self) -> float:
+        """Of a block's samples, with its pilot and its guard rows."""
+        return 1.0 if self.cyclic else (self.data_rows + self.pilot_amplitude**2) / self.delay_bins
+
+    @property
     def samples(self) -> int:
         return self.delay_bins * self.sequency_bins + self.prefix_samples
 
@@ -177,7 +184,9 @@ class FrameFormat:
         return 10 ** (-ebn0_db / 10) / (CODE_RATES[self.code_rate] * self.bits_per_symbol)
 
 
-def check_batch(frames: int, frame: FrameFormat, name: str = "batch_size") -> None:
+def check_batch(frames: int, frame: FrameFormat, name: str = "batch_size", scenario: Scenario | None = None) -> None:
     """Refuse a batch that would need more than a few gigabytes. Long channels cost as much as more samples."""
-    most = MAX_BATCH_SAMPLES // (frame.samples * (1 + frame.max_delay // 8))
-    check_number(name, frames, 1, max(1, most), whole=True)
+    cost = frame.samples * (1 + frame.max_delay // 8)
+    if scenario is not None and scenario.analogue:
+        cost = max(cost, (frame.samples + _ANALOGUE_MARGINS) * scenario.oversampling)
+    check_number(name, frames, 1, max(1, MAX_BATCH_SAMPLES // cost), whole=True)

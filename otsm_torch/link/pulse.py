@@ -1,0 +1,65 @@
+"""The root-raised-cosine pulse, for simulated frames and for recordings."""
+
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from otsm_torch._compute.kernels import Array
+from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute.spectral import centred_response
+from otsm_torch.errors import check_number
+
+MAX_OVERSAMPLING = 64
+ROLL_OFF = 0.25
+PULSE_REACH = 12  # symbols on either side
+
+
+@lru_cache
+def pulse(oversampling: int) -> Array:
+    """The root-raised-cosine pulse, with a gain of 1 at frequency 0. At one sample a symbol there is none."""
+    if oversampling == 1:
+        return np.ones(1)
+    beyond = (abs(np.fft.fftfreq(1024 * oversampling, 1 / oversampling)) - (1 - ROLL_OFF) / 2) / ROLL_OFF
+    impulse = np.fft.ifft(np.cos(np.pi / 2 * beyond.clip(0, 1))).real
+    taps = impulse[np.arange(-PULSE_REACH * oversampling, PULSE_REACH * oversampling + 1)]
+    return taps / taps.sum()
+
+
+@pinned
+class Pulse(nn.Module):
+    """A root-raised cosine of roll-off 0.25 and 12 symbols on either side. Both ways keep the power and add no delay.
+
+    The input counts as one period, so leave silence at its ends.
+
+    Args:
+        oversampling: The samples a symbol.
+
+    Example:
+        >>> shaped = Pulse(2)(torch.eye(41, dtype=torch.complex64)[20:21])
+        >>> shaped.shape, Pulse(2).matched(shaped)[0, 38:44:2].abs().round(decimals=2)
+        (torch.Size([1, 82]), tensor([0., 1., 0.]))
+    """
+
+    def __init__(self, oversampling: int = 2) -> None:
+        super().__init__()
+        check_number("oversampling", oversampling, 1, MAX_OVERSAMPLING, whole=True)
+        self.oversampling = oversampling
+
+    def forward(self, symbols: Tensor) -> Tensor:
+        """`[batch, time]` to `[batch, oversampling x time]`."""
+        response = self.oversampling * _response(self.oversampling, self.oversampling * symbols.shape[-1]).to(symbols)
+        return torch.fft.ifft((torch.fft.fft(symbols)[..., None, :] * response.view(self.oversampling, -1)).flatten(-2))
+
+    def matched(self, samples: Tensor) -> Tensor:
+        """The matched filter, `[batch, time]` to the same."""
+        if self.oversampling == 1:
+            return samples
+        return torch.fft.ifft(torch.fft.fft(samples) * _response(self.oversampling, samples.shape[-1]).to(samples))
+
+
+@lru_cache(8)
+def _response(oversampling: int, length: int) -> Tensor:
+    with torch.inference_mode(False):
+        return centred_response(torch.from_numpy(pulse(oversampling)), length)

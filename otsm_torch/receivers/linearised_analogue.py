@@ -1,0 +1,160 @@
+"""The analogue link as the detectors see it: taps at the symbol rate, and what they leave out."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import scipy.fft
+import torch
+from torch import Tensor, nn
+
+from otsm_torch._compute.batched import mean_power, phasor, power
+from otsm_torch._compute.randomness import FrameRandom
+from otsm_torch._compute.spectral import band_response, from_band
+from otsm_torch.impairments.mixer import MixerValues
+from otsm_torch.link.analogue import RECORDED
+from otsm_torch.link.channel import Paths, apply_taps
+from otsm_torch.link.frame import Framer
+from otsm_torch.link.link import Link
+from otsm_torch.link.pulse import pulse
+from otsm_torch.link.radios import analogue_of
+from otsm_torch.link.state import AnalogueEnd, LinkState
+
+# Taps kept before 0 and after l_max. The pulse's tails beyond them hold under -40 dB, and count as noise.
+_TAIL = 4
+_SPAN = 96  # symbols that hold both pulses and the branches' filters
+
+
+class LinearisedAnalogueLink:
+    """The taps follow from the filters and the paths. A frame of known data, sent without noise, measures the rest:
+    the amplifiers' gain, and the power of all that is not linear.
+
+    With `undone` the model is of the samples that `Link.undo_receive` leaves, and else of the retimed ones.
+    """
+
+    def __init__(self, link: Link, state: LinkState, paths: Paths, undone: bool = False) -> None:
+        frame, self._undone = link.frame, undone
+        self._link, self._state = link, replace(state, paths=paths)
+        spare = max(0, frame.zero_rows - frame.max_delay) // 2
+        # The outer taps may reach into the next block's outer taps, but not out of a cyclic prefix.
+        self.first_lag, last = -min(_TAIL, spare + 2 * (not frame.cyclic)), frame.max_delay + min(_TAIL, spare + 2)
+        self._lags = torch.arange(self.first_lag, last + 1).to(paths.delays)
+        self._length = RECORDED * scipy.fft.next_fast_len(frame.max_delay + _SPAN, real=True)
+        values, analogue = state.impairments, analogue_of(state.impairments)
+        self._pulse = band_response(torch.from_numpy(pulse(RECORDED)).to(paths.delays), self._length)
+        self._tx = self._responses(values.tx, analogue.tx)
+        self._rx = (self._pulse[None], 0 * self._pulse[None]) if undone else self._responses(values.rx, analogue.rx)
+        data = FrameRandom(0, "format", 0, 1).normal("probe", frame.sequency_bins * frame.data_rows).to(paths.gains)
+        data = data.view(1, frame.sequency_bins, -1) / mean_power(data).sqrt()
+        self._pilots, self._probe = (Framer(frame).assemble(d).expand(len(paths.gains), -1) for d in (0 * data, data))
+
+    def _responses(self, mixer: MixerValues, end: AnalogueEnd) -> tuple[Tensor, Tensor]:
+        """What the pulse and the branches do to a signal and to its conjugate: their answers to 1 and to j."""
+        flat, mixer = torch.ones_like(self._pulse).expand(len(mixer.dc), -1), replace(mixer, dc=0 * mixer.dc)
+        one, j = (self._link.analogue.radios.mix(turn * flat, self._length, mixer, end) for turn in (1, 1j))
+        return self._pulse * (one - 1j * j) / 2, self._pulse * (one + 1j * j) / 2
+
+    def _taps(self, tx: Tensor, rx: Tensor) -> Tensor:
+        """Through a filter at either end, both oscillators and the channel, [batch, lags, time]."""
+        link, frame, state, length = self._link, self._link.frame, self._state, self._length
+        values, paths = state.impairments, state.paths
+        cycles = paths.dopplers / (frame.delay_bins * frame.sequency_bins)
+        shifts = cycles if self._undone else cycles - values.cfo_hz[:, None] / frame.sample_rate_hz
+        bins = torch.arange(-(length // 2), length // 2 + 1).to(cycles)
+        frequencies = bins * (RECORDED / length)
+        memory = values.amplifier.linear_part(values.drive_power / frame.mean_power)[0]
+        ages = torch.arange(memory.shape[1]).to(cycles) / analogue_of(values).oversampling
+        sent = tx * (memory @ phasor(-2 * math.pi * ages[:, None] * frequencies))
+        # The receiver's filter meets each path at that path's own shift.
+        times = torch.fft.fftfreq(length, RECORDED / length, dtype=cycles.dtype, device=cycles.device)
+        impulse = from_band(rx, length)[:, None] * phasor(-2 * math.pi * shifts[..., None] * times)
+        met = torch.fft.fft(impulse, norm="forward")[..., bins.long()]
+        whole = sent[:, None] * met * phasor(-2 * math.pi * paths.delays[..., None] * frequencies)
+        weights = whole @ phasor(2 * math.pi * frequencies[:, None] * self._lags) * (RECORDED / length)
+        weights = weights * (paths.gains * phasor(-2 * math.pi * cycles * paths.delays))[..., None]
+        symbols = torch.arange(frame.samples).to(cycles) - frame.prefix_samples
+        turns = phasor(2 * math.pi * shifts[..., None] * symbols)
+        taps = weights.mT @ (turns if paths.fading is None else turns * paths.fading)
+        tx_phase, rx_phase = link.phase_noise(state)
+        earlier = nn.functional.pad(phasor(-tx_phase), (int(self._lags[-1]), -self.first_lag))
+        taps = taps * earlier.unfold(1, frame.samples, 1).flip(1)
+        return taps if self._undone else taps * phasor(-rx_phase)[:, None]
+
+    def heard(self, sent: Tensor, state: LinkState, rounding: bool = False) -> Tensor:
+        """What becomes of the transmitter's output, without noise."""
+        link = self._link.analogue
+        recording = link.record(link.propagate(sent, state), state, rounding)[0]
+        return link.undo(recording, state) if self._undone else link.retimed(recording, state)
+
+    def through(self, samples: Tensor, state: LinkState, rounding: bool = False) -> Tensor:
+        """What becomes of frames. The converters only clip, unless there is `rounding`."""
+        return self.heard(self._link.analogue.transmit(samples, state, rounding)[0], state, rounding)
+
+    @cached_property
+    def _probed(self) -> Tensor:
+        return self.through(self._probe, self._state, rounding=True)
+
+    @cached_property
+    def _with_dc(self) -> Tensor:
+        return self.through(self._pilots, self._state)
+
+    @cached_property
+    def _without_dc(self) -> Tensor:
+        values = self._state.impairments
+        if not (values.tx.dc.any() or values.rx.dc.any()):
+            return self._with_dc
+        tx, rx = (replace(mixer, dc=0 * mixer.dc) for mixer in (values.tx, values.rx))
+        return self.through(self._pilots, replace(self._state, impairments=replace(values, tx=tx, rx=rx)))
+
+    @cached_property
+    def _direct(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The taps, the gain that the probe found for them, and what they then leave of the probe."""
+        taps = self._taps(self._tx[0], self._rx[0])
+        linear, heard = apply_taps(taps, self._probe - self._pilots, self.first_lag), self._probed - self._with_dc
+        gain = (linear.conj() * heard).sum(1, keepdim=True) / power(linear).sum(1, keepdim=True).clamp_min(1e-30)
+        return taps * gain[..., None], gain[..., None], heard - gain * linear
+
+    @cached_property
+    def _image(self) -> Tensor:
+        gain, conjugated = self._direct[1], self._rx[1].flip(-1).conj()
+        return gain * self._taps(self._tx[1], self._rx[0]) + (gain * self._taps(self._tx[0], conjugated)).conj()
+
+    def direct(self) -> Tensor:
+        """G, as taps [batch, lags, time] from `first_lag`."""
+        return self._direct[0]
+
+    def image(self) -> Tensor:
+        """G', in the same form."""
+        return self._image
+
+    def data_part(self, samples: Tensor, direct: Tensor, image: Tensor | None = None) -> Tensor:
+        """The samples without the pilots, as the amplifier sends them. With an `image`, without the DC terms too."""
+        retimed = self._link.analogue.retimed(self._link.analogue.recording_of(samples, self._state), self._state)
+        return retimed - (self._without_dc if image is None else self._with_dc)
+
+    def nonlinear_power(self) -> Tensor:
+        """Of the part of the data's echo that the direct taps miss, [batch]."""
+        return self._on_data_rows(self._direct[2])
+
+    def _on_data_rows(self, error: Tensor) -> Tensor:
+        frame = self._link.frame
+        blocks = error[:, frame.prefix_samples :].unflatten(1, (frame.sequency_bins, -1))
+        return mean_power(blocks if frame.cyclic else blocks[..., : frame.data_rows])
+
+    def rounding_power(self) -> Tensor:
+        """What the converters' steps add, [batch]."""
+        analogue = analogue_of(self._state.impairments)
+        if not (analogue.tx.converter.bits or analogue.rx.converter.bits):
+            return torch.zeros_like(self._state.noise_variance)
+        return mean_power(self._probed - self.through(self._probe, self._state))
+
+    def noise_variance(self, *, image_and_dc: bool) -> Tensor:
+        """The power of all that the model leaves out, with or without the image and the DC terms."""
+        state, error = self._state, self._direct[2]
+        if image_and_dc:
+            error = error + self._with_dc - self._without_dc
+        else:
+            error = error - apply_taps(self._image, (self._probe - self._pilots).conj(), self.first_lag)
+        rx_gain = (power(self._rx[0]) + power(self._rx[1])).sum(1) / power(self._pulse).sum()
+        wrong_csi = state.impairments.csi_error_variance * state.paths.gains.count_nonzero(1)
+        return rx_gain * (state.noise_variance + wrong_csi) + self._on_data_rows(error)
