@@ -6,7 +6,7 @@ defaults:
   - _self_
   - experiment: null
 
-task: error_rates # or estimation, matrices or interference
+task: error_rates # or estimation, transmitter, matrices or interference
 receivers: [mfgs, vamp_em, near_ml, pilot, classical_hwic, mtl_hwic, oracle]
 ebn0_db: [2, 4, 6, 8, 10, 12, 14]
 esn0_db: null # in place of ebn0_db, and as the axis of the plots
@@ -23,6 +23,9 @@ sweep: # plot against this setting in place of Eb/N0
 loss: # report the Eb/N0 at which each curve reaches this error rate
   metric: bler
   target: 1.0e-2
+transmitter: # for task=transmitter
+  waveforms: null # by default all that fit the frame, unless waveform, cases or a sweep choose
+  backoff_db: [0, 3, 6, 9, 12, 15, 18] # beside the scenario's own
 objective: ber # a job returns its mean over all rows to a sweeper; or bler, uncoded_ber
 batch_size: 64
 device: cpu

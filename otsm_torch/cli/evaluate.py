@@ -19,6 +19,8 @@ from otsm_torch.evaluation.curves import METRICS
 from otsm_torch.evaluation.estimation import check_unused, estimation_errors, save_estimation
 from otsm_torch.evaluation.plan import points_of
 from otsm_torch.evaluation.structure import save_structure
+from otsm_torch.evaluation.transmitter import FRAMES, frames_of, measure_transmitters
+from otsm_torch.settings import FrameFormat
 
 
 def _device(name: Any) -> torch.device:
@@ -39,7 +41,7 @@ def _case(config: dict[str, Any]) -> Case:
 def run_evaluate(config: dict[str, Any]) -> float | None:
     """Returns the objective, for a sweeper."""
     check_choice("objective", config["objective"], METRICS)
-    check_choice("task", config["task"], ("error_rates", "estimation", "matrices", "interference"))
+    check_choice("task", config["task"], ("error_rates", "estimation", "transmitter", "matrices", "interference"))
     check_loss(**config["loss"])
     cases = tuple(_case(each) for each in expand(config))
     limits = {key: config[key] for key in ("seed", "frames", "failed_frames", "max_frames", "stop_below")}
@@ -55,6 +57,8 @@ def run_evaluate(config: dict[str, Any]) -> float | None:
     objective = None
     if config["task"] == "estimation":
         objective = _estimation(config, plan, Catalogue(receiver_settings=plan.receiver_settings, **parts), folder)
+    elif config["task"] == "transmitter":
+        _transmitter(config, plan, folder)
     else:
         save_structure(cases, plan.seed, folder, matrices=config["task"] == "matrices")
     save_config(config, folder)
@@ -91,3 +95,21 @@ def _estimation(config: dict[str, Any], plan: Plan, catalogue: Catalogue, folder
     guessed = {(r["quantity"], r["ebn0_db"]): r["rms_error"] for r in rows if r["estimator"] == CONSTANT_GUESS}
     own = [(r["rms_error"], guessed[r["quantity"], r["ebn0_db"]]) for r in rows if r["estimator"] != CONSTANT_GUESS]
     return statistics.fmean([error / guess for error, guess in own if guess > 0] or [math.nan])
+
+
+def _transmitter(config: dict[str, Any], plan: Plan, folder: Path) -> None:
+    waveforms, links = config["transmitter"]["waveforms"], []
+    own = waveforms is None and (len(plan.cases) > 1 or config["waveform"] != FrameFormat.waveform)
+    for case in plan.cases:
+        swept = f"{case.sweep_key.rpartition('.')[2]}={case.sweep_value}" if case.sweep_key else ""
+        label = ", ".join(filter(None, (case.label, swept)))
+        frames = [case.frame] if own else frames_of(case.frame, waveforms)
+        links += [(label, frame, case.channel, case.scenario, case.stages) for frame in frames]
+    if not all(case.scenario.analogue for case in plan.cases):
+        print("The paper's link has no spectrum, so its hardware is measured on the analogue link.")
+    with display.progress() as progress:
+        backoff_db = config["transmitter"]["backoff_db"]
+        results = measure_transmitters(links, backoff_db, plan.frames or FRAMES, plan.seed, progress)
+    results.save(folder)
+    shown = ("waveform", "backoff_db", "evm_percent", "aclr_lower_db", "aclr_upper_db", "papr_db", "data_papr_db")
+    display.table(results.rows, ("case", *shown) if len(plan.cases) > 1 else shown)

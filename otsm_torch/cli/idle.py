@@ -12,6 +12,11 @@ from otsm_torch.settings import PRESETS, ChannelModel, FrameFormat, Scenario, id
 
 _CHANNEL, _FRAME = (" ".join(f"link.{field.name}" for field in fields(kind)) for kind in (ChannelModel, FrameFormat))
 _USES_NO_CSI = {"pilot", "classical_hwic", "mtl_hwic", "oracle", "ml_true"}
+_RECEIVING = " ".join(
+    f"scenario.{field.name}"
+    for field in fields(Scenario)
+    if field.name.startswith(("rx_", "lna_", "adc_", "cfo_", "timing_", "clock_"))
+)
 _CSI = "scenario.csi_error_variance"
 _Rule = tuple[Any, str, str]
 
@@ -27,8 +32,10 @@ def _evaluate(config: dict[str, Any], given: dict[str, Any]) -> Iterable[_Rule]:
     names |= _names(config["sweep"]["values"]) if "receivers" in swept else set()
     stopping, under = "failed_frames stop_below", f"with task={task}"
     yield task != "error_rates", f"{stopping} loss {_CSI}", under
-    unused = "receivers frames max_frames batch_size device checkpoint model define receiver_settings"
-    yield task in ("matrices", "interference"), unused, under
+    unused = "receivers max_frames batch_size device checkpoint model define receiver_settings"
+    yield task in ("matrices", "interference"), f"frames {unused}", under
+    yield task == "transmitter", f"ebn0_db esn0_db {unused} {_RECEIVING}", under
+    yield task != "transmitter", "transmitter", under
     yield config["frames"] is not None, f"{stopping} max_frames", "beside frames"
     yield config["esn0_db"] is not None, "ebn0_db", "beside esn0_db"
     yield all(swept), "stop_below loss", "in a sweep"
@@ -50,6 +57,7 @@ def _evaluate(config: dict[str, Any], given: dict[str, Any]) -> Iterable[_Rule]:
 def _train(config: dict[str, Any], _: dict[str, Any]) -> Iterable[_Rule]:
     link, names = config["link"], _names(config.get("receivers", []))
     yield link["paths_file"] or link["profile"] == "awgn", "ranges.speed_factors", "on this channel"
+    yield link["constellation"], "ranges.qams", "beside a constellation"
     yield config["scenario"]["pa_model"], "ranges.other_amplifiers", "beside a pa_model"
     yield names <= _USES_NO_CSI, _CSI, "here, as no receiver is told the CSI"
     yield not names & set(config.get("define", ())), "define", "while receivers names none of its entries"

@@ -10,8 +10,9 @@ from otsm_torch._compute.randomness import FrameRandom
 from otsm_torch.coding.interleaver import Interleaver
 from otsm_torch.coding.ldpc import Ldpc
 from otsm_torch.coding.ldpc_5g import Ldpc5g
+from otsm_torch.link.constellation import constellation_of
 from otsm_torch.link.frame import Framer
-from otsm_torch.link.qam import MAX_LLR, Qam
+from otsm_torch.link.qam import MAX_LLR
 from otsm_torch.settings import CODEWORD_BITS, FrameFormat
 
 # The share of the decoder's own opinion that is kept for a word that fails, where min-sum is overconfident.
@@ -52,7 +53,7 @@ class Modem(nn.Module):
     def __init__(self, frame: FrameFormat) -> None:
         super().__init__()
         self.frame = frame
-        self.qam = Qam(frame.qam)
+        self.qam = constellation_of(frame)
         self.framer = Framer(frame)
         self.code: Ldpc | Ldpc5g | None = None
         if frame.coded:

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.detectors.banded import BandedChannel
 from otsm_torch.errors import InputError
-from otsm_torch.link.qam import Qam
+from otsm_torch.link.constellation import constellation_of
 from otsm_torch.link.waveforms import Waveform
 from otsm_torch.settings import FrameFormat
 
@@ -47,7 +47,7 @@ class Detector(nn.Module):
                 "Use single_tap, which takes any waveform."
             )
         self.frame = frame
-        self.qam = Qam(frame.qam)
+        self.qam = constellation_of(frame)
         self.waveform = Waveform(frame.waveform)
 
     def forward(self, samples: Tensor, channel: BandedChannel, noise_variance: Tensor) -> Tensor:

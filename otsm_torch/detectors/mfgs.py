@@ -12,7 +12,7 @@ from otsm_torch.errors import check_number
 from otsm_torch.settings import FrameFormat
 
 # Denser constellations make more wrong decisions, so less of each is mixed back in.
-_RELAXATION = {4: 1.0, 16: 1.0, 64: 0.25, 256: 0.25}
+_DENSE_RELAXATION = 0.25
 
 
 @pinned
@@ -36,7 +36,8 @@ class Mfgs(SingleTap):
     def __init__(self, frame: FrameFormat, rounds: int = 15, relaxation: float | None = None) -> None:
         super().__init__(frame)
         self.rounds = rounds
-        self.relaxation = _RELAXATION[frame.qam] if relaxation is None else relaxation
+        usual = 1.0 if frame.qam <= 16 else _DENSE_RELAXATION
+        self.relaxation = usual if relaxation is None else relaxation
         check_number("rounds", rounds, 1, 1000, whole=True)
         check_number("relaxation", self.relaxation, 0, 1)
 

@@ -51,15 +51,17 @@ class Ml(Detector):
 
     def __init__(self, frame: FrameFormat) -> None:
         super().__init__(frame)
-        symbols = self.qam(all_bit_patterns(frame.frame_bits), torch.complex128)
-        self._candidates = torch.view_as_real(symbols).flatten(1)
-        units = torch.eye(self._candidates.shape[1], dtype=torch.float64).unflatten(1, (frame.sequency_bins, -1, 2))
+        self._patterns = all_bit_patterns(frame.frame_bits)
+        units = torch.eye(2 * frame.sequency_bins * frame.data_rows, dtype=torch.float64).unflatten(
+            1, (frame.sequency_bins, -1, 2)
+        )
         self._basis = self.waveform(torch.view_as_complex(units))
 
     def forward(
         self, samples: Tensor, channel: BandedChannel, noise_variance: Tensor, image: BandedChannel | None = None
     ) -> Tensor:
-        basis, candidates = self._basis.to(samples)[None], self._candidates.to(noise_variance)
+        symbols = self.qam(self._patterns.to(samples.device), torch.complex128)
+        basis, candidates = self._basis.to(samples)[None], torch.view_as_real(symbols).flatten(1).to(noise_variance)
         columns = channel(basis) if image is None else channel(basis) + image(basis.conj())
         model = torch.view_as_real(columns).flatten(2)
         target = torch.view_as_real(samples).flatten(1)[:, None]

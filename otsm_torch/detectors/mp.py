@@ -44,7 +44,7 @@ class Mp(Detector):
     def __init__(self, frame: FrameFormat, rounds: int = 60, damping: float | None = None, edges: int = 24) -> None:
         super().__init__(frame)
         check_number("rounds", rounds, 1, 1000, whole=True)
-        damping = (0.6 if frame.qam == 4 else 0.3) if damping is None else damping
+        damping = (0.6 if frame.qam <= 4 else 0.3) if damping is None else damping
         check_number("damping", damping, 0.01, 1)
         check_number("edges", edges, 1, 1024, whole=True)
         self.rounds, self.damping, self.edges = rounds, damping, edges

@@ -67,7 +67,7 @@ class NearMl(VampEm):
             if not (better | (bold & (best > 0))).any():
                 break
             bold = better
-        signs = self.qam.llrs(symbols, variance).sign()
+        signs = self.qam.llrs(symbols, variance.new_zeros(())).sign()
         soft = self.qam.llrs(estimates, variance)
         # Where the search overrules VAMP-EM the two disagree, so the bit is close to an erasure.
         return signs * (signs * soft).clamp_min(1e-3)

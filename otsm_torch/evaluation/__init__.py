@@ -6,15 +6,18 @@ from otsm_torch.evaluation.plan import Case, Plan
 from otsm_torch.evaluation.plots import save_plots
 from otsm_torch.evaluation.results import Results, merge
 from otsm_torch.evaluation.shortcuts import evaluate, evaluate_estimates
+from otsm_torch.evaluation.transmitter import TransmitterResults, evaluate_transmitter
 
 __all__ = [
     "Case",
     "Evaluation",
     "Plan",
     "Results",
+    "TransmitterResults",
     "build_receiver",
     "evaluate",
     "evaluate_estimates",
+    "evaluate_transmitter",
     "merge",
     "save_plots",
 ]

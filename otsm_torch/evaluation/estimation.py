@@ -83,7 +83,7 @@ def estimation_errors(
 
 
 def check_unused(folder: Path) -> None:
-    if any((folder / name).exists() for name in ("results.json", "estimation.csv", "structure.csv")):
+    if any((folder / name).exists() for name in ("results.json", "estimation.csv", "structure.csv", "transmitter.csv")):
         raise InputError(f"{folder} already holds results. Choose another output_dir.")
 
 

@@ -79,7 +79,7 @@ class FrameDataset(torch.utils.data.Dataset[Item]):
             self._ebn0_db = min(ends), max(ends)
         if ranges is not None and ranges.qams not in (Ranges.qams, (self.frame.qam,)):
             warn_no_effect("ranges.qams", "on a dataset, whose frames all have the frame's QAM order")
-        ranges = replace(ranges or Ranges(), qams=(self.frame.qam,))
+        ranges = replace(ranges or Ranges(), qams=Ranges.qams if self.frame.constellation else (self.frame.qam,))
         link = self.frame, channel or ChannelModel(), scenario_of(scenario)
         self._stream = FrameStream(*link, ranges, int(seed), f"dataset/{split}", Stages.of(stages))
         self[0]  # refuses a link that cannot run

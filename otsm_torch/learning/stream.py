@@ -17,7 +17,7 @@ from otsm_torch.impairments.saturation import Saturation
 from otsm_torch.impairments.stages import Stages
 from otsm_torch.link.state import AnalogueEnd, AnalogueValues, Impairments, amplifier_values
 from otsm_torch.models.model import THRESHOLD_DB, Batch
-from otsm_torch.settings import ChannelModel, FrameFormat, Scenario
+from otsm_torch.settings import QAM_ORDERS, ChannelModel, FrameFormat, Scenario
 
 _AMPLIFIER_CURVES = 48
 _AMPLIFIER_GRADES = 4
@@ -30,7 +30,7 @@ class Ranges:
 
     Attributes:
         reach: Impairments are drawn, with both signs, from none to this multiple of the scenario's.
-        qams: Each batch takes one of these orders.
+        qams: Each batch takes one of these orders, unless the frame has a constellation of its own.
         speed_factors: Each batch takes one of these factors on the speed.
         other_amplifiers: The share of frames with another AM/AM, AM/PM and memory.
         spilling_channels: The share of batches whose sinc is not cut off at 0 and l_max.
@@ -51,7 +51,7 @@ class Ranges:
         check_numbers("ranges.qams", self.qams, 4, 256, 100)
         check_numbers("ranges.speed_factors", self.speed_factors, 0, 100, 100)
         for qam in self.qams:
-            check_choice("ranges.qams", qam, THRESHOLD_DB)
+            check_choice("ranges.qams", qam, QAM_ORDERS)
         check_number("ranges.other_amplifiers", self.other_amplifiers, 0, 1)
         check_number("ranges.spilling_channels", self.spilling_channels, 0, 1)
 
@@ -77,7 +77,8 @@ class FrameStream:
     def source(self, choices: Sequence[float], device: torch.device | str = "cpu") -> FrameSource:
         """The link that three uniform numbers choose: its QAM order, its speed, and whether its sinc spills."""
         ranges, (qam, speed, spill) = self.ranges, choices
-        frame = replace(self.frame, qam=ranges.qams[int(qam * len(ranges.qams))])
+        order = ranges.qams[int(qam * len(ranges.qams))]
+        frame = self.frame if self.frame.constellation else replace(self.frame, qam=order)
         moves = "speed_kmh" not in self.channel.idle()
         channel = replace(
             self.channel,

@@ -11,6 +11,7 @@ from otsm_torch.impairments.phase_noise import PhaseNoise
 from otsm_torch.impairments.timing_offset import TimingOffset
 from otsm_torch.link.analogue import AnalogueLink
 from otsm_torch.link.channel import DoublySpreadChannel, Paths
+from otsm_torch.link.constellation import Constellation
 from otsm_torch.link.continuous_channel import ContinuousChannel
 from otsm_torch.link.frame import Framer
 from otsm_torch.link.front_end import SymbolSampler
@@ -28,6 +29,7 @@ __all__ = [
     "AnalogueValues",
     "Capture",
     "CarrierOffset",
+    "Constellation",
     "ContinuousChannel",
     "DcOffset",
     "DoublySpreadChannel",

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from otsm_torch._compute.batched import power
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.errors import check_choice
+from otsm_torch.settings import QAM_ORDERS
 
 # Far past certainty, and small enough that sums over a codeword stay finite in single precision.
 MAX_LLR = 1e4
@@ -26,9 +27,10 @@ class Qam(nn.Module):
 
     def __init__(self, order: int = 4) -> None:
         super().__init__()
-        check_choice("qam", order, (4, 16, 64, 256))
+        check_choice("qam", order, QAM_ORDERS)
         self.axis_bits = (order.bit_length() - 1) // 2
         self.unit = math.sqrt(3 / (2 * (order - 1)))  # half the distance between neighbours
+        self.fourth_moment = -0.6 * (order + 1) / (order - 1)  # the mean of the points' fourth powers
 
     def forward(self, bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
         """[..., symbols x bits per symbol] of 0 and 1 to [..., symbols]."""

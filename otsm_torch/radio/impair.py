@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,10 +18,13 @@ from otsm_torch.formats.reading import Recording
 from otsm_torch.formats.writing import write_recording
 from otsm_torch.impairments import Stages
 from otsm_torch.link import FrameRandom, Impairments, Link, LinkState, PhaseNoise
-from otsm_torch.settings import EBN0_RANGE_DB, TDL_PROFILES, ChannelModel, FrameFormat, Scenario
+from otsm_torch.link.analogue import RECORDED
+from otsm_torch.radio.analogue_run import AnalogueRun, Read
+from otsm_torch.settings import EBN0_RANGE_DB, TDL_PROFILES, ChannelModel, FrameFormat, Scenario, scenario_of
 
 MAX_STAGED_SAMPLES = 2**26
 _Part = Callable[[torch.Tensor, LinkState, torch.Tensor], torch.Tensor]
+_Onward = Callable[[Read | None], Iterator[Array]]  # from what the antenna sends, or else from the recording
 _BLOCK = 2**15
 _MARGIN = 256  # samples of context on each side: more than the longest channel and amplifier memory together
 
@@ -37,7 +41,7 @@ def _rms(recording: Recording) -> float:
 
 
 def _blockwise(
-    read: Callable[[int, int], Array],
+    read: Read,
     length: int,
     link: Link,
     scenario: Scenario,
@@ -68,36 +72,36 @@ def _blockwise(
         yield part(samples, state, noise[:, window])[0, _MARGIN:-_MARGIN][: length - first].numpy()
 
 
-def _impaired(
-    recording: Recording, link: Link, scenario: Scenario, stages: Stages, noise_variance: float, seed: int
-) -> Iterator[Array]:
+def _on_paper_link(run: Callable[..., Iterator[Array]], read: Read, link: Link) -> tuple[Iterator[Array], _Onward]:
+    def onward(sent: Read | None) -> Iterator[Array]:
+        if sent is None:
+            return run(read, part=link)
+        return run(sent, part=lambda x, state, noise: link.receive(link.propagate(x, state, noise), state))
+
+    return run(read, part=lambda x, state, _: link.transmit(x, state)), onward
+
+
+def _staged(transmitted: Iterator[Array], onward: _Onward, stages: Stages, seed: int) -> Iterator[Array]:
     """A stage may have any memory and may count time, so it gets the whole recording as one frame."""
-    rms, length = recording.nominal_rms or _rms(recording), len(recording)
-    run = partial(_blockwise, length=length, link=link, scenario=scenario, noise_variance=noise_variance, seed=seed)
     draws = map_tensors(
         stages.draw(FrameRandom(seed, "impair", 0, 1)), lambda t: to_precision(t, torch.complex64, "cpu")
     )
 
-    def read(start: int, count: int) -> Array:
-        return recording.read(start, count) / rms
-
     @torch.no_grad()
-    def staged(end: str, pieces: Iterator[Array]) -> Array:
+    def through(end: str, pieces: Iterator[Array]) -> Array:
         whole = torch.cat([torch.from_numpy(piece).to(torch.complex64) for piece in pieces])
         return stages.apply(end, whole[None], draws)[0].numpy(force=True)
 
-    if stages.tx:
-        sent = np.pad(
-            staged("tx", run(read, part=lambda x, state, _: link.transmit(x, state))), (_MARGIN, _BLOCK + _MARGIN)
-        )
-        pieces = run(
-            lambda start, count: sent[start + _MARGIN :][:count].astype(complex),
-            part=lambda x, state, noise: link.receive(link.propagate(x, state, noise), state),
-        )
-    else:
-        pieces = run(read, part=link)
-    for piece in np.array_split(staged("rx", pieces), 1 + length // _BLOCK) if stages.rx else pieces:
-        yield rms * piece
+    def read(start: int, count: int) -> Array:
+        inside = sent[max(0, start) : max(0, start + count)].astype(complex)
+        return np.pad(inside, (before := min(count, max(0, -start)), count - before - len(inside)))
+
+    sent = through("tx", transmitted) if stages.tx else np.zeros(0)
+    pieces = onward(read if stages.tx else None)
+    if stages.rx:
+        whole = through("rx", pieces)
+        pieces = iter(np.array_split(whole, 1 + len(whole) // _BLOCK))
+    yield from pieces
 
 
 @pinned
@@ -106,15 +110,16 @@ def impair(
     output: str | Path,
     frame: FrameFormat,
     channel: ChannelModel,
-    scenario: Scenario,
+    scenario: Scenario | int | str,
     esn0_db: float | None = None,
     seed: int = 0,
     stages: Stages | None = None,
 ) -> None:
     """Pass a recording of any waveform through a scenario's hardware, a channel and further stages.
 
-    Delays, phase noise and the timing offset count in the recording's own samples. Es/N0 is taken in the band of
-    `frame.sample_rate_hz`, or in the recording's if that is narrower. Stages get the whole recording as one frame.
+    Delays, phase noise and the timing offset count in the recording's own samples, or with an analogue scenario in
+    the link's symbols. Es/N0 is taken in the band of `frame.sample_rate_hz`, or in the recording's if that is
+    narrower. Stages get the whole recording as one frame.
     """
     if (rate := recording.sample_rate_hz) is None:
         raise InputError(f"{recording.path} does not state its sample rate. Give it, as sample_rate_hz=20e6.")
@@ -124,12 +129,34 @@ def impair(
         )
     check_number("esn0_db", 0 if esn0_db is None else esn0_db, *EBN0_RANGE_DB)
     check_number("seed", seed, 0, 2**63, whole=True)
-    if (stages := Stages.of(stages)) and len(recording) > MAX_STAGED_SAMPLES:
+    stages, scenario = Stages.of(stages), scenario_of(scenario)
+    most = (
+        MAX_STAGED_SAMPLES * RECORDED // scenario.oversampling
+        if scenario.analogue and stages.tx
+        else MAX_STAGED_SAMPLES
+    )
+    if stages and len(recording) > most:
         raise InputError(
             f"Stages take a recording whole, and {recording.path} has {len(recording):,} samples, over the limit of "
-            f"{MAX_STAGED_SAMPLES:,}. Cut it into parts."
+            f"{most:,}. Cut it into parts."
         )
     noise_variance = 0.0 if esn0_db is None else max(1, rate / frame.sample_rate_hz) * 10 ** (-esn0_db / 10)
-    link = Link(replace(frame, sample_rate_hz=rate, subcarrier_spacing_hz=None), channel)
-    pieces = _impaired(recording, link, scenario, stages, noise_variance, seed)
+    rms = (not scenario.analogue and recording.nominal_rms) or _rms(recording)
+
+    def read(start: int, count: int) -> Array:
+        return recording.read(start, count) / rms
+
+    if scenario.analogue:
+        radios = AnalogueRun(read, len(recording), rate, frame, channel, scenario, seed)
+        ends: tuple[Iterator[Array], _Onward] = radios.transmitted(), partial(radios.received, noise_variance)
+    else:
+        link = Link(replace(frame, sample_rate_hz=rate, subcarrier_spacing_hz=None), channel)
+        fixed: dict[str, Any] = {
+            "length": len(recording),
+            "scenario": scenario,
+            "noise_variance": noise_variance,
+            "seed": seed,
+        }
+        ends = _on_paper_link(partial(_blockwise, link=link, **fixed), read, link)
+    pieces = (rms * piece for piece in _staged(*ends, stages, seed))
     write_recording(output, pieces, rate, description=f"Impaired by scenario {scenario.name}")

@@ -19,6 +19,7 @@ from otsm_torch.formats.reading import Recording
 from otsm_torch.link.front_end import LEAD, SLACK, SymbolSampler
 from otsm_torch.link.pulse import PULSE_REACH
 from otsm_torch.radio.air import HALF_PREAMBLE, PREAMBLE, preamble
+from otsm_torch.settings import QAM_ORDERS
 
 _CHUNK = 2**16  # symbols
 _REPEAT_THRESHOLD = 0.3  # Noise alone passes about once in 10^5 tries, and the matched filter then rejects it.
@@ -73,7 +74,7 @@ class Synchroniser:
         self.recording, self.cells, self.oversampling = recording, cells, oversampling
         self._sampler = SymbolSampler(cells.frame, oversampling)
         self.period = (cells.frame.samples + PREAMBLE) * oversampling  # from one frame to the next
-        self._orders = [4, 16, 64, 256]
+        self._orders = [cells.frame.qam] if cells.frame.constellation else list(QAM_ORDERS)
 
     def _read(self, start: int, symbols: int, margin: int) -> torch.Tensor:
         step = self.oversampling

@@ -19,6 +19,8 @@ _State = TypeVar("_State")
 _SETTLED = 1e-5
 # A belief with less variance than this cannot be checked against one frame of symbols.
 _MEASURABLE = 0.05
+# A constellation with a smaller fourth moment is too round to show a turn in it.
+_SQUARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -32,10 +34,10 @@ class Round:
     decoded: Decoded
 
 
-def _fourth_power_turn(symbols: Tensor, variance: Tensor, prior_variance: Tensor) -> Tensor:
-    """The turn that squares up a QAM constellation, shrunk towards none by how noisy its estimate is."""
+def _fourth_power_turn(symbols: Tensor, variance: Tensor, prior_variance: Tensor, sign: complex) -> Tensor:
+    """The turn that squares up the constellation, shrunk towards none by how noisy its estimate is."""
     fourth = (symbols.square().square() / (1 + variance) ** 4).flatten(1)
-    total = -fourth.sum(1)
+    total = sign * fourth.sum(1)
     error = power(fourth).sum(1) / (32 * power(total).clamp_min(1e-20))
     angle = total.angle() / 4 * prior_variance / (prior_variance + error * (1 + 100 * error))
     return torch.polar(torch.ones_like(angle), -angle)[:, None, None]
@@ -69,8 +71,9 @@ class Turbo(Generic[_State]):
     def round(self, model: Linearisation, belief: Belief) -> Round:
         symbols, variance = self.lmmse.estimate(model.residual, model.channel, model.noise_variance, belief.variance)
         symbols = symbols + belief.mean
-        if model.rotation_variance is not None:
-            symbols = symbols * _fourth_power_turn(symbols, variance, model.rotation_variance)
+        if model.rotation_variance is not None and abs(moment := self.modem.qam.fourth_moment) > _SQUARE:
+            sign = moment.conjugate() / abs(moment)
+            symbols = symbols * _fourth_power_turn(symbols, variance, model.rotation_variance, sign)
         llrs = self.modem.qam.llrs(symbols, variance).nan_to_num(0.0)  # A fit that has diverged knows nothing.
         return Round(symbols, variance, belief.variance, llrs, self.modem.decode(llrs))
 

@@ -1,7 +1,15 @@
 """What describes a link: its frame, its channel and its hardware. Checked on construction, and free of torch."""
 
 from otsm_torch.settings.channel import TDL_PROFILES, ChannelModel, check_guard
-from otsm_torch.settings.frame import CODEWORD_BITS, EBN0_RANGE_DB, MAX_DELAY, WAVEFORMS, FrameFormat, check_batch
+from otsm_torch.settings.frame import (
+    CODEWORD_BITS,
+    EBN0_RANGE_DB,
+    MAX_DELAY,
+    QAM_ORDERS,
+    WAVEFORMS,
+    FrameFormat,
+    check_batch,
+)
 from otsm_torch.settings.idle import idle_when, warn_no_effect
 from otsm_torch.settings.scenario import (
     MAX_AMPLIFIER_DEPTH,
@@ -19,6 +27,7 @@ __all__ = [
     "MAX_AMPLIFIER_ORDER",
     "MAX_DELAY",
     "PRESETS",
+    "QAM_ORDERS",
     "SCENARIOS",
     "TDL_PROFILES",
     "WAVEFORMS",

@@ -2,8 +2,9 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
-from otsm_torch.errors import InputError, check_choice, check_number, make_plain
+from otsm_torch.errors import InputError, check_choice, check_number, check_numbers, make_plain, plain
 from otsm_torch.settings.idle import idle_when, warn_changed, warn_no_effect
 from otsm_torch.settings.scenario import Scenario
 
@@ -15,6 +16,22 @@ CODEWORD_BITS = 672
 CODE_RATES = {"1/2": 1 / 2, "5/8": 5 / 8, "3/4": 3 / 4, "13/16": 13 / 16, "none": 1.0}
 EBN0_RANGE_DB = (-50, 150)
 WAVEFORMS = ("otsm", "otfs", "ofdm", "cp_ofdm")
+QAM_ORDERS = (4, 16, 64, 256)
+
+
+def checked_points(name: str, points: Any) -> tuple[tuple[float, float], ...]:
+    """Complex numbers or pairs, as pairs."""
+    points = plain(points)
+    if not isinstance(points, tuple) or len(points) not in [2**bits for bits in range(1, 9)]:
+        raise InputError(f"{name} must be a list of 2, 4, 8 and so on up to 256 points, such as [[1,0],[-1,0]].")
+    pairs = [(p.real, p.imag) if isinstance(p, int | float | complex) else p for p in points]
+    for pair in pairs:
+        if not isinstance(pair, tuple) or len(pair) != 2:
+            raise InputError(f"{name} has the point {pair!r:.40}. Give its real and imaginary parts, as [1,-1].")
+        check_numbers(f"a point of {name.lower()}", pair, -1e15, 1e15, 2)
+    if len(set(pairs)) < len(pairs) or max(math.hypot(*pair) for pair in pairs) < 1e-15:
+        raise InputError(f"{name} has two points in one place, which no receiver can tell apart. Move one.")
+    return tuple((float(real), float(imag)) for real, imag in pairs)
 
 
 @dataclass(frozen=True)
@@ -35,6 +52,7 @@ class FrameFormat:
         qam: 4, 16, 64 or 256.
         waveform: "otsm", "otfs", zero-padded "ofdm", or "cp_ofdm", whose guard rows are each block's cyclic prefix.
         subcarrier_spacing_hz: Sets the sample rate, to M times this, or D times with either OFDM.
+        constellation: In place of square QAM: a `Constellation`, complex points, or pairs. Their number sets `qam`.
 
     Example:
         >>> FrameFormat().data_rows, FrameFormat().samples, FrameFormat().codewords
@@ -54,6 +72,7 @@ class FrameFormat:
     qam: int = 4
     waveform: str = "otsm"
     subcarrier_spacing_hz: float | None = None
+    constellation: Any = None
 
     def __post_init__(self) -> None:
         make_plain(self)
@@ -66,7 +85,7 @@ class FrameFormat:
         check_choice("pilot", self.pilot, (True, False))
         check_choice("code_rate", self.code_rate, CODE_RATES)
         check_choice("code", self.code, ("802.11ad", "5g"))
-        check_choice("qam", self.qam, (4, 16, 64, 256))
+        self._check_constellation()
         check_choice("waveform", self.waveform, WAVEFORMS)
         size = self.delay_bins * self.sequency_bins
         if self.waveform == "otsm" and self.sequency_bins & (self.sequency_bins - 1):
@@ -93,6 +112,16 @@ class FrameFormat:
             )
         self._space_subcarriers()
         warn_changed(self)
+
+    def _check_constellation(self) -> None:
+        if self.constellation is None:
+            check_choice("qam", self.qam, QAM_ORDERS)
+            return
+        points = checked_points("The constellation", self.constellation)
+        if self.qam not in (FrameFormat.qam, len(points)):
+            warn_no_effect("qam", f"beside a constellation of {len(points)} points")
+        object.__setattr__(self, "constellation", points)
+        object.__setattr__(self, "qam", len(points))
 
     def _space_subcarriers(self) -> None:
         if (spacing := self.subcarrier_spacing_hz) is not None:

@@ -38,14 +38,14 @@ LIMITS = {
 }
 
 
-def check_saleh(name: str, values: object) -> None:
+def check_saleh(name: str, values: Any) -> None:
     if not isinstance(values := plain(values), tuple) or len(values) != len(SALEH):
         raise InputError(f"{name} must be alpha and beta of AM/AM, and then of AM/PM, such as {list(SALEH)}.")
     for place, value in enumerate(values):
         check_number(f"Entry {place + 1} of {name}", value, -1e3 if place == 2 else 1e-3, 1e3)
 
 
-def check_branch_filter(name: str, taps: object) -> None:
+def check_branch_filter(name: str, taps: Any) -> None:
     """No taps mean no filter."""
     if (taps := plain(taps)) != ():
         check_numbers(name, taps, -10, 10, MAX_BRANCH_TAPS)

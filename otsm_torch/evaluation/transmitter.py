@@ -1,0 +1,263 @@
+"""What leaves the transmitter: its EVM, ACLR, PAPR and spectrum, for each waveform and against back-off."""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from otsm_torch._compute.batched import phasor, power
+from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute.randomness import FrameRandom
+from otsm_torch._compute.spectral import delayed_band, from_band, to_band
+from otsm_torch._files import save_figure
+from otsm_torch.coding.source import FrameSource
+from otsm_torch.errors import InputError, check_choice, check_number, check_numbers, plain
+from otsm_torch.evaluation.curves import Row
+from otsm_torch.evaluation.estimation import check_unused
+from otsm_torch.evaluation.labels import case_label
+from otsm_torch.evaluation.plan import MAX_FRAMES
+from otsm_torch.evaluation.plots import STYLE
+from otsm_torch.evaluation.results import write_csv
+from otsm_torch.impairments.stages import Stages
+from otsm_torch.link.pulse import ROLL_OFF
+from otsm_torch.link.state import Impairments, amplifier_values
+from otsm_torch.receivers.table import SPARE_COLOURS, SPARE_MARKERS
+from otsm_torch.settings import WAVEFORMS, ChannelModel, FrameFormat, Scenario, scenario_of
+from otsm_torch.settings.scenario import LIMITS
+
+MAX_BACKOFFS = 100
+FRAMES = 256
+BACKOFFS_DB = (0, 3, 6, 9, 12, 15, 18)
+_CHANNEL = 1 + ROLL_OFF  # the width and the spacing of the channels, in symbol rates
+_SPECTRUM_STEP = 1 / 64  # in symbol rates
+_PAPR_STEP_DB, _PAPR_STEPS = 0.1, 400
+_PAPR_SHARE = 1e-2  # of the blocks, which the table's PAPR is exceeded in
+_SAMPLES_AT_ONCE = 2**20
+
+
+@dataclass
+class TransmitterResults:
+    """Three tables, each a list of rows. Every row names its `case` and its `waveform`.
+
+    Attributes:
+        rows: For each `backoff_db`: `evm_percent`, `evm_db`, `aclr_lower_db`, `aclr_upper_db`, and the `papr_db` and
+            `data_papr_db` that one block in a hundred exceeds.
+        ccdf: The `share` of blocks whose peak is over `papr_db`, and the `data_share` of those without their pilot.
+        spectra: For each `backoff_db`, the `density_db` over the mean in the channel at each `frequency_hz`.
+    """
+
+    rows: list[Row] = field(default_factory=list)
+    ccdf: list[Row] = field(default_factory=list)
+    spectra: list[Row] = field(default_factory=list)
+
+    def save(self, folder: str | Path) -> None:
+        """transmitter.csv, papr.csv and spectrum.csv, and the plots as transmitter.png and .pdf."""
+        for name, rows in (("transmitter", self.rows), ("papr", self.ccdf), ("spectrum", self.spectra)):
+            write_csv(Path(folder, f"{name}.csv"), tuple(rows[0]), rows)
+        with matplotlib.rc_context(STYLE):
+            save_figure(self.figure(), Path(folder, "transmitter"))
+
+    def figure(self) -> Figure:
+        """EVM and ACLR against back-off, the PAPR's CCDF, and the spectra at the scenario's own back-off."""
+        figure = Figure(figsize=(8.5, 6.2), layout="constrained")
+        evm, aclr, ccdf, spectrum = figure.subplots(2, 2).flat
+        for k, (case, waveform) in enumerate(dict.fromkeys((row["case"], row["waveform"]) for row in self.rows)):
+            rows, shares, density = (
+                [r for r in table if (r["case"], r["waveform"]) == (case, waveform)] for table in vars(self).values()
+            )
+            colour, own = SPARE_COLOURS[k % len(SPARE_COLOURS)], next(r["backoff_db"] for r in rows if r["own_backoff"])
+            look: dict[str, Any] = {
+                "color": colour,
+                "marker": SPARE_MARKERS[k % len(SPARE_MARKERS)],
+                "fillstyle": "none",
+            }
+            backoffs, label = (
+                [row["backoff_db"] for row in rows],
+                f"{case_label(case)} {waveform.upper().replace('_', '-')}",
+            )
+            evm.plot(backoffs, [row["evm_db"] for row in rows], label=label.strip(), **look)
+            aclr.plot(backoffs, [min(row["aclr_lower_db"], row["aclr_upper_db"]) for row in rows], **look)
+            for key, line in (("share", "-"), ("data_share", "--")):
+                ccdf.plot(*zip(*((r["papr_db"], r[key]) for r in shares if r[key] > 0)), line, color=colour)
+            points = ((r["frequency_hz"] / 1e6, r["density_db"]) for r in density if r["backoff_db"] == own)
+            spectrum.plot(*zip(*points), color=colour, lw=0.8)
+        evm.set(xlabel="Input back-off (dB)", ylabel="EVM (dB)")
+        aclr.set(xlabel="Input back-off (dB)", ylabel="ACLR, the worse side (dB)")
+        ccdf.set(xlabel="PAPR (dB); dashed without the pilot", ylabel="Share of blocks above", yscale="log")
+        spectrum.set(xlabel="Offset (MHz), at the scenario's back-off", ylabel="Density (dB)", ylim=(-80, 20))
+        for axes in figure.axes:
+            axes.grid(True, lw=0.3, alpha=0.5)
+        figure.legend(loc="outside upper center", ncols=4, frameon=False)
+        return figure
+
+
+def _decibels(ratio: Tensor) -> Tensor:
+    return 10 * ratio.clamp_min(1e-30).log10()
+
+
+def _peak_counts(source: FrameSource, samples: Tensor) -> Tensor:
+    """How many blocks of the ideal signal have their peak in each step over its mean power."""
+    link, frame, step = source.link.analogue, source.frame, source.scenario.oversampling
+    shaped = link.shape(samples)
+    level = power(link.in_frame(from_band(to_band(shaped), shaped.shape[1] * step // 2)))
+    blocks = level[:, frame.prefix_samples * step :].unflatten(1, (frame.sequency_bins, -1))
+    ratio = _decibels(blocks.amax(2) / blocks.mean((1, 2))[:, None])
+    return torch.bincount((ratio / _PAPR_STEP_DB).long().clamp(0, _PAPR_STEPS - 1).flatten(), minlength=_PAPR_STEPS)
+
+
+def _error_vector(source: FrameSource, samples: Tensor, data: Tensor, sent: Tensor) -> Tensor:
+    """The energy of the error and of the data, once each frame's delay, gain and carrier leak are taken off."""
+    link, frame = source.link.analogue, source.frame
+    ideal = to_band(link.shape(samples))
+    band, length = to_band(sent, ideal.shape[1] // 2), link.recorded_samples
+    cross, bins = band * ideal.conj(), torch.arange(ideal.shape[1]).to(ideal.real) - length // 2
+    cross = cross * (bins != 0)
+    cross = cross * phasor(-cross.sum(1, keepdim=True).angle())
+    periods = (cross.imag * bins).sum(1) / (2 * math.pi * (cross.abs() * bins.square()).sum(1).clamp_min(1e-30))
+    grid = link.on_time(from_band(delayed_band(band, periods), length))[:, frame.prefix_samples :]
+    heard = grid.unflatten(1, (frame.sequency_bins, -1))[..., frame.zero_rows * frame.cyclic :][..., : frame.data_rows]
+    # The waveform's transform is unitary, so the error of the samples is that of the symbols.
+    heard, data = (part.flatten(1) - part.mean((1, 2))[:, None] for part in (heard, data))
+    gain = (data.conj() * heard).sum(1, keepdim=True) / power(data).sum(1, keepdim=True).clamp_min(1e-30)
+    return torch.stack([power(heard - gain * data).sum(), power(gain * data).sum()])
+
+
+def _measure(source: FrameSource, backoffs: list[float], frames: int, names: Row, results: TransmitterResults) -> None:
+    frame, scenario, link, framer = source.frame, source.scenario, source.link, source.modem.framer
+    bare = torch.ones(frame.samples, dtype=torch.bool)
+    if frame.has_pilot:
+        bare[(frame.prefix_samples + frame.pilot_row) % frame.delay_bins :: frame.delay_bins] = False
+    length = link.analogue.recorded_samples * scenario.oversampling // 2
+    peaks, errors = torch.zeros(2, _PAPR_STEPS, dtype=torch.long), torch.zeros(len(backoffs), 2, dtype=torch.float64)
+    spectra, at_once = errors.new_zeros(len(backoffs), length), max(1, _SAMPLES_AT_ONCE // length)
+    for start in range(0, frames, at_once):
+        random = FrameRandom(source.seed, source.stream, start, min(at_once, frames - start))
+        message = random.bits("message", frame.codewords * frame.message_bits).unflatten(1, (frame.codewords, -1))
+        data = framer.waveform(source.modem.symbols(source.modem.encode(message)))
+        samples, values = framer.assemble(data), Impairments.of(scenario, random.count)
+        peaks += torch.stack([_peak_counts(source, each) for each in (samples, samples * bare)])
+        state = link.draw(random, values, torch.zeros(random.count, dtype=torch.float32))
+        for k, backoff_db in enumerate(backoffs):
+            amplifier = amplifier_values(scenario, torch.full_like(values.cfo_hz, backoff_db))
+            sent = link.transmit(samples, replace(state, impairments=replace(state.impairments, amplifier=amplifier)))
+            errors[k] += _error_vector(source, samples, data, sent)
+            spectra[k] += power(torch.fft.fft(sent)).sum(0)
+    above = peaks.flip(1).cumsum(1).flip(1).double() / peaks.sum(1, keepdim=True)
+    papr_db, data_papr_db = (round(_PAPR_STEP_DB * int((share > _PAPR_SHARE).sum()), 1) for share in above)
+    results.ccdf += [
+        names | {"papr_db": round(k * _PAPR_STEP_DB, 1), "share": whole, "data_share": alone}
+        for k, (whole, alone) in enumerate(above.T.tolist())
+        if whole or alone
+    ]
+    offsets = torch.fft.fftfreq(length, 1 / scenario.oversampling, dtype=torch.float64)
+    steps, places, counts = (offsets / _SPECTRUM_STEP).round().unique(return_inverse=True, return_counts=True)
+    for backoff_db, (error, signal), spectrum in zip(backoffs, errors, spectra):
+        lower, own, upper = (spectrum[(offsets / _CHANNEL).round() == channel] for channel in (-1, 0, 1))
+        point = names | {"backoff_db": backoff_db}
+        results.rows.append(
+            point
+            | {"own_backoff": backoff_db == scenario.pa_backoff_db, "frames": frames}
+            | {"evm_percent": 100 * float((error / signal).sqrt()), "evm_db": float(_decibels(error / signal))}
+            | {
+                f"aclr_{side}_db": float(_decibels(own.sum() / p.sum()))
+                for side, p in (("lower", lower), ("upper", upper))
+            }
+            | {"papr_db": papr_db, "data_papr_db": data_papr_db}
+        )
+        density = _decibels(torch.bincount(places, spectrum) / counts / own.mean())
+        results.spectra += [
+            point | {"frequency_hz": step * _SPECTRUM_STEP * frame.sample_rate_hz, "density_db": round(level, 2)}
+            for step, level in zip(steps.tolist(), density.tolist())
+        ]
+
+
+@torch.no_grad()
+def measure_transmitters(
+    links: Sequence[tuple[str, FrameFormat, ChannelModel, Scenario, Stages]],
+    backoff_db: Any,
+    frames: int,
+    seed: int,
+    progress: Callable[[float, str], None] = lambda done, text: None,
+) -> TransmitterResults:
+    """For links that each start with their label. A scenario of the paper's link lends its hardware to the analogue."""
+    backoffs = () if backoff_db is None else plain(backoff_db)
+    if (backoffs := backoffs if isinstance(backoffs, tuple) else (backoffs,)) != ():
+        check_numbers("backoff_db", backoffs, *LIMITS["pa_backoff_db"], MAX_BACKOFFS)
+    check_number("frames", frames, 1, MAX_FRAMES, whole=True)
+    check_number("seed", seed, 0, 2**63, whole=True)
+    sources = [
+        (label, FrameSource(frame, channel, replace(scenario, analogue=True), seed=seed, stages=stages))
+        for label, frame, channel, scenario, stages in links
+    ]
+    results = TransmitterResults()
+    for done, (label, source) in enumerate(sources):
+        progress(done / len(sources), f"{label} {source.frame.waveform}".strip())
+        scenario = source.scenario
+        points = sorted(
+            {float(value) for value in (scenario.pa_backoff_db, *backoffs * (scenario.amplifier != "linear"))}
+        )
+        _measure(source, points, frames, {"case": label, "waveform": source.frame.waveform}, results)
+    return results
+
+
+def frames_of(frame: FrameFormat, waveforms: Any) -> list[FrameFormat]:
+    """With each of these waveforms. None means all that fit the frame."""
+    if waveforms is None:
+        fitting = []
+        for waveform in WAVEFORMS:
+            with suppress(InputError), warnings.catch_warnings(action="ignore"):
+                fitting.append(replace(frame, waveform=waveform))
+        return fitting
+    names = waveforms if isinstance(waveforms := plain(waveforms), tuple) and waveforms else (waveforms,)
+    for name in names:
+        check_choice("A waveform", name, WAVEFORMS)
+    return [replace(frame, waveform=name) for name in dict.fromkeys(names)]
+
+
+@pinned
+def evaluate_transmitter(
+    scenario: Scenario | int | str = "cheap",
+    *,
+    waveforms: Any = None,
+    backoff_db: Any = BACKOFFS_DB,
+    frame: FrameFormat | None = None,
+    channel: ChannelModel | None = None,
+    stages: Stages | Mapping[str, Any] | None = None,
+    frames: int = FRAMES,
+    seed: int = 0,
+    output_dir: str | Path | None = None,
+) -> TransmitterResults:
+    """Measure a transmitter on the analogue link, as `task=transmitter` does.
+
+    Args:
+        scenario: The hardware, or its number or name.
+        waveforms: One or a list. By default, all that fit the frame.
+        backoff_db: The amplifier's input back-offs. The scenario's own is always among them.
+        frame: The frame format.
+        channel: Gives the carrier, for a phase-noise model.
+        stages: Further impairments. Those after the amplifier are measured too.
+        frames: For each point.
+        seed: Of the frames.
+        output_dir: A folder for the tables and the plots.
+
+    Example:
+        >>> rows = evaluate_transmitter("cheap", waveforms="otsm", backoff_db=12, frames=2).rows
+        >>> [(row["backoff_db"], round(row["evm_db"])) for row in rows]
+        [(6.0, -18), (12.0, -20)]
+    """
+    if output_dir is not None:
+        check_unused(Path(output_dir))
+    link = channel or ChannelModel(), scenario_of(scenario), Stages.of(stages)
+    links = [("", each, *link) for each in frames_of(frame or FrameFormat(), waveforms)]
+    results = measure_transmitters(links, backoff_db, plain(frames), plain(seed))
+    if output_dir is not None:
+        results.save(output_dir)
+    return results
