@@ -1,4 +1,4 @@
-"""Ours and the peer side by side: python -m benchmarks.run [speed] [memory] [startup]. Use an idle machine."""
+"""Ours and the peer side by side: python -m benchmarks.run [speed] [analogue] [memory] [startup], when idle."""
 
 import itertools
 import os
@@ -50,9 +50,24 @@ def _codewords(count: int) -> tuple[Tensor, Tensor]:
     return message, 2 * received / variance
 
 
+def _link_rate(scenario: int | str) -> Rate:
+    source = FrameSource(FRAME, ChannelModel(), scenario)
+    return best_rate(lambda n: partial(source.draw, n, EBN0_DB), OURS)
+
+
+def analogue() -> None:
+    """Each run of the analogue link follows one of the paper's, so that both meet the same load."""
+    for name in ("clean", "cheap"):
+        pairs = [(_link_rate(4).median, _link_rate(name).median) for _ in range(5)]
+        low, _, median, _, high = sorted(ours / paper for paper, ours in pairs)
+        rate = statistics.median(ours for _, ours in pairs)
+        _line(
+            f"analogue link, {name}, over scenario 4", f"{rate:,.0f}/s: {median:.2f} x ({low:.2f} to {high:.2f})", "0.2"
+        )
+
+
 def speed() -> None:
     peer, code, ideal = Peer(FRAME), Ldpc(), FrameSource(FRAME, ChannelModel(), SCENARIOS[0])
-    impaired = FrameSource(FRAME, ChannelModel(), SCENARIOS[4])
 
     def part(kind: str | Callable[..., Tensor], batch: int) -> Work:
         frames = ideal.draw(batch, EBN0_DB)
@@ -75,7 +90,7 @@ def speed() -> None:
     theirs["ldpc"] = best_rate(lambda n: partial(peer.decode, _codewords(n)[1]), (32, 128, 512))
     for kind, rate in theirs.items():
         _line(f"peer {kind}", rate)
-    _against("whole link, scenario 4", best_rate(lambda n: partial(impaired.draw, n, EBN0_DB), OURS), theirs["channel"])
+    _against("whole link, scenario 4", _link_rate(4), theirs["channel"])
     for name, detector, target in (("lmmse", Lmmse, "12"), ("vamp_em", VampEm, "4"), ("mfgs", Mfgs, "4")):
         _against(f"{name} alone", best_rate(partial(part, detector(FRAME)), OURS), theirs["lmmse"], target)
     decoder = best_rate(lambda n: partial(code.decode, _codewords(n)[1]), (640, 2560, 10240))
@@ -129,6 +144,6 @@ if __name__ == "__main__":
     torch.set_num_threads(THREADS)
     keep_freed_memory()  # as the commands do; the peer gains from it too
     with torch.inference_mode():
-        for section in (startup, memory, speed):
+        for section in (startup, memory, speed, analogue):
             if section.__name__ in sys.argv[1:] or len(sys.argv) == 1:
                 section()

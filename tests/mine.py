@@ -2,14 +2,29 @@
 
 import os
 import signal
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import nn
 
+from otsm_torch import PRESETS
 from otsm_torch.detectors import Detector
 from otsm_torch.learning import Model
 from otsm_torch.receivers import InformedReceiver, PilotReceiver
+
+# Every stage of the analogue link at once.
+WORST = replace(
+    PRESETS["cheap"],
+    tx_i_filter=(0.02, 1, 0.05),
+    tx_q_filter=(0, 1, -0.04),
+    rx_q_filter=(1, 0.03),
+    rx_phase_noise_deg2=0.2,
+    lna_backoff_db=20,
+    dac_bits=10,
+    timing_offset=0.3,
+    clock_error_ppm=150,
+)
 
 
 class Matched(Detector):

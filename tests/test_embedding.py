@@ -21,12 +21,20 @@ from otsm_torch._compute.kernels import torch_only
 from otsm_torch.amplifiers import fit_amplifier
 from otsm_torch.analysis import abep, io_relation, noise_autocorrelation
 from otsm_torch.coding import FrameSource, Ldpc, Modem
-from otsm_torch.evaluation import Case, Evaluation, Plan, build_receiver, evaluate, evaluate_estimates
+from otsm_torch.evaluation import (
+    Case,
+    Evaluation,
+    Plan,
+    build_receiver,
+    evaluate,
+    evaluate_estimates,
+    evaluate_transmitter,
+)
 from otsm_torch.formats import open_recording
 from otsm_torch.impairments import PowerAmplifier, Stages, TimingOffset
 from otsm_torch.learning import FrameDataset, MultiTaskModel, Recipe, Weights, learned_receiver
 from otsm_torch.learning.training import RunSettings, train
-from otsm_torch.link import DoublySpreadChannel, Waveform
+from otsm_torch.link import Constellation, DoublySpreadChannel, Waveform
 from otsm_torch.radio import compensate, impair, receive, transmit
 from otsm_torch.receivers import InformedReceiver, true_estimates
 
@@ -36,8 +44,8 @@ TINY = FrameFormat(3, 2, 1, guard_rows=1, prefix=0, pilot=False, code_rate="none
 SIONNA = importlib.util.find_spec("sionna") is not None
 
 
-def receptions(frame, names, channel=None):
-    frames = FrameSource(frame, channel or ChannelModel(), SCENARIOS[4]).draw(2, 8)
+def receptions(frame, names, channel=None, scenario=4):
+    frames = FrameSource(frame, channel or ChannelModel(), scenario).draw(2, 8)
     receivers = [build_receiver(name, frame, channel) for name in names]
     told = ([frames.state] * isinstance(receiver, InformedReceiver) for receiver in receivers)
     return [frames.received, *(receiver(frames.received, *state).llrs for receiver, state in zip(receivers, told))]
@@ -48,6 +56,8 @@ def everything(folder):
     names = ("single_tap", "lmmse", "mfgs", "vamp_em", "near_ml", "pilot", "classical_hwic", "mtl_hwic", "oracle")
     found = receptions(FRAME, names) + receptions(FrameFormat(32, 16, waveform="ofdm"), ("near_ml", "mtl_hwic"))
     found += receptions(TINY, ("ml", "ml_true")) + receptions(FRAME, ("mp", "mrc", "uamp"))
+    found += receptions(FrameFormat(32, 16, constellation=Constellation(16)), ("near_ml", "oracle"), None, mine.WORST)
+    found += [row["evm_db"] for row in evaluate_transmitter(frame=FRAME, waveforms="otsm", backoff_db=3, frames=1).rows]
     if SIONNA:
         found += receptions(FrameFormat(32, 16, code="5g"), ("oracle",), ChannelModel("tdl_a"))
     with torch_only():
@@ -71,6 +81,11 @@ def everything(folder):
         open_recording(folder / "a.sigmf-meta"), folder / "b.sigmf-meta", FRAME, ChannelModel("awgn"), SCENARIOS[1], 30
     )
     recording = open_recording(folder / "b.sigmf-meta")
+    impair(recording, folder / "d.sigmf-meta", FRAME, ChannelModel(), mine.WORST, 30)
+    found += [
+        open_recording(folder / "d.sigmf-meta").read(0, 999),
+        *FrameDataset(FRAME, scenario=mine.WORST)[3].values(),
+    ]
     found += [recording.read(0, 999), *receive(recording, folder / "b", FRAME, learned_receiver).measurements.values()]
     found += compensate(recording, folder / "c.cf32", FRAME, learned_receiver).values()
     torch.manual_seed(0)

@@ -11,8 +11,10 @@ from torch.testing import assert_close
 
 from otsm_torch import SCENARIOS, ChannelModel, FrameFormat
 from otsm_torch._compute.kernels import torch_only, use_kernel
+from otsm_torch._compute.turning import ramped, turned
 from otsm_torch.coding import FrameSource, Ldpc
 from otsm_torch.detectors.banded import BandedChannel, NormalEquations
+from otsm_torch.impairments import RappAmplifier, SalehAmplifier
 from otsm_torch.link import Impairments, PowerAmplifier
 from otsm_torch.receivers.linearised import LinearisedLink
 
@@ -74,3 +76,16 @@ def test_min_sum(rate):
     compiled, twin = both(lambda: code.decode(llrs))
     assert_close(compiled, twin, atol=1e-3, rtol=1e-4)
     assert 0 < compiled[1].sum() < 70
+
+
+@given(st.integers(1, 2100), st.floats(0.5, 50), st.floats(-10, 30))
+def test_turning_and_saturating(length, smoothness, backoff_db):
+    x, angle, cycles = 3 * torch.randn(3, length, dtype=torch.complex64), 30 * torch.randn(3, length), torch.rand(3)
+    x[:, 0] = 0
+    amplifiers = RappAmplifier(backoff_db, smoothness), SalehAmplifier(backoff_db)
+
+    def work():
+        ramps = ramped(x, cycles, -77), ramped(x, cycles, 5, x[:, -1], x.clone())
+        return turned(x, angle, -1), *ramps, *(amplifier(x) for amplifier in amplifiers)
+
+    assert_close(*both(work), atol=2e-5, rtol=3e-5)

@@ -6,7 +6,8 @@ from otsm_torch.evaluation.plan import Case, Plan
 from otsm_torch.evaluation.plots import save_plots
 from otsm_torch.evaluation.results import Results, merge
 from otsm_torch.evaluation.shortcuts import evaluate, evaluate_estimates
-from otsm_torch.evaluation.transmitter import TransmitterResults, evaluate_transmitter
+from otsm_torch.evaluation.transmitter import evaluate_transmitter
+from otsm_torch.evaluation.transmitter_results import TransmitterResults
 
 __all__ = [
     "Case",

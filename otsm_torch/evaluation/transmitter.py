@@ -4,32 +4,26 @@ import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import matplotlib
 import torch
-from matplotlib.figure import Figure
 from torch import Tensor
 
 from otsm_torch._compute.batched import phasor, power
 from otsm_torch._compute.pinning import pinned
 from otsm_torch._compute.randomness import FrameRandom
 from otsm_torch._compute.spectral import delayed_band, from_band, to_band
-from otsm_torch._files import save_figure
 from otsm_torch.coding.source import FrameSource
 from otsm_torch.errors import InputError, check_choice, check_number, check_numbers, plain
 from otsm_torch.evaluation.curves import Row
 from otsm_torch.evaluation.estimation import check_unused
-from otsm_torch.evaluation.labels import case_label
 from otsm_torch.evaluation.plan import MAX_FRAMES
-from otsm_torch.evaluation.plots import STYLE
-from otsm_torch.evaluation.results import write_csv
+from otsm_torch.evaluation.transmitter_results import TransmitterResults
 from otsm_torch.impairments.stages import Stages
 from otsm_torch.link.pulse import ROLL_OFF
 from otsm_torch.link.state import Impairments, amplifier_values
-from otsm_torch.receivers.table import SPARE_COLOURS, SPARE_MARKERS
 from otsm_torch.settings import WAVEFORMS, ChannelModel, FrameFormat, Scenario, scenario_of
 from otsm_torch.settings.scenario import LIMITS
 
@@ -41,62 +35,6 @@ _SPECTRUM_STEP = 1 / 64  # in symbol rates
 _PAPR_STEP_DB, _PAPR_STEPS = 0.1, 400
 _PAPR_SHARE = 1e-2  # of the blocks, which the table's PAPR is exceeded in
 _SAMPLES_AT_ONCE = 2**20
-
-
-@dataclass
-class TransmitterResults:
-    """Three tables, each a list of rows. Every row names its `case` and its `waveform`.
-
-    Attributes:
-        rows: For each `backoff_db`: `evm_percent`, `evm_db`, `aclr_lower_db`, `aclr_upper_db`, and the `papr_db` and
-            `data_papr_db` that one block in a hundred exceeds.
-        ccdf: The `share` of blocks whose peak is over `papr_db`, and the `data_share` of those without their pilot.
-        spectra: For each `backoff_db`, the `density_db` over the mean in the channel at each `frequency_hz`.
-    """
-
-    rows: list[Row] = field(default_factory=list)
-    ccdf: list[Row] = field(default_factory=list)
-    spectra: list[Row] = field(default_factory=list)
-
-    def save(self, folder: str | Path) -> None:
-        """transmitter.csv, papr.csv and spectrum.csv, and the plots as transmitter.png and .pdf."""
-        for name, rows in (("transmitter", self.rows), ("papr", self.ccdf), ("spectrum", self.spectra)):
-            write_csv(Path(folder, f"{name}.csv"), tuple(rows[0]), rows)
-        with matplotlib.rc_context(STYLE):
-            save_figure(self.figure(), Path(folder, "transmitter"))
-
-    def figure(self) -> Figure:
-        """EVM and ACLR against back-off, the PAPR's CCDF, and the spectra at the scenario's own back-off."""
-        figure = Figure(figsize=(8.5, 6.2), layout="constrained")
-        evm, aclr, ccdf, spectrum = figure.subplots(2, 2).flat
-        for k, (case, waveform) in enumerate(dict.fromkeys((row["case"], row["waveform"]) for row in self.rows)):
-            rows, shares, density = (
-                [r for r in table if (r["case"], r["waveform"]) == (case, waveform)] for table in vars(self).values()
-            )
-            colour, own = SPARE_COLOURS[k % len(SPARE_COLOURS)], next(r["backoff_db"] for r in rows if r["own_backoff"])
-            look: dict[str, Any] = {
-                "color": colour,
-                "marker": SPARE_MARKERS[k % len(SPARE_MARKERS)],
-                "fillstyle": "none",
-            }
-            backoffs, label = (
-                [row["backoff_db"] for row in rows],
-                f"{case_label(case)} {waveform.upper().replace('_', '-')}",
-            )
-            evm.plot(backoffs, [row["evm_db"] for row in rows], label=label.strip(), **look)
-            aclr.plot(backoffs, [min(row["aclr_lower_db"], row["aclr_upper_db"]) for row in rows], **look)
-            for key, line in (("share", "-"), ("data_share", "--")):
-                ccdf.plot(*zip(*((r["papr_db"], r[key]) for r in shares if r[key] > 0)), line, color=colour)
-            points = ((r["frequency_hz"] / 1e6, r["density_db"]) for r in density if r["backoff_db"] == own)
-            spectrum.plot(*zip(*points), color=colour, lw=0.8)
-        evm.set(xlabel="Input back-off (dB)", ylabel="EVM (dB)")
-        aclr.set(xlabel="Input back-off (dB)", ylabel="ACLR, the worse side (dB)")
-        ccdf.set(xlabel="PAPR (dB); dashed without the pilot", ylabel="Share of blocks above", yscale="log")
-        spectrum.set(xlabel="Offset (MHz), at the scenario's back-off", ylabel="Density (dB)", ylim=(-80, 20))
-        for axes in figure.axes:
-            axes.grid(True, lw=0.3, alpha=0.5)
-        figure.legend(loc="outside upper center", ncols=4, frameon=False)
-        return figure
 
 
 def _decibels(ratio: Tensor) -> Tensor:
@@ -175,7 +113,7 @@ def _measure(source: FrameSource, backoffs: list[float], frames: int, names: Row
         density = _decibels(torch.bincount(places, spectrum) / counts / own.mean())
         results.spectra += [
             point | {"frequency_hz": step * _SPECTRUM_STEP * frame.sample_rate_hz, "density_db": round(level, 2)}
-            for step, level in zip(steps.tolist(), density.tolist())
+            for step, level in zip(steps[1:-1].tolist(), density[1:-1].tolist())  # The ends are half steps.
         ]
 
 
