@@ -1,9 +1,9 @@
 """Learn 64 points through an amplifier and phase noise, and count what they gain over QAM.
 
-python examples/learn_constellation.py [STEPS] [FRAMES]
+python examples/learn_constellation.py
 """
 
-import sys
+import argparse
 from dataclasses import replace
 
 import numpy as np
@@ -63,7 +63,10 @@ def needed_db(points: Constellation, frames: int) -> float:
 
 
 if __name__ == "__main__":
-    steps, frames = (int(value) for value in [*sys.argv[1:], *(400, 256)[len(sys.argv) - 1 :]])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--steps", type=int, default=400)
+    parser.add_argument("--frames", type=int, default=256, help="the most for each point")
+    steps, frames = vars(parser.parse_args()).values()
     learned = learn(steps)
     square, own = needed_db(Constellation(FRAME.qam), frames), needed_db(learned, frames)
     print(f"A block error rate of {BLER:g} needs {square:.2f} dB with QAM, and {own:.2f} dB with the learned points.")
