@@ -11,6 +11,7 @@ receivers: [mfgs, vamp_em, near_ml, pilot, classical_hwic, mtl_hwic, oracle]
 ebn0_db: [2, 4, 6, 8, 10, 12, 14]
 esn0_db: null # in place of ebn0_db, and as the axis of the plots
 checkpoint: null # the shipped weights; or latest, a weights file, a checkpoint or a run folder
+calibration: null # for the compensating receivers: a file of otsm calibrate, or fit for one made on each case's own link
 seed: 0
 frames: null # a fixed count for each point; without it the next three decide
 failed_frames: 40 # a point ends with this many failed frames,

@@ -6,3 +6,5 @@ defaults:
 
 checkpoint: null # the shipped weights
 oversampling: null # by default the sample rate over link.sample_rate_hz
+calibration: null # a file of otsm calibrate
+self_calibrate: true # from the frames that decode, if others are lost

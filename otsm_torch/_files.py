@@ -21,6 +21,7 @@ FORMAT_VERSIONS = {
     "amplifier": 1,
     "report": 1,
     "dataset": 1,
+    "calibration": 1,
 }
 MAX_JSON_BYTES = 256 * 2**20
 _RETRY_SECONDS = (0.02, 0.1, 0.3, 1.0)

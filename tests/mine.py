@@ -127,3 +127,30 @@ class Dropping(Leak):
         if self._steps == [3] and os.environ.get("SIGNAL") and os.environ.get("LOCAL_RANK", "0") == "0":
             os.kill(os.getpid(), getattr(signal, os.environ["SIGNAL"]))
         return {name: loss * torch.rand(()) for name, loss in super().losses(batch).items()}
+
+
+class Rectifier(nn.Module):
+    """Second-order distortion in a receiver's mixer: the envelope leaks into both branches."""
+
+    batched = True
+
+    def __init__(self, size=0.2):
+        super().__init__()
+        self.size = size
+
+    def forward(self, samples):
+        return samples + self.size * (1 + 0.5j) * samples.abs().square().clamp_max(9)
+
+
+class SlowSupply(nn.Module):
+    """A transmitter whose gain and phase follow the envelope of the two samples before."""
+
+    batched = True
+
+    def __init__(self, size=0.3):
+        super().__init__()
+        self.size = size
+
+    def forward(self, samples):
+        level = nn.functional.pad(samples.abs().clamp_max(2.5), (2, 0))
+        return samples * torch.exp(self.size * (1j - 0.4) * (level[:, 1:-1] + level[:, :-2] - 1.8))

@@ -28,6 +28,7 @@ _PER_CASE = (
     "ebn0_db",
     "esn0_db",
     "stages",
+    "calibration",
     "sweep",
     "label",
     "panel",

@@ -35,7 +35,15 @@ def _case(config: dict[str, Any]) -> Case:
     names = {"label": str(config["label"]), "panel": str(config["panel"])}
     sweep = {"sweep_key": config["sweep"]["key"] or "", "sweep_value": config["swept"]}
     rest = names | sweep | points_of(frame, config["ebn0_db"], config["esn0_db"])
-    return Case(frame, channel, scenario, tuple(listed(config["receivers"])), stages=stages_of(config), **rest)
+    return Case(
+        frame,
+        channel,
+        scenario,
+        tuple(listed(config["receivers"])),
+        stages=stages_of(config),
+        calibration=config["calibration"],
+        **rest,
+    )
 
 
 def run_evaluate(config: dict[str, Any]) -> float | None:
@@ -91,7 +99,7 @@ def _estimation(config: dict[str, Any], plan: Plan, catalogue: Catalogue, folder
     with display.progress() as progress:
         rows = estimation_errors(plan.cases[0], catalogue, frames, plan.seed, config["batch_size"], device, progress)
     save_estimation(rows, catalogue, folder)
-    display.table(rows, ("quantity", "estimator", "ebn0_db", "rms_error", "median_error"))
+    display.table(rows, ("quantity", "estimator", "ebn0_db", "rms_error", "median_error", "coverage"))
     guessed = {(r["quantity"], r["ebn0_db"]): r["rms_error"] for r in rows if r["estimator"] == CONSTANT_GUESS}
     own = [(r["rms_error"], guessed[r["quantity"], r["ebn0_db"]]) for r in rows if r["estimator"] != CONSTANT_GUESS]
     return statistics.fmean([error / guess for error, guess in own if guess > 0] or [math.nan])

@@ -11,7 +11,7 @@ from otsm_torch.errors import plain
 from otsm_torch.settings import PRESETS, ChannelModel, FrameFormat, Scenario, idle_when, warn_no_effect
 
 _CHANNEL, _FRAME = (" ".join(f"link.{field.name}" for field in fields(kind)) for kind in (ChannelModel, FrameFormat))
-_USES_NO_CSI = {"pilot", "classical_hwic", "mtl_hwic", "oracle", "ml_true"}
+_USES_NO_CSI = {"pilot", "cnn", "classical_hwic", "mtl_hwic", "oracle", "ml_true"}
 _RECEIVING = " ".join(
     f"scenario.{field.name}"
     for field in fields(Scenario)
@@ -31,7 +31,7 @@ def _evaluate(config: dict[str, Any], given: dict[str, Any]) -> Iterable[_Rule]:
     swept = [case.get("sweep.key", config["sweep"]["key"]) for case in cases]
     names |= _names(config["sweep"]["values"]) if "receivers" in swept else set()
     stopping, under = "failed_frames stop_below", f"with task={task}"
-    yield task != "error_rates", f"{stopping} loss {_CSI}", under
+    yield task != "error_rates", f"{stopping} loss calibration {_CSI}", under
     unused = "receivers max_frames batch_size device checkpoint model define receiver_settings"
     yield task in ("matrices", "interference"), f"frames {unused}", under
     yield task == "transmitter", f"ebn0_db esn0_db {unused} {_RECEIVING}", under
@@ -73,6 +73,17 @@ def _receive(config: dict[str, Any], _: dict[str, Any]) -> Iterable[_Rule]:
     yield config["receiver"]["name"] not in config["define"], "define", "while receiver names none of its entries"
 
 
+def _compensate(config: dict[str, Any], given: dict[str, Any]) -> Iterable[_Rule]:
+    yield from _receive(config, given)
+    yield True, "self_calibrate", "here. Run otsm calibrate, and give its file"
+
+
+def _calibrate(config: dict[str, Any], _: dict[str, Any]) -> Iterable[_Rule]:
+    yield config["input"] is not None, f"scenario stages esn0_db seed {_CHANNEL}", "beside an input"
+    yield config["input"] is None, "sample_rate_hz datatype oversampling", "without an input"
+    yield config["receiver"]["name"] != "mtl_hwic", "checkpoint", "without receiver=mtl_hwic"
+
+
 def _impair(*_: Any) -> Iterable[_Rule]:
     kept = (
         "link.max_delay",
@@ -90,7 +101,8 @@ def _impair(*_: Any) -> Iterable[_Rule]:
 
 _RULES = {"evaluate": _evaluate, "train": _train, "dataset": _train, "transmit": _transmit, "impair": _impair} | {
     "receive": _receive,
-    "compensate": _receive,
+    "compensate": _compensate,
+    "calibrate": _calibrate,
 }
 
 

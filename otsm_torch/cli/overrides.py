@@ -11,7 +11,7 @@ from hydra.errors import HydraException
 from otsm_torch.errors import InputError
 
 _PATH = re.compile(
-    r"(pa_|test_)?(in|out)put|output_dir|resume|init|(define\..+\.)?checkpoint|scenario\.pa_model|link\.paths_file"
+    r"(pa_|test_)?(in|out)put|output_dir|resume|init|(define\..+\.)?(checkpoint|calibration)|scenario\.pa_model|link\.paths_file"
     r"|hydra\.(run|sweep)\.dir"
 )
 _LISTS_OF_TEXT = ("inputs", "labels")

@@ -11,7 +11,7 @@ from otsm_torch.cli.parts import definitions_of, learned_of, stages_of
 from otsm_torch.errors import InputError
 from otsm_torch.evaluation.catalogue import Catalogue
 from otsm_torch.formats import Recording, open_recording
-from otsm_torch.receivers import Receiver
+from otsm_torch.receivers import CalibrationReport, Receiver
 from otsm_torch.settings import FrameFormat
 
 _RANGES_SHOWN = 20
@@ -25,12 +25,12 @@ def _paths(config: dict[str, Any]) -> tuple[Path, Path]:
     return source, output
 
 
-def _recording(config: dict[str, Any]) -> tuple[Recording, Path]:
+def recording_of(config: dict[str, Any]) -> tuple[Recording, Path]:
     source, output = _paths(config)
     return open_recording(source, config["sample_rate_hz"], config["datatype"]), output
 
 
-def _receivers(config: dict[str, Any]) -> Callable[[FrameFormat], Receiver]:
+def receivers_of(config: dict[str, Any]) -> Callable[[FrameFormat], Receiver]:
     settings = dict(config["receiver"])
     name = settings.pop("name")
     parts = {"define": definitions_of(config, [name])} | learned_of(config, [name])
@@ -61,8 +61,20 @@ def run_transmit(config: dict[str, Any]) -> None:
 
 
 def run_receive(config: dict[str, Any]) -> None:
-    report = radio.receive(*_recording(config), link_of(config)[0], _receivers(config), config["oversampling"])
+    report = radio.receive(
+        *recording_of(config),
+        link_of(config)[0],
+        receivers_of(config),
+        config["oversampling"],
+        config["calibration"],
+        config["self_calibrate"],
+    )
     _show({key: getattr(report, key) for key in ("frames", "frames_lost", "clock_error_ppm")} | report.measurements)
+    if report.calibration is not None:
+        *fields, recovered = report.calibration.values()
+        print(
+            f"Frames were lost, so the receiver calibrated itself. {CalibrationReport(*fields)} {recovered} came back."
+        )
     if report.frames_of_other_files:
         print(f"{report.frames_of_other_files} frames belong to other files, and were left out.")
     if report.missing_bytes:
@@ -77,11 +89,19 @@ def run_receive(config: dict[str, Any]) -> None:
 
 
 def run_impair(config: dict[str, Any]) -> None:
-    recording, output = _recording(config)
+    recording, output = recording_of(config)
     radio.impair(recording, output, *link_of(config), config["esn0_db"], config["seed"], stages_of(config))
     print(f"Wrote {config['output']}.")
 
 
 def run_compensate(config: dict[str, Any]) -> None:
-    _show(radio.compensate(*_recording(config), link_of(config)[0], _receivers(config), config["oversampling"]))
+    _show(
+        radio.compensate(
+            *recording_of(config),
+            link_of(config)[0],
+            receivers_of(config),
+            config["oversampling"],
+            config["calibration"],
+        )
+    )
     print(f"Wrote {config['output']}.")

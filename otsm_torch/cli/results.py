@@ -8,7 +8,7 @@ from otsm_torch.cli.building import listed, output_folder, path_of
 from otsm_torch.errors import InputError, check_choice, check_number
 from otsm_torch.evaluation import Results, merge, save_plots
 from otsm_torch.evaluation.curves import CROSSING_COLUMNS, METRICS, Row, axis_of, crossings
-from otsm_torch.evaluation.results import RESULTS_NAME, plan_difference, write_csv
+from otsm_torch.evaluation.results import BENCHMARK, RESULTS_NAME, plan_difference, write_csv
 
 
 def check_loss(metric: str, target: float) -> None:
@@ -27,7 +27,8 @@ def publish(rows: list[Row], folder: Path, metric: str, target: float) -> None:
     ]
     axis = axis_of(rows[0])
     columns = ("panel", "case", "sweep_value", "receiver", "knows", axis, "frames", "ber", "bler", "uncoded_ber")
-    display.table([row | limit for row, limit in zip(rows, limits)], columns)
+    speeds = [{"frames/s": round(r["frames"] / r["seconds"]) if r["frames"] and r["seconds"] else None} for r in rows]
+    display.table([row | limit | speed for row, limit, speed in zip(rows, limits, speeds)], (*columns, "frames/s"))
     if table:
         write_csv(folder / "crossings.csv", CROSSING_COLUMNS, table)
     if any(row["ebn0_db"] is not None for row in table):
@@ -60,19 +61,22 @@ def run_merge(config: dict[str, Any]) -> None:
 
 
 def run_plot(config: dict[str, Any]) -> None:
-    paths = _inputs(config)
+    paths = [BENCHMARK if path == Path(BENCHMARK.name) and not path.exists() else path for path in _inputs(config)]
     names = [path.resolve().name if path.is_dir() else path.resolve().parent.name for path in paths]
     labels = config["labels"] or (names if len(set(names)) == len(names) else paths)
     if not isinstance(labels, list) or len(labels) != len(paths):
         raise InputError(f"labels needs one entry for each of the {len(paths)} inputs.")
-    named = len(paths) > 1 or config["labels"]
+    tables = [Results.load(path).rows() for path in paths]
+    receivers = [name for rows in tables for name in {row["receiver"] for row in rows}]
+    further_rows = BENCHMARK in paths and len(set(receivers)) == len(receivers)
+    named = config["labels"] or (len(paths) > 1 and not further_rows)
     rows = [
         row | ({"case": f"{label} {row['case']}".strip()} if named else {})
-        for label, path in zip(labels, paths)
-        for row in Results.load(path).rows()
+        for label, table in zip(labels, tables)
+        for row in table
     ]
     if not rows:
         raise InputError("These results hold no points yet. Let the evaluation run first.")
-    redraw = len(paths) == 1 and config["output_dir"] is None
+    redraw = len(paths) == 1 and config["output_dir"] is None and paths != [BENCHMARK]
     folder = (paths[0] if paths[0].is_dir() else paths[0].parent) if redraw else output_folder(config)
     publish(rows, folder, **config["loss"])

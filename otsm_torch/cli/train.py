@@ -26,7 +26,7 @@ from otsm_torch.evaluation.catalogue import Catalogue
 from otsm_torch.learning import Ranges, Recipe, Weights
 from otsm_torch.learning.recipe import BUILT_IN
 from otsm_torch.learning.training import RunSettings, train
-from otsm_torch.learning.weights import CHECKPOINT_NAME, find_checkpoint, model_name, read_checkpoint
+from otsm_torch.learning.weights import CHECKPOINT_NAME, CNN, SHIPPED_CNN, find_checkpoint, model_name, read_checkpoint
 from otsm_torch.models.model import Model, has_receiver
 from otsm_torch.receivers.table import ENTRIES, LEARNED
 from otsm_torch.settings import PRESETS, SCENARIOS, ChannelModel, FrameFormat
@@ -38,7 +38,8 @@ def run_train(config: dict[str, Any]) -> float | None:
     trainer = dict(config["trainer"])
     budget = {key: trainer.pop(key) for key in ("max_steps", "batch_size", "learning_rate")}
     settings = RunSettings(**trainer)
-    start = None if config["init"] is None else Weights.load(path_of(config, "init"))
+    plain_shipped = config["init"] == "shipped" and config["model"].get("_target_") == CNN
+    start = None if config["init"] is None else Weights.load(SHIPPED_CNN if plain_shipped else path_of(config, "init"))
     ranges = Ranges(**config["ranges"])
     recipe = Recipe(
         frame,
@@ -133,7 +134,7 @@ def _evaluate_command(config: dict[str, Any], model: Model, name: str, weights: 
     if name == LEARNED:
         chosen = [f"checkpoint={weights}"]
     else:
-        own = {} if config["model"]["_target_"] in BUILT_IN else {"model": config["model"]}
+        own = {} if config["model"]["_target_"] in (*BUILT_IN, CNN) else {"model": config["model"]}
         chosen = [override_text(f"define.{name}", {"checkpoint": weights} | own), f"receivers=[{name},classical_hwic]"]
         chosen += [] if has_receiver(model) else ["task=estimation", "frames=512"]
     program = ["python", "evaluate.py"] if sys.argv[0].endswith("train.py") else ["otsm", "evaluate"]

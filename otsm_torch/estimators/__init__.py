@@ -10,6 +10,7 @@ from otsm_torch.estimators.noise import NoiseEstimator
 from otsm_torch.estimators.phase import PhaseEstimator
 from otsm_torch.estimators.phase_noise import PhaseNoiseEstimator
 from otsm_torch.estimators.pilot_filter import PilotFilterEstimator
+from otsm_torch.estimators.pilot_skirt import PilotSkirtEstimator
 from otsm_torch.estimators.policy import Controls, Policy
 from otsm_torch.estimators.residual import Residual
 from otsm_torch.estimators.rx_mixer import RxMixerEstimator
@@ -31,6 +32,7 @@ __all__ = [
     "PhaseEstimator",
     "PhaseNoiseEstimator",
     "PilotFilterEstimator",
+    "PilotSkirtEstimator",
     "Policy",
     "Residual",
     "RxMixerEstimator",

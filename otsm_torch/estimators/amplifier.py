@@ -2,27 +2,55 @@
 
 from dataclasses import replace
 
-from otsm_torch._compute.batched import limited, power
+import torch
+
+from otsm_torch._compute.batched import delayed, limited, power
+from otsm_torch._compute.pinning import pinned
 from otsm_torch.estimators.estimator import Estimator
 from otsm_torch.estimators.fit import Fit
 from otsm_torch.estimators.policy import Controls
 from otsm_torch.estimators.residual import Residual
 
-_PRIOR_VARIANCE = 0.05**2  # around the first guess. Larger follows a hard amplifier sooner, and wrong data too.
+# Prior standard deviations. Larger ones follow a hard amplifier sooner, and wrong data too.
+_CUBIC_PRIOR, _BEND_PRIOR, _LATER_CUBIC_PRIOR = 0.05, 0.15, 0.02
 _MAX_CUBIC = 0.25  # Past this a cubic folds over within the range of the data.
 
 
+@pinned
 class AmplifierEstimator(Estimator):
-    """A Gauss-Newton step on the cubic term c: (g - (c - c_0) / P) / (J + 1 / P), for a prior N(c_0, P).
+    """A Gauss-Newton step on the distortion's weights c: (J + 1 / P)^-1 (g - (c - c_0) / P), for a prior N(c_0, P).
 
-    The regressor is b = s (|s|^2 + 2 var(s) - 2), the mean of a cubic that is orthogonal to Gaussian data. So the
-    linear gain stays with the taps. The score is g = sum m conj(b) and the Fisher information J = sum J_s |b|^2.
+    The regressors are u b_j(|u|) at each of three lags. All are orthogonal to u, so the linear gain stays with the
+    taps. The score is g = sum m conj(u) b_j. The Fisher information J is the Kronecker product of the channel's
+    autocorrelation over the lags and the regressors' Gram matrix.
     """
 
     def forward(self, fit: Fit, residual: Residual, controls: Controls) -> tuple[Fit, Residual]:
-        data_power = power(residual.data)
-        bend = data_power + (2 * residual.data_variance[:, None, None] - 2)
-        score = (residual.matched * residual.data.conj() * bend).sum((1, 2))
-        information = (residual.sample_information * (data_power * bend.square()).sum(-1)).sum(1)
-        step = (score - (fit.cubic - fit.start.cubic) / _PRIOR_VARIANCE) / (information + 1 / _PRIOR_VARIANCE)
-        return replace(fit, cubic=limited(fit.cubic + controls.cubic_step * step, _MAX_CUBIC)), residual
+        cells, (_, lags, count) = self.model.cells, fit.bends.shape
+        with torch.no_grad():
+            drive = self.model.drive(fit, residual.data) * cells.is_data
+            shapes = self.model.shapes(drive, residual.data_variance).flatten(2)
+            gram = (shapes * power(drive).flatten(1)[:, None]) @ shapes.mT
+            taps = (
+                cells.centres(fit.nodes)
+                * (residual.sample_information / residual.tap_power.sum(1).clamp_min(1e-12)).sqrt()[:, None]
+            )
+            copies = torch.stack(
+                [torch.nn.functional.pad(taps, (0, 0, lag, lags - lag)).flatten(1) for lag in range(lags)], 1
+            )
+            channel = copies.conj() @ copies.mT / cells.count
+            prior = gram.new_full((lags, count), _BEND_PRIOR)
+            prior[:, 0], prior[0, 0] = _LATER_CUBIC_PRIOR, _CUBIC_PRIOR
+            precision = prior.flatten() ** -2
+            information = (channel[:, :, None, :, None] * gram[:, None, :, None]).flatten(3).flatten(
+                1, 2
+            ) + precision.diag()
+        products = torch.stack(
+            [delayed(residual.matched.flatten(1), -lag) * drive.flatten(1).conj() for lag in range(lags)], 1
+        )
+        score = torch.view_as_complex((shapes[:, None] @ torch.view_as_real(products)).contiguous()).flatten(1)
+        first = torch.nn.functional.pad((fit.cubic - fit.start.cubic)[:, None], (0, lags * count - 1))
+        step = torch.linalg.solve_ex(information, score - precision * (fit.bends.flatten(1) + first)).result
+        step = step * controls.cubic_step[:, None].clamp_max(1)
+        bends = fit.bends + torch.nn.functional.pad(step[:, 1:], (1, 0)).view_as(fit.bends)
+        return replace(fit, cubic=limited(fit.cubic + step[:, 0], _MAX_CUBIC), bends=bends), residual

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from otsm_torch._compute.batched import power
 from otsm_torch.estimators.cells import Cells
+from otsm_torch.estimators.fit import Fit
 from otsm_torch.estimators.smoothing import taper
 
 _QUIET_SHARE = 0.4  # of the Doppler bins, taken to hold no path. More measures the noise better, and allows less speed.
@@ -34,3 +35,14 @@ def estimate_carrier(cells: Cells, signal: Tensor) -> tuple[Tensor, Tensor]:
     middle = torch.fft.irfft(torch.fft.rfft(spectrum) * torch.fft.rfft(penalty), bins).argmin(1)
     centred = spectrum.gather(1, (torch.arange(bins, device=signal.device) + middle[:, None]) % bins)
     return frequency[middle] * (2 * torch.pi / cells.size), centred
+
+
+@torch.no_grad()
+def mean_shift(cells: Cells, fit: Fit) -> tuple[Tensor, Tensor]:
+    """The fit's whole frequency shift in radians a sample, and the RMS spread of its Dopplers around that."""
+    phase = fit.phase_rad.view(len(fit.phase_rad), cells.count, -1).mean(2)
+    taps = cells.centres(fit.nodes)
+    turn = (taps[..., 1:] * taps[..., :-1].conj()).sum(1)
+    coherence = turn.sum(1).abs() / (power(taps[..., 1:]) + power(taps[..., :-1])).sum((1, 2)).clamp_min(1e-12) * 2
+    shift = turn.sum(1).angle() + phase.diff().mean(1)
+    return fit.carrier_rad + shift / cells.size, (-2 * coherence.clamp(1e-3, 1).log()).sqrt() / cells.size

@@ -11,20 +11,25 @@ from otsm_torch.errors import InputError
 from otsm_torch.settings import FrameFormat
 
 PILOT_FILTER_TAPS = 3  # The amplifier's memory smears the pilot, which drives it hardest, over this many samples.
+SKIRT_LAGS = (-2, -1, 3, 4)  # and leaves a little on these
 NODES = 4  # Within a cell a tap is a cubic through this many Chebyshev nodes.
 
 
 class Cells(nn.Module):
-    """The geometry that the practical receivers share. Signals in cell time are [batch, N + 1, M]."""
+    """The geometry that the practical receivers share. Signals in cell time are [batch, N + 1, M].
+
+    With `spill`, there are that many taps on either side of the channel's, and received signals lie that much later.
+    """
 
     valid: Tensor  # [N + 1, M]: inside the frame
+    sending: Tensor  # [N + 1, M]: the same for the transmitter
     is_data: Tensor  # [N + 1, M]: a data sample is sent here
     data_only: Tensor  # [N + 1, M]: data arrive here, and no echo of the pilot
     time: Tensor  # [N + 1, M]: samples from the middle of the frame
     node_times: Tensor  # [NODES]: in cells from the pilot
     node_weights: Tensor  # [NODES, M]
 
-    def __init__(self, frame: FrameFormat) -> None:
+    def __init__(self, frame: FrameFormat, spill: int = 0) -> None:
         super().__init__()
         reach = frame.max_delay
         if (
@@ -43,9 +48,11 @@ class Cells(nn.Module):
                 f"A practical receiver needs delay_bins of at least {smallest} and sequency_bins of at least 8. "
                 "Enlarge the frame, or use a receiver that is told the CSI."
             )
-        self.frame = frame
+        self.frame, self.spill = frame, spill
         self.count, self.size, self.pilot = frame.sequency_bins + 1, frame.delay_bins, frame.delay_bins // 2
-        self.lags = reach + 2  # one more than the channel has, for the amplifier's linear memory
+        self.lags = reach + max(
+            2, 1 + 2 * spill
+        )  # at least one more than the channel has, for the amplifier's linear memory
         self.origin = self.pilot + reach + 1  # the index of q = 0
         self.pilot_rows = slice(self.pilot, self.pilot + self.lags + PILOT_FILTER_TAPS - 1)
         self.segment = math.gcd(self.size, 8)  # samples that share one value of the phase track
@@ -60,6 +67,7 @@ class Cells(nn.Module):
             self.data_fill = frame.data_rows / (frame.data_rows + reach)
         buffers = {
             "valid": self.from_samples(torch.ones(1, frame.samples))[0],
+            "sending": self._pad(torch.ones(frame.samples), self.origin - frame.prefix_samples),
             "is_data": is_data,
             "data_only": data_only.view_as(is_data),
             "time": (torch.arange(len(flat), dtype=torch.float32) - len(flat) / 2).view_as(is_data),
@@ -69,15 +77,20 @@ class Cells(nn.Module):
         for name, value in buffers.items():
             self.register_buffer(name, value.float(), persistent=False)
 
+    @staticmethod
+    def holds(frame: FrameFormat, spill: int) -> bool:
+        """Whether a cell has room for the pilot's echoes with this many taps on either side."""
+        return frame.delay_bins >= 2 * (frame.max_delay + 2 * spill + PILOT_FILTER_TAPS)
+
     def _pad(self, flat: Tensor, before: int) -> Tensor:
         after = self.count * self.size - before - flat.shape[-1]
         return nn.functional.pad(flat, (before, after)).unflatten(-1, (self.count, self.size))
 
     def from_samples(self, samples: Tensor) -> Tensor:
-        return self._pad(samples, self.origin - self.frame.prefix_samples)
+        return self._pad(samples, self.origin - self.frame.prefix_samples + self.spill)
 
     def to_samples(self, cells: Tensor) -> Tensor:
-        start = self.origin - self.frame.prefix_samples
+        start = self.origin - self.frame.prefix_samples + self.spill
         return cells.flatten(-2)[..., start : start + self.frame.samples]
 
     def place(self, data: Tensor) -> Tensor:

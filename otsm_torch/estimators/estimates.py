@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import mean_power, power
+from otsm_torch._compute.batched import delayed, mean_power, phasor, power
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.errors import InputError, suggest
 from otsm_torch.estimators.cells import PILOT_FILTER_TAPS
@@ -82,6 +82,17 @@ def true_pilot_filter(link: Link, state: LinkState) -> Tensor:
         values.amplifier.linear_part(values.drive_power)[0],
     )
     return divide_filters(*(torch.nn.functional.pad(f, (0, PILOT_FILTER_TAPS - f.shape[1])) for f in filters))
+
+
+def measured_pilot_filter(link: Link, state: LinkState, sent: Tensor, pilots: Tensor) -> Tensor:
+    """The same by correlation, through the paper's transmitter and its stages, for frames and their pilots alone."""
+    out, turn = link.transmit(sent, state), phasor(-state.tx_phase_rad)
+
+    def response(part: Tensor) -> Tensor:
+        lags = [torch.linalg.vecdot(delayed(part * turn, lag), out) for lag in range(PILOT_FILTER_TAPS)]
+        return torch.stack(lags, 1) / power(part).sum(1, keepdim=True)
+
+    return divide_filters(response(pilots), response(sent - pilots))
 
 
 @pinned

@@ -8,6 +8,12 @@ from torch import Tensor
 from otsm_torch._compute.batched import power
 
 FIT_FEATURES = 28
+AMPLIFIER_LAGS = 3
+KNOTS = (0.8, 1.4, 2.0, 2.6, 3.2, 3.8)  # amplitudes, over the data's RMS, at which the amplifier's gain may bend
+
+
+def _nothing() -> Tensor:
+    return torch.zeros(0, dtype=torch.complex64)
 
 
 @dataclass(frozen=True)
@@ -97,6 +103,9 @@ class Fit:
         noise_variance: Of noise and model error in y, `[batch]`.
         features: What the policy saw in the latest update, `[batch, 28]`.
         values: Those of further estimators, by name, each with the batch first.
+        bends: The amplifier's further terms: for each of three lags a cubic, and a bend at each of six amplitudes,
+            `[batch, 3, 7]`, complex. The first entry is 0, as `cubic` holds it.
+        skirt: The pilot's further taps, at the lags -2, -1, 3 and 4, `[batch, 4]`, complex.
     """
 
     samples: Tensor
@@ -114,3 +123,5 @@ class Fit:
     noise_variance: Tensor
     features: Tensor
     values: dict[str, Tensor] = field(default_factory=dict)
+    bends: Tensor = field(default_factory=_nothing)
+    skirt: Tensor = field(default_factory=_nothing)

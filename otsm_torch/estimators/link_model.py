@@ -1,5 +1,6 @@
 """The model of the link that the compensating receivers fit to each frame."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 import torch
@@ -7,13 +8,14 @@ from torch import Tensor, nn
 
 from otsm_torch._compute.batched import delayed, phasor, power
 from otsm_torch._compute.pinning import pinned
-from otsm_torch.estimators.cells import NODES, Cells
-from otsm_torch.estimators.fit import FIT_FEATURES, Fit, FrontEnd, Start
+from otsm_torch.estimators.cells import NODES, SKIRT_LAGS, Cells
+from otsm_torch.estimators.fit import AMPLIFIER_LAGS, FIT_FEATURES, KNOTS, Fit, FrontEnd, Start
 from otsm_torch.estimators.residual import Residual
 from otsm_torch.impairments.timing_offset import TimingOffset
 from otsm_torch.link.channel import apply_taps
 from otsm_torch.settings import FrameFormat
 
+_KNOT_WIDTH = 0.2  # in amplitude: a third of the knots' spacing, so that the steps blend
 _INVERSE_RIDGE = 1e-4  # Larger leaves more of the timing offset in; smaller raises the noise at the band edge.
 _DEFAULT_PHASE_VARIANCE = 6e-4  # rad^2 a sample, about 2 deg^2: assumed until the data give an estimate
 # The measured interference is held between this share of the decoder's variance and this much over it.
@@ -43,6 +45,7 @@ class LinkModel(nn.Module):
     Attributes:
         cells: That geometry, with `from_samples` and `to_samples`.
         terms: Further estimators, whose `undo` and `distort` are part of the model.
+        distortions: From u `[batch, time]` and its variance `[batch]`, each gives what is added to v, or None.
 
     Example:
         >>> model = LinkModel(FrameFormat())
@@ -51,11 +54,12 @@ class LinkModel(nn.Module):
         torch.Size([2, 65, 64])
     """
 
-    def __init__(self, frame: FrameFormat) -> None:
+    def __init__(self, frame: FrameFormat, spill: int = 0) -> None:
         super().__init__()
-        self.cells = Cells(frame)
+        self.cells = Cells(frame, spill)
         self.timing_offset = TimingOffset()
         self.terms: list[Term] = []
+        self.distortions: list[Callable[[Tensor, Tensor], Tensor | None]] = []
 
     def first_fit(
         self,
@@ -87,6 +91,8 @@ class LinkModel(nn.Module):
             noise_variance=start.noise_variance,
             features=zero.real.new_zeros(len(samples), FIT_FEATURES),
             values=values,
+            bends=zero.new_zeros(len(samples), AMPLIFIER_LAGS, 1 + len(KNOTS)),
+            skirt=zero.new_zeros(len(samples), len(SKIRT_LAGS)),
         )
 
     def residual(self, fit: Fit, data: Tensor | None, variance: Tensor) -> Residual:
@@ -95,7 +101,7 @@ class LinkModel(nn.Module):
         known = torch.zeros_like(fit.signal) if data is None else cells.place(data)
         taps, tap_power = cells.from_nodes(fit.nodes), power(cells.centres(fit.nodes.detach()))
         gain = tap_power.sum(1).mean(1).clamp_min(1e-6) * cells.data_fill
-        predicted = self.predict(taps, self.transmitted(fit, known, variance))
+        predicted = self.predict(taps, self.transmitted(fit, known, variance, data is not None))
         derotation = self.derotation(fit.phase_rad)
         error = fit.signal * derotation - predicted
         with torch.no_grad():
@@ -151,24 +157,51 @@ class LinkModel(nn.Module):
         """What takes the tracked phase off the signal."""
         return phasor(self.cells.ramp(-phase_rad))
 
-    def pilots(self, fit: Fit) -> Tensor:
-        """The amplifier's answer to each pilot, less its answer to the DC alone, [batch, N + 1, 3]."""
+    def driven_pilots(self, fit: Fit) -> Tensor:
+        """Each pilot as it enters its filter, [batch, N + 1, 1]."""
         amplitude = self.cells.frame.pilot_amplitude
         drive = 1 + fit.tx_image + fit.tx_dc / amplitude
         # The slope of a soft limiter is the fourth power of its gain: a compressed pilot keeps its size.
         slope = power(fit.pilot_filter[:, :1].detach()).square().clamp_max(1)
-        answer = (amplitude * drive * power(drive).clamp_min(1e-4) ** ((slope - 1) / 2))[..., None]
-        return answer * fit.pilot_filter[:, None] - nn.functional.pad(fit.tx_dc[..., None], (0, 2))
+        return (amplitude * drive * power(drive).clamp_min(1e-4) ** ((slope - 1) / 2))[..., None]
 
-    def transmitted(self, fit: Fit, data: Tensor, variance: Tensor) -> Tensor:
+    def pilots(self, fit: Fit) -> Tensor:
+        """The amplifier's answer to each pilot, less its answer to the DC alone, [batch, N + 1, 3]."""
+        return self.driven_pilots(fit) * fit.pilot_filter[:, None] - nn.functional.pad(fit.tx_dc[..., None], (0, 2))
+
+    def drive(self, fit: Fit, data: Tensor) -> Tensor:
+        """u, the amplifier's input without the pilots, for data samples in cell time."""
+        return torch.addcmul(data + self.cells.ramp(fit.tx_dc), fit.tx_image[..., None], data.conj())
+
+    def shapes(self, drive: Tensor, variance: Tensor) -> Tensor:
+        """The distortion's gains b_j(|u|), `[batch, 7, N + 1, M]`: a cubic's, and a smooth step at each knot."""
+        level, is_data = power(drive), self.cells.is_data
+        spread = variance[:, None, None] * is_data
+        steps = torch.sigmoid(
+            ((level + spread / 2 + 1e-6).sqrt()[:, None] - level.new_tensor(KNOTS)[:, None, None]) / _KNOT_WIDTH
+        )
+        share = (level * is_data).flatten(1).detach()
+        linear = steps.flatten(2) @ (share / share.sum(1, keepdim=True).clamp_min(1e-9))[..., None]
+        return torch.cat([(level + 2 * spread - 2)[:, None], steps - linear[..., None]], 1)
+
+    def transmitted(self, fit: Fit, data: Tensor, variance: Tensor, has_data: bool = True) -> Tensor:
         """The mean of v in cell time, for data samples in cell time that are known up to `variance`, [batch]."""
-        cells = self.cells
-        mixed = torch.addcmul(data + cells.ramp(fit.tx_dc), fit.tx_image[..., None], data.conj())
+        cells, mixed = self.cells, self.drive(fit, data)
         bend = power(mixed) + (2 * variance[:, None, None] * cells.is_data - 2)
         sent = mixed + fit.cubic[:, None, None] * (mixed * bend) + cells.at_pilots(self.pilots(fit))
+        if fit.skirt.numel():
+            rows = torch.tensor(SKIRT_LAGS, device=sent.device) + cells.pilot
+            sent = sent.index_add(2, rows % cells.size, self.driven_pilots(fit) * fit.skirt[:, None])
+        if has_data and fit.bends.numel():
+            gains = torch.view_as_real(fit.bends).mT @ self.shapes(mixed.detach(), variance).flatten(2)[:, None]
+            for lag, gain in enumerate(gains.unbind(1)):
+                sent = sent + delayed(torch.complex(*gain.unbind(1)) * mixed.flatten(1), lag).view_as(sent)
+        for distortion in self.distortions:
+            if (added := distortion(mixed.detach().flatten(1), variance)) is not None:
+                sent = sent + added.view_as(sent)
         for term in self.terms:
             sent = term.distort(fit.values, sent)
-        return sent * cells.valid
+        return sent * cells.sending
 
     def predict(self, taps: Tensor, transmitted: Tensor) -> Tensor:
         """Through taps [batch, lags, N + 1, M]."""

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from otsm_torch.estimators.fit import Fit, Statistics
 from otsm_torch.estimators.residual import Residual
 
-_STEEPEST_FALL = 0.3  # in one round. Lower reaches a high SNR sooner, and lets an overconfident decoder mislead it.
+_STEP_RANGE = (0.2, 4)  # in one round. Wider reaches a high SNR sooner, and lets an overconfident decoder mislead it.
 
 
 def pilot_row_noise(statistics: Statistics, echoes: slice) -> Tensor:
@@ -16,17 +16,14 @@ def pilot_row_noise(statistics: Statistics, echoes: slice) -> Tensor:
 
 
 class NoiseEstimator(nn.Module):
-    """Moves the variance n towards mean |e|^2 - v G, by the share n^2 / (n^2 + (v G / 2)^2).
+    """Shares the residual's power out as the model expects it: n' = n mean |e|^2 / (n + v G).
 
-    v G is the power of the unknown part of the data. While it is large the measurement is a small difference of
-    large numbers, and counts for little.
+    v G is the power of the unknown part of the data. A variance n that is too high makes the decoder too modest, so
+    that v is overstated, and n falls.
     """
 
     @torch.no_grad()
     def forward(self, fit: Fit, residual: Residual) -> Tensor:
         """The new variance, `[batch]`."""
         before, unknown = fit.noise_variance, residual.data_variance * residual.gain
-        least = _STEEPEST_FALL * torch.minimum(before, residual.error_power)
-        measured = torch.maximum(residual.error_power - unknown, least)
-        share = before.square() / (before.square() + unknown.square() / 4)
-        return torch.lerp(before, measured, share).clamp_min(1e-6)
+        return (before * (residual.error_power / (before + unknown)).clamp(*_STEP_RANGE)).clamp_min(1e-6)

@@ -73,5 +73,19 @@ class Policy(nn.Module):
         return classical
 
     def estimates(self, context: Tensor, features: Tensor, classical: Estimates, sample_rate_hz: float) -> Estimates:
-        """What the receiver reports."""
+        """What the receiver should report. It moves each measurement towards this as far as that is unsure."""
         return classical
+
+    def standard_errors(
+        self, context: Tensor, features: Tensor, measured: Estimates, errors: Estimates, sample_rate_hz: float
+    ) -> Estimates:
+        """Of what the receiver reports, from the `errors` of the measurements."""
+        return errors
+
+    def front_end(self, samples: Tensor) -> Tensor:
+        """Samples `[batch, time]`, at their own scale, without any fault of the receiver that the policy knows."""
+        return samples
+
+    def distortion(self, drive: Tensor, variance: Tensor) -> Tensor | None:
+        """What a fault of the transmitter that the policy knows adds to the amplifier's input `[batch, time]`."""
+        return None

@@ -51,7 +51,9 @@ class TapEstimator(Estimator):
             pilot_filter, taps, evidence = self.pilot_filter(fit, taps, evidence, residual.data_variance, controls)
             fit = replace(fit, pilot_filter=pilot_filter)
         observed, variance = evidence.observe(taps, controls.data_weight, controls.tap_step)
-        if residual.has_data:
+        if residual.has_data and self.model.cells.spill:  # Wide taps take up any timing offset themselves.
+            fit = replace(fit, signal=self.model.signal(fit))
+        elif residual.has_data:
             timing, explained = self.timing(fit, taps, evidence, controls)
             observed, fit = observed - explained, replace(fit, front_end=replace(fit.front_end, timing=timing))
             fit = replace(fit, signal=self.model.signal(fit))

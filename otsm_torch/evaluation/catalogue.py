@@ -22,8 +22,10 @@ from otsm_torch.detectors import Detector
 from otsm_torch.errors import InputError, check_choice, suggest
 from otsm_torch.evaluation.plan import Case
 from otsm_torch.learning import Model, MultiTaskModel, Weights
+from otsm_torch.learning.weights import SHIPPED, SHIPPED_CNN
+from otsm_torch.models import CnnModel
 from otsm_torch.receivers import HwicReceiver, InformedReceiver, KnownCsiReceiver, Receiver
-from otsm_torch.receivers.table import ANALYTICAL, ENTRIES, KINDS, LEARNED, SPARE_COLOURS, SPARE_MARKERS, Entry
+from otsm_torch.receivers.table import ANALYTICAL, ENTRIES, KINDS, LEARNED, PLAIN, SPARE_COLOURS, SPARE_MARKERS, Entry
 from otsm_torch.settings import ChannelModel, FrameFormat
 
 _PARTS = (Detector, Receiver, InformedReceiver)
@@ -51,7 +53,8 @@ class Definition:
         if isinstance(value, Mapping):
             return Definition._of_settings(dict(value))
         if isinstance(value, str) and value in RUNNABLE:
-            return Definition.learned() if value == LEARNED else Definition(KINDS[value])
+            shipped = {LEARNED: SHIPPED, PLAIN: SHIPPED_CNN}
+            return Definition.learned(shipped[value]) if value in shipped else Definition(KINDS[value])
         if (
             isinstance(value, str)
             and value not in ("latest", "shipped")
@@ -91,7 +94,7 @@ class Definition:
     def built_in_name(self) -> str | None:
         """That of the built-in receiver of this very class."""
         if isinstance(self.source, Model):
-            return LEARNED if type(self.source) is MultiTaskModel else None
+            return {MultiTaskModel: LEARNED, CnnModel: PLAIN}.get(type(self.source))
         return next((name for name in RUNNABLE if KINDS[name] in (self.source, type(self.source))), None)
 
     @property

@@ -15,6 +15,7 @@ from otsm_torch._files import save_figure
 from otsm_torch.coding.source import FrameSource
 from otsm_torch.errors import InputError
 from otsm_torch.estimators.estimates import errors_of, true_labels
+from otsm_torch.estimators.standard_errors import NORMAL_QUANTILE
 from otsm_torch.evaluation.catalogue import CONSTANT_GUESS, Catalogue, evaluating
 from otsm_torch.evaluation.curves import Row
 from otsm_torch.evaluation.labels import axis_label
@@ -22,12 +23,22 @@ from otsm_torch.evaluation.plan import Case
 from otsm_torch.evaluation.plots import AXIS_LABELS, STYLE, look_of
 from otsm_torch.evaluation.results import write_csv
 from otsm_torch.learning.stream import FrameStream, Ranges
+from otsm_torch.receivers import HwicReceiver
 from otsm_torch.receivers.table import Entry
 from otsm_torch.settings import check_batch
 
-_COLUMNS = ("quantity", "estimator", "ebn0_db", "frames", "rms_error", "median_error")
+_COLUMNS = ("quantity", "estimator", "ebn0_db", "frames", "rms_error", "median_error", "coverage")
 _PRIOR_FRAMES = 2048
+_Named = dict[str, Tensor]
 _CONSTANT = Entry("Always the prior's mean", "samples", "#999999", "x")
+
+
+def _with_spreads(part: object, estimate: Callable[[Tensor], _Named], samples: Tensor) -> tuple[_Named, _Named]:
+    """The estimates, and the standard errors of those that have one."""
+    if type(part) is not HwicReceiver:
+        return estimate(samples), {}
+    analysis = part.analyse(samples)
+    return vars(analysis.estimates) | analysis.others, vars(analysis.standard_errors)
 
 
 def estimation_errors(
@@ -57,18 +68,22 @@ def estimation_errors(
     with evaluating(*(module.to(device) for module, _ in estimators.values())):
         for done, ebn0_db in enumerate(case.ebn0_db):
             errors: dict[str, dict[str, list[Tensor]]] = {n: defaultdict(list) for n in (*estimators, CONSTANT_GUESS)}
+            covered: dict[tuple[str, str], list[Tensor]] = defaultdict(list)
             labels = []
             for start in range(0, frames, batch_size):
                 received, truth = draw("evaluation", start, frames, ebn0_db)
                 labels.append(truth)
-                for name, (_, estimate) in estimators.items():
-                    if not (found := errors_of(name, estimate(received.clone()), truth)):
+                for name, (part, estimate) in estimators.items():
+                    values, spreads = _with_spreads(part, estimate, received.clone())
+                    if not (found := errors_of(name, values, truth)):
                         raise InputError(
                             f"{name} estimates no impairment that has a label. Use receivers such as classical_hwic "
                             "and mtl_hwic, or give yours a method estimate_impairments."
                         )
                     for quantity, error in found.items():
                         errors[name][quantity].append(error)
+                        if quantity in spreads:
+                            covered[name, quantity].append(error.abs() <= NORMAL_QUANTILE * spreads[quantity])
                 progress((done + start / frames) / len(case.ebn0_db), f"{ebn0_db:g} dB")
             prior = [draw("prior", k, _PRIOR_FRAMES, ebn0_db)[1] for k in range(0, _PRIOR_FRAMES, batch_size)]
             for quantity in dict.fromkeys(quantity for name in estimators for quantity in errors[name]):
@@ -78,7 +93,9 @@ def estimation_errors(
                 for quantity, parts in quantities.items():
                     error = torch.cat(parts)
                     sizes = float(error.square().mean().sqrt()), float(error.abs().median())
-                    rows.append(dict(zip(_COLUMNS, (quantity, name, ebn0_db, frames, *sizes))))
+                    inside = covered.get((name, quantity))
+                    coverage = float(torch.cat(inside).float().mean()) if inside else None
+                    rows.append(dict(zip(_COLUMNS, (quantity, name, ebn0_db, frames, *sizes, coverage))))
     return rows
 
 

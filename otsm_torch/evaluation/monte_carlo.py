@@ -2,12 +2,12 @@
 
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import torch
@@ -25,13 +25,15 @@ from otsm_torch.evaluation.counts import Counts
 from otsm_torch.evaluation.plan import Case, Plan
 from otsm_torch.evaluation.results import RESULTS_NAME, Key, Results, plan_difference
 from otsm_torch.learning import Model, Weights
+from otsm_torch.link.analogue import RECORDED
 from otsm_torch.link.link import file_digests
-from otsm_torch.receivers import InformedReceiver, Receiver
+from otsm_torch.receivers import Calibration, HwicReceiver, InformedReceiver, Receiver, calibrate_link
 from otsm_torch.receivers.receiver import run_receiver
 from otsm_torch.receivers.table import ANALYTICAL, ENTRIES, LEARNED
 from otsm_torch.settings import check_batch, warn_no_effect
 
 _SAVE_SECONDS = 2.0
+_FIT = "fit"
 
 
 def _clock() -> float:
@@ -69,6 +71,20 @@ def _warn_overlap(case: Case) -> None:
             f"{frame.zero_rows} guard_rows. What leaks into the next block is not modelled, and may set a floor.",
             stacklevel=1,
         )
+
+
+def _takes_calibration(receiver: object) -> TypeGuard[HwicReceiver]:
+    return type(receiver) is HwicReceiver and receiver.calibration is None
+
+
+def _calibration_inputs(case: Case, receivers: Iterable[object]) -> dict[str, str]:
+    if not any(map(_takes_calibration, receivers)):
+        warn_no_effect("calibration", "without mtl_hwic or classical_hwic among the receivers")
+    if case.calibration in (None, _FIT):
+        return {}
+    calibration = Calibration.load(str(case.calibration))
+    calibration.check_oversampling(RECORDED if case.scenario.analogue else 1)
+    return {str(case.calibration): calibration.digest}
 
 
 @pinned
@@ -110,7 +126,7 @@ class Evaluation:
         self.results = Results(plan, shard=plain(shard), shards=plain(shards))
         self._catalogue = catalogue = Catalogue(define, plan.receiver_settings, weights, model)
         self._batch_size, self._device = batch_size, device
-        self._parts = lru_cache(1)(self._build)
+        self._parts = lru_cache(1)(self._calibrated)
         inputs: dict[str, str] = {}
         knows: dict[str, str] = {}
         for index, case in enumerate(plan.cases):
@@ -119,14 +135,19 @@ class Evaluation:
                 check_choice("A receiver", name, (*catalogue.own, *ENTRIES))
             _warn_overlap(case)
             inputs |= file_digests(case.channel, case.scenario)
-            for name, receiver in self._parts(index)[1].items():
+            receivers = self._build(index)[1]
+            if case.calibration is not None:
+                inputs |= _calibration_inputs(case, receivers.values())
+            for name, receiver in receivers.items():
                 definition = catalogue[name]
                 definition.warn_outside(case)
                 knows[name] = receiver.knows
                 if name in catalogue.own:
                     inputs.setdefault(f"define.{name}", definition.identity(receiver))
-                elif name == LEARNED:
-                    inputs["weights"] = state_digest(definition.source.state_dict())
+                elif definition.weights is not None or name == LEARNED:
+                    inputs["weights" if name == LEARNED else f"weights.{name}"] = state_digest(
+                        definition.source.state_dict()
+                    )
         if LEARNED not in knows and (weights is not None or model is not None):
             warn_no_effect("weights" if model is None else "model", f"without {LEARNED} among the receivers")
         self.results.plan = replace(plan, inputs=plan.inputs | inputs)
@@ -138,6 +159,19 @@ class Evaluation:
         source = FrameSource(case.frame, case.channel, case.scenario, seed=plan.seed, device=device, stages=case.stages)
         names = (name for name in case.receivers if name not in ANALYTICAL)
         return source, {name: self._catalogue[name].build(case.frame, case.channel).to(device) for name in names}
+
+    def _calibrated(self, index: int) -> tuple[FrameSource, dict[str, Receiver | InformedReceiver]]:
+        (source, receivers), plan = self._build(index), self.results.plan
+        case = plan.cases[index]
+        for name, receiver in receivers.items():
+            if case.calibration is not None and _takes_calibration(receiver):
+                calibration: Calibration | str = case.calibration
+                if calibration == _FIT:
+                    easy = receiver.with_settings(replace(case.frame, qam=4, code_rate="1/2", constellation=None))
+                    link = case.scenario, case.channel
+                    calibration = calibrate_link(easy.to(self._device), *link, stages=case.stages, seed=plan.seed)
+                receivers[name] = receiver.with_settings(calibration=calibration).to(self._device)
+        return source, receivers
 
     @contextmanager
     def _claim(self, folder: Path) -> Iterator[None]:

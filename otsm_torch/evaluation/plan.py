@@ -35,6 +35,8 @@ class Case:
         sweep_value: Its value in this case.
         stages: Further impairments, as `Stages` or a dict with the keys "tx" and "rx".
         axis: What plots show the points as: "ebn0_db" or "esn0_db".
+        calibration: For the compensating receivers: the path of a file, or "fit" for each to calibrate itself first,
+            on other frames of this link.
     """
 
     frame: FrameFormat
@@ -48,10 +50,13 @@ class Case:
     sweep_value: float | str = ""
     stages: Stages = field(default_factory=Stages)
     axis: str = "ebn0_db"
+    calibration: str | None = None
 
     def __post_init__(self) -> None:
         make_plain(self)
         object.__setattr__(self, "stages", Stages.of(self.stages))
+        if not isinstance(self.calibration, str | None) or self.calibration == "":
+            raise InputError(f"calibration is {self.calibration!r:.60}; set it to a file of otsm calibrate, or to fit.")
         check_choice("axis", self.axis, AXES)
         check_numbers("ebn0_db", self.ebn0_db, *EBN0_RANGE_DB, MAX_POINTS)
         if not isinstance(self.receivers, tuple) or {type(name) for name in self.receivers} != {str}:

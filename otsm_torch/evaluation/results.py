@@ -21,6 +21,7 @@ from otsm_torch.receivers.table import ANALYTICAL, ENTRIES, Entry
 
 Key = tuple[int, str, float]  # a case's index, a receiver and an Eb/N0
 RESULTS_NAME = "results.json"
+BENCHMARK = Path(__file__).with_name("benchmark")  # the counts of experiment=benchmark
 MAX_SHARDS = 100_000
 _RATES = ("ber", "ber_low", "ber_high", "blocks", "block_errors", "bler", "bler_low", "bler_high")
 COLUMNS = (

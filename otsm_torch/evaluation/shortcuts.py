@@ -54,6 +54,7 @@ def evaluate(
     waveform: str | None = None,
     channel: ChannelModel | str | Path | None = None,
     stages: _Stages = None,
+    calibration: str | Path | None = None,
     frames: int | None = None,
     failed_frames: int = Plan.failed_frames,
     max_frames: int = Plan.max_frames,
@@ -77,6 +78,7 @@ def evaluate(
         waveform: Changes its waveform.
         channel: A `ChannelModel`, or the path of a file of paths.
         stages: Further impairments, such as `{"rx": [Limiter(2)]}`.
+        calibration: For the compensating receivers: a file, or "fit" for each to calibrate itself on other frames.
         frames: A fixed count for each point. Without it the next three decide.
         failed_frames: A point ends at the frame that makes this many failures.
         max_frames: The most frames of a point.
@@ -93,7 +95,7 @@ def evaluate(
         [('one sweep', 4), ('theirs', 4)]
     """
     case, define = _case(receivers, ebn0_db, frame, channel, scenario, stages, esn0_db, qam=qam, waveform=waveform)
-    plan = Plan((case,), seed, frames, failed_frames, max_frames, stop_below)
+    plan = Plan((replace(case, calibration=plain(calibration)),), seed, frames, failed_frames, max_frames, stop_below)
     for name in ("failed_frames", "max_frames", "stop_below"):
         if frames is not None and getattr(plan, name) != getattr(Plan, name):
             warn_no_effect(name, "beside frames")
@@ -126,7 +128,8 @@ def evaluate_estimates(
 
     Returns:
         A row for each `quantity`, `estimator` and `ebn0_db`, with the `rms_error` and the `median_error` in the
-        quantity's unit. The estimator "prior_mean" always guesses the mean.
+        quantity's unit. For the compensating receivers, `coverage` is the share of the errors that lie within their
+        95 % intervals. The estimator "prior_mean" always guesses the mean.
 
     Example:
         >>> rows = evaluate_estimates("classical_hwic", ebn0_db=20, frames=4)

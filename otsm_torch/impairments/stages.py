@@ -109,6 +109,10 @@ class Stages:
     def __bool__(self) -> bool:
         return bool(self.tx or self.rx)
 
+    def without(self, end: str) -> "Stages":
+        """The same modules, but for those at the end "tx" or "rx"."""
+        return Stages(**{e: [m for place, m in self.modules.items() if place.startswith(e)] for e in ENDS if e != end})
+
     def to(self, device: torch.device | str) -> "Stages":
         """Move the modules, in place."""
         for module in self.modules.values():

@@ -62,6 +62,12 @@ class TrainingModule(lightning.LightningModule):
         scheduler = torch.optim.lr_scheduler.LambdaLR(optimiser, schedule)
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
 
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """The built-in model has gained parameters since version 1. They come last, and start with no history."""
+        if checkpoint["otsm_torch"]["version"] == 1:
+            for optimiser in checkpoint["optimizer_states"]:
+                optimiser["param_groups"][0]["params"] = list(range(len(list(self.parameters()))))
+
     def _losses(self, batch: Batch) -> tuple[dict[str, Tensor], Tensor]:
         losses = self.model.losses(batch)
         if not (isinstance(losses, Mapping) and losses) or not all(

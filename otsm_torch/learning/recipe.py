@@ -5,8 +5,8 @@ from typing import Any
 
 from otsm_torch.errors import check_number, make_plain
 from otsm_torch.impairments.stages import Stages
-from otsm_torch.learning.stream import Ranges
-from otsm_torch.settings import SCENARIOS, ChannelModel, FrameFormat, Scenario, check_batch
+from otsm_torch.learning.stream import FAR_BACKOFF_DB, FAR_IQ_PHASE_REACH, FAR_REACH, Ranges
+from otsm_torch.settings import PRESETS, SCENARIOS, ChannelModel, FrameFormat, Scenario, check_batch
 
 BUILT_IN = ("otsm_torch.learning.MultiTaskModel", "otsm_torch.models.MultiTaskModel")  # one class
 
@@ -71,15 +71,25 @@ class Recipe:
     ) -> list[str]:
         """The settings of a link that lie beyond what this recipe trains on."""
         trained, reach = self.scenario, self.ranges.reach + 1e-9
+        far = bool(self.ranges.far_frames)
+        reach *= FAR_REACH if far else 1
+        if scenario.analogue and not trained.analogue and self.ranges.analogue_batches:
+            trained = PRESETS["cheap"]
         rates = frame.sample_rate_hz / frame.delay_bins, self.frame.sample_rate_hz / self.frame.delay_bins
         sized = ("iq_gain_db", "iq_phase_deg", "iq_skew", "dc_db", "phase_noise_deg2")
         names = [*(f"{end}_{name}" for end in ("tx", "rx") for name in sized), "timing_offset", "clock_error_ppm"]
-        beyond = {name: abs(getattr(scenario, name)) > reach * abs(getattr(trained, name)) for name in names}
+        further = dict.fromkeys(("tx_iq_phase_deg", "rx_iq_phase_deg") * far, reach * FAR_IQ_PHASE_REACH / FAR_REACH)
+        further["timing_offset"] = self.ranges.reach + 1e-9
+        beyond = {
+            name: abs(getattr(scenario, name)) > further.get(name, reach) * abs(getattr(trained, name))
+            for name in names
+        }
         fastest = self.channel.max_doppler_hz * max(self.ranges.speed_factors) + 1e-6
         nonlinear = scenario.amplifier != "linear"
         beyond |= {
             "cfo_hz": abs(scenario.cfo_hz) / rates[0] > reach * abs(trained.cfo_hz) / rates[1],
-            "pa_backoff_db": nonlinear and scenario.pa_backoff_db < trained.pa_backoff_db - 1.2,
+            "pa_backoff_db": nonlinear
+            and scenario.pa_backoff_db < trained.pa_backoff_db - (FAR_BACKOFF_DB if far else 1.2),
             "analogue": scenario.analogue and not trained.analogue,
             "pa_kind": scenario.amplifier in ("rapp", "saleh") and trained.amplifier != scenario.amplifier,
             "pa_order": scenario.amplifier == "polynomial" and scenario.pa_order > trained.pa_order,

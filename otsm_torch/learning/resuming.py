@@ -7,8 +7,10 @@ from typing import Any
 
 from otsm_torch._files import first_difference, stamp
 from otsm_torch.errors import InputError
-from otsm_torch.learning.recipe import Recipe
+from otsm_torch.learning.recipe import BUILT_IN, Recipe
 from otsm_torch.learning.weights import CHECKPOINT_NAME, WEIGHTS_NAME, Weights, find_checkpoint, read_checkpoint
+
+_NEWER_RANGES = ("far_frames", "plain_channels", "analogue_batches")
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,11 @@ class RunIdentity:
         saved = read_checkpoint(path)["otsm_torch"] if path.name != WEIGHTS_NAME else self.header()
         if saved["version"] == 1:  # It has no digests, and may leave the model unstated.
             model = self.recipe.model if theirs.model == Recipe().model else theirs.model
-            theirs = replace(theirs, inputs=self.recipe.inputs, model=model)
+            # The recipe of mtl_hwic has since gained rounds and ranges, and the run goes on with those.
+            if model.get("_target_") in BUILT_IN and "rounds" in model.keys() & self.recipe.model.keys():
+                model = model | {"rounds": self.recipe.model["rounds"]}
+            ranges = replace(theirs.ranges, **{name: getattr(self.recipe.ranges, name) for name in _NEWER_RANGES})
+            theirs = replace(theirs, inputs=self.recipe.inputs, model=model, ranges=ranges)
         stored = theirs.to_dict() | {"ranks": saved.get("ranks"), "the model's code": saved.get("design", self.design)}
         wanted = self.recipe.to_dict() | {"ranks": self.ranks, "the model's code": self.design}
         free = dict.fromkeys(("max_steps", "the model's code") if asked_for else ())

@@ -11,14 +11,16 @@ from torch import Tensor, nn
 from otsm_torch._compute.randomness import FrameRandom
 from otsm_torch.coding.source import FrameSource
 from otsm_torch.errors import check_choice, check_number, check_numbers, make_plain
+from otsm_torch.estimators.timing import MAX_TIMING
 from otsm_torch.impairments.amplifier import AmplifierValues, soft_limiter_shape
 from otsm_torch.impairments.mixer import MixerValues
 from otsm_torch.impairments.saturation import Saturation
 from otsm_torch.impairments.stages import Stages
 from otsm_torch.link.state import AnalogueEnd, AnalogueValues, Impairments, amplifier_values
 from otsm_torch.models.model import THRESHOLD_DB, Batch
-from otsm_torch.settings import QAM_ORDERS, ChannelModel, FrameFormat, Scenario
+from otsm_torch.settings import PRESETS, QAM_ORDERS, ChannelModel, FrameFormat, Scenario
 
+FAR_REACH, FAR_IQ_PHASE_REACH, FAR_BACKOFF_DB = 2, 3, 6.0
 _AMPLIFIER_CURVES = 48
 _AMPLIFIER_GRADES = 4
 _BACKOFF_SPAN_DB = 12.0  # from no severity to the scenario's, as over scenarios 1 to 4
@@ -34,6 +36,10 @@ class Ranges:
         speed_factors: Each batch takes one of these factors on the speed.
         other_amplifiers: The share of frames with another AM/AM, AM/PM and memory.
         spilling_channels: The share of batches whose sinc is not cut off at 0 and l_max.
+        far_frames: The share of frames whose impairments go twice as far, and whose IQ phase three times. The timing
+            offset stays under half a sample, and the back-off falls by 6 dB at most.
+        plain_channels: The share of batches on a channel of one to three close paths, half of them static.
+        analogue_batches: The share of batches on the analogue link, with the hardware of "cheap" as their scenario.
 
     Example:
         >>> only_the_links_own_speed = Ranges(speed_factors=(1,))
@@ -44,6 +50,9 @@ class Ranges:
     speed_factors: tuple[float, ...] = (1, 1, 1, 1, 1, 0.05, 0.25, 0.5, 0.75, 1.25)
     other_amplifiers: float = 0.3
     spilling_channels: float = 0.12
+    far_frames: float = 0.0
+    plain_channels: float = 0.0
+    analogue_batches: float = 0.0
 
     def __post_init__(self) -> None:
         make_plain(self)
@@ -52,8 +61,8 @@ class Ranges:
         check_numbers("ranges.speed_factors", self.speed_factors, 0, 100, 100)
         for qam in self.qams:
             check_choice("ranges.qams", qam, QAM_ORDERS)
-        check_number("ranges.other_amplifiers", self.other_amplifiers, 0, 1)
-        check_number("ranges.spilling_channels", self.spilling_channels, 0, 1)
+        for name in ("other_amplifiers", "spilling_channels", "far_frames", "plain_channels", "analogue_batches"):
+            check_number(f"ranges.{name}", getattr(self, name), 0, 1)
 
 
 class FrameStream:
@@ -75,8 +84,8 @@ class FrameStream:
         self._sources: dict[tuple[FrameFormat, ChannelModel, torch.device], FrameSource] = {}
 
     def source(self, choices: Sequence[float], device: torch.device | str = "cpu") -> FrameSource:
-        """The link that three uniform numbers choose: its QAM order, its speed, and whether its sinc spills."""
-        ranges, (qam, speed, spill) = self.ranges, choices
+        """The link that uniform numbers choose: its QAM order and speed, and whether its channel spills or is plain."""
+        ranges, (qam, speed, spill, *plain) = self.ranges, choices
         order = ranges.qams[int(qam * len(ranges.qams))]
         frame = self.frame if self.frame.constellation else replace(self.frame, qam=order)
         moves = "speed_kmh" not in self.channel.idle()
@@ -86,6 +95,11 @@ class FrameStream:
             * (ranges.speed_factors[int(speed * len(ranges.speed_factors))] if moves else 1),
             spill_taps=max(self.channel.spill_taps, 2 * (spill < ranges.spilling_channels)),
         )
+        if plain and plain[0] < ranges.plain_channels and moves:
+            paths, static = divmod(int(6 * plain[0] / ranges.plain_channels), 2)
+            delays_ns = tuple(min(frame.max_delay, 0.7 * k) * 1e9 / frame.sample_rate_hz for k in range(paths + 1))
+            close = ChannelModel("equal", "profile", paths + 1, delays_ns=delays_ns, carrier_hz=channel.carrier_hz)
+            channel = replace(close, speed_kmh=0 if static else channel.speed_kmh, spill_taps=channel.spill_taps)
         key = (frame, channel, torch.device(device))
         if key not in self._sources:
             self._sources[key] = FrameSource(frame, channel, self.scenario, device=device, stages=self.stages)
@@ -93,7 +107,13 @@ class FrameStream:
 
     def batch(self, step: int, count: int, rank: int = 0, device: torch.device | str = "cpu") -> Batch:
         random = FrameRandom(self.seed, f"{self.stream}/{rank}/{step}", 0, count)
-        return self.draw(random, self.source(random.uniform("batch", 3)[0].tolist(), device))
+        *choices, link = random.uniform("batch", 5)[0].tolist()
+        stream = self._on_analogue if link < self.ranges.analogue_batches and not self.scenario.analogue else self
+        return stream.draw(random, stream.source(choices, device))
+
+    @cached_property
+    def _on_analogue(self) -> "FrameStream":
+        return FrameStream(self.frame, self.channel, PRESETS["cheap"], self.ranges, self.seed, self.stream, self.stages)
 
     @torch.no_grad()
     def draw(self, random: FrameRandom, source: FrameSource, esn0_db: tuple[float, float] | None = None) -> Batch:
@@ -111,20 +131,28 @@ class FrameStream:
         kind, common, free = draws[:, :1], draws[:, 1:2], draws[:, 2:]
         severity = torch.where(kind < 0.5, (common * 1.15).clamp_max(1) * (0.85 + 0.15 * free), free)
         severity = severity * self.ranges.reach * (kind > 0.06)
+        far = random.uniform("far", 1) < self.ranges.far_frames
+        severity = torch.where(far, FAR_REACH * severity, severity)
         signed = severity * (2 * random.bits("signs", 11).double() - 1)
         turns = torch.exp(2j * torch.pi * random.uniform("dc", 2))
 
         def mixer(limit: MixerValues, first: int, turn: Tensor) -> MixerValues:
             gain, phase, dc, _ = signed[:, first : first + 4].unbind(1)
+            phase = torch.where(far[:, 0], phase * (FAR_IQ_PHASE_REACH / FAR_REACH), phase)
             walk = limit.phase_noise_deg2 * severity[:, first + 3] ** 1.5
             return MixerValues(limit.iq_gain_db * gain, limit.iq_phase_deg * phase, limit.dc * dc * turn, walk)
 
+        timing, most = (
+            limits.timing_offset * signed[:, 9],
+            max(self.ranges.reach, 1 + FAR_BACKOFF_DB / _BACKOFF_SPAN_DB),
+        )
+        timing = torch.where(far[:, 0] & (timing.abs() > MAX_TIMING), timing / FAR_REACH, timing)
         return Impairments(
             mixer(limits.tx, 0, turns[:, 0]),
-            self._amplifiers(severity[:, 10], random),
+            self._amplifiers(torch.where(far[:, 0], severity[:, 10].clamp_max(most), severity[:, 10]), random),
             mixer(limits.rx, 4, turns[:, 1]),
             limits.cfo_hz * signed[:, 8],
-            (limits.timing_offset * signed[:, 9]).clamp(-1, 1),
+            timing.clamp(-1, 1),
             torch.zeros_like(kind[:, 0]),
             limits.analogue and self._analogue(limits.analogue, severity, random),
         )

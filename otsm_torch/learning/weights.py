@@ -20,6 +20,7 @@ from otsm_torch._identity import snake_case, state_digest
 from otsm_torch.errors import InputError
 from otsm_torch.impairments.stages import Stages
 from otsm_torch.learning.recipe import BUILT_IN, Recipe
+from otsm_torch.models.cnn import CnnModel
 from otsm_torch.models.model import Model
 from otsm_torch.models.multitask import MultiTaskModel
 from otsm_torch.receivers.hwic import HwicReceiver
@@ -27,6 +28,8 @@ from otsm_torch.receivers.table import LEARNED
 from otsm_torch.settings import ChannelModel, FrameFormat, Scenario
 
 SHIPPED = Path(__file__).with_name("mtl_hwic.safetensors")
+SHIPPED_CNN = SHIPPED.with_name("cnn.safetensors")
+CNN = "otsm_torch.models.CnnModel"
 WEIGHTS_NAME, CHECKPOINT_NAME = "weights.safetensors", "last.ckpt"
 MAX_WEIGHTS_BYTES = 2**31
 _LAYOUT = ("max_delay", "zero_rows", "prefix_samples", "pilot", "pilot_excess_db")
@@ -150,14 +153,14 @@ class Weights:
         """The trained model. A model of the user's own has to be passed in: a file cannot choose a class."""
         settings = dict(self.recipe.model)
         target = settings.pop("_target_", None)
-        if into is None and target not in BUILT_IN:
+        if into is None and target not in (*BUILT_IN, CNN):
             raise InputError(
                 f"{self.path} holds weights for the model {target!r}, and a file may not choose which code runs. "
                 "Name that model yourself, as the model that trained it: model=... beside the checkpoint."
             )
         try:
             with seeded(0):  # Building a model draws its first values.
-                model = MultiTaskModel(**settings) if into is None else into
+                model = (CnnModel if target == CNN else MultiTaskModel)(**settings) if into is None else into
             model.load_state_dict(self.tensors)
         except (RuntimeError, TypeError, AttributeError) as error:
             raise InputError(
@@ -170,6 +173,9 @@ class Weights:
         trained = self.recipe.frame
         if other := [name for name in _LAYOUT if getattr(trained, name) != getattr(frame, name)]:
             keys = ("max_delay", "guard_rows", "prefix", "pilot_excess_db")
+            recipe = (
+                "experiment=cnn" if self.recipe.model.get("_target_") == CNN else "experiment=mtl_hwic init=shipped"
+            )
             changes = " ".join(
                 f"link.{key}={json.dumps(getattr(frame, key))}"
                 for key in keys
@@ -178,7 +184,7 @@ class Weights:
             raise InputError(
                 f"The weights {self.path} are for another frame format: {other[0]} is {getattr(trained, other[0])} "
                 f"there and {getattr(frame, other[0])} here. Train for this one with: "
-                f"python train.py experiment=mtl_hwic init=shipped {changes}"
+                f"python train.py {recipe} {changes}"
             )
 
     def warn_outside(

@@ -1,6 +1,7 @@
 """The networks and their losses."""
 
+from otsm_torch.models.cnn import CnnModel
 from otsm_torch.models.model import Batch, Model
 from otsm_torch.models.multitask import MultiTaskModel
 
-__all__ = ["Batch", "Model", "MultiTaskModel"]
+__all__ = ["Batch", "CnnModel", "Model", "MultiTaskModel"]

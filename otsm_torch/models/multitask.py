@@ -6,16 +6,18 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import map_tensors, power, take
+from otsm_torch._compute.batched import map_tensors, mean_power, power, take
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.coding.source import Frames
 from otsm_torch.errors import check_choice, check_number
-from otsm_torch.estimators.estimates import true_estimates, true_pilot_filter
+from otsm_torch.estimators.estimates import Estimates, measured_pilot_filter, true_estimates, true_pilot_filter
 from otsm_torch.estimators.fit import Fit, Start
+from otsm_torch.estimators.standard_errors import COVERAGE, NORMAL_QUANTILE
 from otsm_torch.link.link import Link
 from otsm_torch.models.model import THRESHOLD_DB, Batch, Model
 from otsm_torch.models.networks import PARTS, TASKS, MultiTaskPolicy, sizes
 from otsm_torch.receivers.hwic import HwicReceiver
+from otsm_torch.receivers.tracker import Tracker
 from otsm_torch.settings import FrameFormat
 
 LOSS_WEIGHTS = {
@@ -25,7 +27,16 @@ LOSS_WEIGHTS = {
     "first_amplifier": 0.5,
     "first_snr": 0.3,
     **dict.fromkeys(TASKS, 0.03),
+    "standard_errors": 0.3,
+    "rx_fault": 4.0,
+    "tx_fault": 4.0,
 }
+_WIDE_SHARES = (
+    0.1,
+    0.6,
+)  # of the steps that train the tracker with wide taps: on the paper's link, and on the analogue
+_FAULT_FLOOR = 1e-4  # of the signal's power: a fault this small no longer matters
+_KNOWN_ROUNDS = 2
 
 
 def _laplace(error: Tensor, variance: Tensor) -> Tensor:
@@ -35,6 +46,24 @@ def _laplace(error: Tensor, variance: Tensor) -> Tensor:
 
 def _log_ratio(estimate: Tensor, truth: Tensor) -> Tensor:
     return nn.functional.smooth_l1_loss(estimate.log(), truth.detach().log(), beta=0.2)
+
+
+def _report_losses(
+    receiver: HwicReceiver, fit: Fit, truth: Estimates, peak: Tensor, reports: bool
+) -> dict[str, Tensor]:
+    """Of each head's estimates, and of the quantile that their standard errors stand for. Wide taps make no report."""
+    if not reports:
+        return dict.fromkeys([*TASKS, "standard_errors"], peak.new_zeros(()))
+    estimates, _, spreads = receiver.report(fit)
+    truth, losses = replace(truth, rx_dc_real=truth.rx_dc_real / peak, rx_dc_imag=truth.rx_dc_imag / peak), {}
+    errors = {name: value - getattr(truth, name) for name, value in vars(estimates).items()}
+    for task, names in TASKS.items():
+        scaled = torch.cat([errors[name] / sizes(name, receiver.frame.sample_rate_hz)[1] for name in names])
+        losses[task] = nn.functional.smooth_l1_loss(scaled, torch.zeros_like(scaled))
+    over = torch.cat(
+        [(errors[name].detach().abs() / (NORMAL_QUANTILE * s) + 1e-3).log() for name, s in vars(spreads).items()]
+    )
+    return losses | {"standard_errors": torch.maximum(COVERAGE * over, (COVERAGE - 1) * over).mean() / (1 - COVERAGE)}
 
 
 @pinned
@@ -96,19 +125,60 @@ class MultiTaskModel(Model):
 
     def losses(self, batch: Batch) -> dict[str, Tensor]:
         frames, link = batch.frames, batch.source.link
-        receiver = self.receiver(link.frame)
-        samples, peak = receiver.normalise(frames.received)
+        receiver, few = self.receiver(link.frame), slice(self.tracked_frames)
+        samples, peak = receiver.prepare(frames.received)
         statistics, start = receiver.tracker.guess(samples)
         unit = power(frames.state.impairments.rx.iq[0]) / (statistics.front_end.scale * peak) ** 2
         noise = frames.state.noise_variance * unit
-        losses = self._first_losses(start, frames, link, noise)
-        few = slice(self.tracked_frames)
-        fit = receiver.tracker.begin(samples[few], take(statistics, few), take(start, few))
-        return losses | self._tracking_losses(receiver, fit, take(frames, few), link, noise[few], peak[few])
+        losses = self._first_losses(start, batch, noise)
+        wide = torch.rand((), dtype=torch.float32, device="cpu") < _WIDE_SHARES[bool(frames.state.impairments.analogue)]
+        tracker = (wide and receiver.wide_tracker) or receiver.tracker
+        fit = tracker.begin(samples[few], take(statistics, few), take(start, few))
+        tracked, fit = self._tracking_losses(receiver, tracker, fit, take(frames, few), link, noise[few], peak[few])
+        losses |= tracked | _report_losses(
+            receiver, fit, true_estimates(link, take(frames.state, few)), peak[few], not wide
+        )
+        if link.stages.rx:
+            losses["rx_fault"] = self._rx_fault_loss(take(frames, slice(2 * self.tracked_frames)), batch)
+        if link.stages.tx:
+            losses["tx_fault"] = self._tx_fault_loss(tracker, fit, frames.data[few])
+        return losses
+
+    def _rx_fault_loss(self, frames: Frames, batch: Batch) -> Tensor:
+        """The frames go through the link again, with and without the Rx stages, and with the same noise."""
+        link, sent = batch.source.link, batch.source.modem.framer.assemble(frames.data)
+        noise = torch.randn_like(frames.received if frames.recording is None else frames.recording)
+        bare = Link(link.frame, link.channel_model, link.stages.without("rx"))
+        with torch.no_grad():
+            faulty, wanted = (each(sent, frames.state, noise) for each in (link, bare))
+        found = self.policy.rx_fault(faulty)
+        gain = torch.linalg.vecdot(found, wanted).detach() / power(found.detach()).sum(1)  # Any receiver undoes a gain.
+        harmless = 0.1 * frames.state.noise_variance + _FAULT_FLOOR
+        return (mean_power(gain[:, None] * found - wanted) / harmless).log1p().mean()
+
+    def _tx_fault_loss(self, tracker: Tracker, fit: Fit, data: Tensor) -> Tensor:
+        """What is left once the link has been fitted to the true data. That works before any frame decodes."""
+        known, fit = torch.full_like(fit.noise_variance, _FAULT_FLOOR), map_tensors(fit, Tensor.detach)
+        with torch.no_grad():
+            for _ in range(_KNOWN_ROUNDS):
+                fit = tracker.linearise(tracker.update(fit, data, known), data, known)[0]
+        self.policy.learning_tx_fault = True
+        try:
+            residual = tracker.model.residual(fit, data, known)
+        finally:
+            self.policy.learning_tx_fault = False
+        return (tracker.cells.data_power(residual.error) / residual.gain + _FAULT_FLOOR).log().mean()
 
     @staticmethod
-    def _first_losses(start: Start, frames: Frames, link: Link, noise: Tensor) -> dict[str, Tensor]:
-        truth = true_pilot_filter(link, frames.state)
+    def _first_losses(start: Start, batch: Batch, noise: Tensor) -> dict[str, Tensor]:
+        frames, link, framer = batch.frames, batch.source.link, batch.source.modem.framer
+        if link.stages.tx and not frames.state.impairments.analogue:
+            with torch.no_grad():
+                truth = measured_pilot_filter(
+                    link, frames.state, framer.assemble(frames.data), framer.assemble(0 * frames.data)
+                )
+        else:
+            truth = true_pilot_filter(link, frames.state)
         miss = (power(start.pilot_filter - truth).sum(1) / power(truth).sum(1) + 1e-4).sqrt().mean()
         turn = (start.pilot_filter[:, 0].detach() * truth[:, 0].conj()).angle()
         values = frames.state.impairments
@@ -122,17 +192,24 @@ class MultiTaskModel(Model):
         }
 
     def _tracking_losses(
-        self, receiver: HwicReceiver, fit: Fit, frames: Frames, link: Link, noise: Tensor, peak: Tensor
-    ) -> dict[str, Tensor]:
+        self,
+        receiver: HwicReceiver,
+        tracker: Tracker,
+        fit: Fit,
+        frames: Frames,
+        link: Link,
+        noise: Tensor,
+        peak: Tensor,
+    ) -> tuple[dict[str, Tensor], Fit]:
         """Each round's model is judged on the frame without its noise: fitting the noise then earns nothing."""
-        tracker, turbo, frame = receiver.tracker, receiver.turbo, link.frame
+        turbo, frame = receiver.turbo, link.frame
         cells, model = tracker.cells, tracker.model
-        clean = link(receiver.modem.framer.assemble(frames.data), frames.state) / peak[:, None]
+        clean = self.policy.front_end(link(receiver.modem.framer.assemble(frames.data), frames.state)) / peak[:, None]
         data, belief = cells.place(frames.data), turbo.blank(clean)
         harmless = 0.1 * 10 ** (-THRESHOLD_DB[frame.qam] / 10)  # an error this small no longer costs blocks
         misfits, variances = [], []
         for index in range(self.rounds):
-            fit, linearised = receiver.linearise(fit, belief, index)
+            fit, linearised = receiver.linearise(fit, belief, index, tracker)
             signal = model.signal(replace(fit, samples=clean)) * model.derotation(fit.phase_rad)
             sent = model.transmitted(fit, data, torch.zeros_like(noise))
             error = cells.data_power(signal - model.predict(cells.from_nodes(fit.nodes), sent))
@@ -142,10 +219,4 @@ class MultiTaskModel(Model):
                 belief = turbo.belief(turbo.round(linearised, belief))
                 start = replace(map_tensors(fit.start, Tensor.detach), context=fit.start.context)
                 fit = replace(map_tensors(fit, Tensor.detach), start=start)
-        losses = {"fit": torch.stack(misfits).mean(), "noise": torch.stack(variances).mean()}
-        estimates, truth = receiver.estimates(fit), true_estimates(link, frames.state)
-        truth = replace(truth, rx_dc_real=truth.rx_dc_real / peak, rx_dc_imag=truth.rx_dc_imag / peak)
-        for task, names in TASKS.items():
-            errors = [(getattr(estimates, n) - getattr(truth, n)) / sizes(n, frame.sample_rate_hz)[1] for n in names]
-            losses[task] = nn.functional.smooth_l1_loss(torch.cat(errors), torch.zeros_like(torch.cat(errors)))
-        return losses
+        return {"fit": torch.stack(misfits).mean(), "noise": torch.stack(variances).mean()}, fit

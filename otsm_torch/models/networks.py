@@ -5,15 +5,18 @@ from collections.abc import Sequence
 from dataclasses import fields
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from otsm_torch._compute.randomness import seeded
 from otsm_torch.estimators.estimates import Estimates
 from otsm_torch.estimators.fit import FIT_FEATURES, Start, Statistics
 from otsm_torch.estimators.policy import CONTROLS, Controls, Policy
 from otsm_torch.estimators.smoothing import blur
 from otsm_torch.estimators.timing import TIMING_GRID, timing_grid
+from otsm_torch.models.faults import RxFaultNet, TxFaultNet
 from otsm_torch.models.features import FEATURES, frame_features
 
 # The estimates of each task.
@@ -44,6 +47,7 @@ _SIZES = {
     "pa_rotation_deg": (10.0, 1.0),
     "snr_db": (15.0, 0.7),
 }
+_SINCE_VERSION_2 = ("errors.", "rx_fault.", "tx_fault.")
 _CONTEXT = 32  # what each head takes from the trunk
 _FIRST_GUESS_OUTPUTS = {"timing": TIMING_GRID + 1, "amplifier": 9, "snr": 1}
 _Linear, _LayerNorm = partial(nn.Linear, dtype=torch.float32), partial(nn.LayerNorm, dtype=torch.float32)
@@ -124,6 +128,14 @@ class _SpectrumNet(nn.Module):
         return _factor(self.exit(nn.functional.silu(mixed))[..., 0], 6.0)
 
 
+def _complete_version_1(policy: nn.Module, tensors: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    later = {name: value for name, value in policy.state_dict().items() if name.startswith(_SINCE_VERSION_2)}
+    if not any(prefix + name in tensors for name in later):
+        with seeded(0):
+            fresh = MultiTaskPolicy(1, True, ()).state_dict()
+        tensors.update({prefix + name: fresh[name] for name in later})
+
+
 class MultiTaskPolicy(Policy):
     """Corrects the classical policy. Any of `PARTS` can be left classical, and each task can have its own trunk."""
 
@@ -142,6 +154,11 @@ class MultiTaskPolicy(Policy):
         self.steering = _head(_CONTEXT + FIT_FEATURES, 64, 64, CONTROLS)
         self.noise = _head(_CONTEXT + FIT_FEATURES + 4, 64, 64, 1)
         self.doppler = _SpectrumNet()
+        # Version 1 weights end here. What follows starts at zero, and then changes nothing.
+        self.errors = _head(_CONTEXT + FIT_FEATURES + 2 * len(_SIZES), 64, 64, len(_SIZES))
+        self.rx_fault, self.tx_fault = RxFaultNet(), TxFaultNet()
+        self.learning_tx_fault = False
+        self.register_load_state_dict_pre_hook(_complete_version_1)
         self.register_buffer("grid", timing_grid(), persistent=False)
 
     def _context(self, context: Tensor, owner: str) -> Tensor:
@@ -207,3 +224,23 @@ class MultiTaskPolicy(Policy):
         for name in ("phase_noise_deg2", "tx_dc_ratio", "tx_image_ratio"):
             values[name] = values[name].abs()
         return Estimates(**values)
+
+    def standard_errors(
+        self, context: Tensor, features: Tensor, measured: Estimates, errors: Estimates, sample_rate_hz: float
+    ) -> Estimates:
+        ranges, typical = (
+            torch.tensor([sizes(name, sample_rate_hz) for name in _SIZES], dtype=torch.float32).to(features).T
+        )
+        values, spreads = (torch.stack([getattr(each, name) for name in _SIZES], 1) for each in (measured, errors))
+        seen = [
+            self._condition(context, features).detach(),
+            (values / ranges).abs().asinh(),
+            (spreads / typical).log().clamp(-6, 6),
+        ]
+        return Estimates(**dict(zip(_SIZES, (spreads * _factor(self.errors(torch.cat(seen, 1)), 4.0)).unbind(1))))
+
+    def front_end(self, samples: Tensor) -> Tensor:
+        return samples if self.rx_fault.idle else self.rx_fault(samples.to(torch.complex64)).detach()
+
+    def distortion(self, drive: Tensor, variance: Tensor) -> Tensor | None:
+        return None if self.tx_fault.idle and not self.learning_tx_fault else self.tx_fault(drive)

@@ -5,16 +5,17 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from otsm_torch._compute.pinning import pinned
 from otsm_torch._files import file_crc, save_figure, scratch_for, write_stamped
-from otsm_torch.errors import InputError
+from otsm_torch.errors import InputError, check_choice
 from otsm_torch.formats.reading import Recording
 from otsm_torch.learning.panels import constellations
 from otsm_torch.radio.demodulate import Arrival, Demodulator, oversampling_of
-from otsm_torch.receivers import Receiver
+from otsm_torch.receivers import Calibration, Receiver
 from otsm_torch.settings import FrameFormat
 
 _MAX_CLOCK_ERROR = 1e-3  # A frame further than this from its place belongs to another burst.
@@ -33,7 +34,8 @@ class Report:
         frames_of_other_files: These were left out.
         recording_cut_off: Whether the recording ends before the file does.
         clock_error_ppm: How much faster the receiver's clock runs, or None with too few frames.
-        measurements: The median of each of `Estimates`, and `evm_percent`.
+        measurements: The median of each of `Estimates`, and `evm_percent`, without any calibration.
+        calibration: If `receive` calibrated itself: the fields of its `CalibrationReport`, and the `frames_recovered`.
     """
 
     output: str
@@ -45,6 +47,7 @@ class Report:
     recording_cut_off: bool
     clock_error_ppm: float | None
     measurements: dict[str, float]
+    calibration: dict[str, Any] | None = None
 
 
 class _Clock:
@@ -76,18 +79,24 @@ def receive(
     frame: FrameFormat,
     receiver_for: Callable[[FrameFormat], Receiver],
     oversampling: int | None = None,
+    calibration: Calibration | str | Path | None = None,
+    self_calibrate: bool = True,
 ) -> Report:
     """Write the first file that the recording holds, with NAME.report.json and NAME.constellation.png beside it.
 
-    `output` is written only if every byte has arrived and the whole file's CRC holds.
+    `output` is written only if every byte has arrived and the whole file's CRC holds. Frames that a `calibration`
+    loses are tried without it. If any are still lost, a compensating receiver calibrates itself on those that decoded,
+    and tries them again.
     """
+    check_choice("self_calibrate", self_calibrate, (True, False))
     if (output := Path(output)).is_dir():
         raise InputError(f"{output} is a folder. Name a file as the output.")
-    frames = Demodulator(recording, frame, receiver_for, oversampling_of(recording, frame, oversampling))
+    given = None if calibration is None else Calibration.load(calibration)
+    frames = Demodulator(recording, frame, receiver_for, oversampling_of(recording, frame, oversampling), given)
     clock, first, foreign = _Clock(frames.period), None, 0
     with scratch_for(output) as scratch:
         with scratch.open("wb") as file:
-            for arrival in frames:
+            for arrival in frames.arrivals(self_calibrate=self_calibrate):
                 packet = arrival.packet
                 if first is None:
                     first, missing = arrival, np.ones(-(-packet.file_bytes // arrival.payload_bytes), bool)
@@ -114,6 +123,7 @@ def receive(
     cut_off = bool(missing[-1]) and first.start + (len(missing) - first.packet.sequence - 0.5) * frames.period > len(
         recording
     )
+    own = frames.own_calibration
     report = Report(
         str(output),
         size,
@@ -124,6 +134,7 @@ def receive(
         cut_off,
         clock.error_ppm(),
         frames.measurements(),
+        None if own is None else asdict(own.report) | {"frames_recovered": frames.recovered},
     )
     write_stamped(output.with_name(f"{output.name}.report.json"), "report", asdict(report))
     if frames.example is not None:

@@ -45,9 +45,9 @@ class Cut:
     """A frame with some slack on both sides, and what was taken off it before the receiver sees it."""
 
     symbols: Array
-    start: int  # of the frame, in the recording's samples
-    front_end: FrontEnd | None
-    carrier: float
+    burst: Burst
+    instant: int  # how many samples later than its preamble says the frame was sampled
+    front_end: FrontEnd | None  # If there is one, the burst's carrier went too.
 
     def frame(self, shift: int) -> Array:
         return self.symbols[SLACK + shift : shift - SLACK]
@@ -143,17 +143,29 @@ class Synchroniser:
                 return Burst(place + (int(delay) - _SEARCH) * step, float(frequencies[near][carrier]), qam)
         return None
 
-    def cut(self, burst: Burst) -> Cut:
-        """Through the front end that simulated frames pass too, once a large carrier offset is gone."""
-        frame, step, sampler = self.cells.frame, self.oversampling, self._sampler
-        start = burst.start + PREAMBLE * step
-        samples, front_end, carrier = self._read(start, frame.samples, LEAD), None, 0.0
-        if abs(burst.carrier) * frame.delay_bins > _TRACKABLE_CARRIER:
-            # The Rx DC and image stand still while the signal turns, so they must go before the carrier does.
-            is_data = self.cells.to_samples(self.cells.data_only).repeat_interleave(step).double()
-            front_end, carrier = blind_front_end(samples[:, LEAD * step : -LEAD * step], is_data), burst.carrier
-            turn = np.exp(-2j * np.pi * carrier / step * np.arange(samples.shape[1]))
-            samples = front_end.unmix(samples) * front_end.scale * torch.from_numpy(turn)
-        filtered = sampler.pulse.matched(samples)
-        instant = sampler.instant(filtered)
-        return Cut(sampler.symbols(filtered, instant, SLACK)[0].numpy(), start + int(instant), front_end, carrier)
+    def window(self, burst: Burst) -> torch.Tensor:
+        """A frame's samples with the margins that the front end needs, [1, time]."""
+        return self._read(burst.start + PREAMBLE * self.oversampling, self.cells.frame.samples, LEAD)
+
+    def _stilled(self, samples: torch.Tensor, burst: Burst) -> tuple[torch.Tensor, FrontEnd | None]:
+        """Without a carrier offset that is too large for the receiver."""
+        step = self.oversampling
+        if abs(burst.carrier) * self.cells.frame.delay_bins <= _TRACKABLE_CARRIER:
+            return samples, None
+        # The Rx DC and image stand still while the signal turns, so they must go before the carrier does.
+        is_data = self.cells.to_samples(self.cells.data_only).repeat_interleave(step).double()
+        front_end = blind_front_end(samples[:, LEAD * step : -LEAD * step].to(torch.complex128), is_data)
+        turn = torch.from_numpy(np.exp(-2j * np.pi * burst.carrier / step * np.arange(samples.shape[1])))
+        return (front_end.unmix(samples) * front_end.scale * turn).to(samples.dtype), front_end
+
+    def cut(self, burst: Burst, window: torch.Tensor) -> Cut:
+        """Through the front end that simulated frames pass too."""
+        samples, front_end = self._stilled(window, burst)
+        filtered = self._sampler.pulse.matched(samples)
+        instant = self._sampler.instant(filtered)
+        return Cut(self._sampler.symbols(filtered, instant, SLACK)[0].numpy(), burst, int(instant), front_end)
+
+    def sampled(self, windows: torch.Tensor, bursts: list[Burst], instants: torch.Tensor) -> torch.Tensor:
+        """The same for a batch, at given instants."""
+        samples = torch.cat([self._stilled(window[None], burst)[0] for window, burst in zip(windows, bursts)])
+        return self._sampler.symbols(self._sampler.pulse.matched(samples), instants)

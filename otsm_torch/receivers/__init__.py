@@ -1,6 +1,8 @@
 """Receivers: the practical ones, which see only samples, and the yardsticks, which are told some of the truth."""
 
+from otsm_torch.estimators.calibration import Calibration, CalibrationReport
 from otsm_torch.estimators.estimates import Estimates, true_estimates
+from otsm_torch.receivers.calibrating import calibrate_link
 from otsm_torch.receivers.hwic import Analysis, HwicReceiver
 from otsm_torch.receivers.known_csi import KnownCsiReceiver, TrueMlReceiver
 from otsm_torch.receivers.oracle import OracleReceiver
@@ -9,6 +11,8 @@ from otsm_torch.receivers.receiver import InformedReceiver, Receiver, Reception
 
 __all__ = [
     "Analysis",
+    "Calibration",
+    "CalibrationReport",
     "Estimates",
     "HwicReceiver",
     "InformedReceiver",
@@ -18,5 +22,6 @@ __all__ = [
     "Receiver",
     "Reception",
     "TrueMlReceiver",
+    "calibrate_link",
     "true_estimates",
 ]

@@ -3,25 +3,34 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import power
+from otsm_torch._compute.batched import power, take
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.detectors.linearisation import Linearisation
 from otsm_torch.detectors.lmmse import Belief
-from otsm_torch.errors import check_number
+from otsm_torch.estimators.calibration import Calibration
+from otsm_torch.estimators.carrier import mean_shift
+from otsm_torch.estimators.cells import Cells
 from otsm_torch.estimators.estimates import Estimates, iq_from_image
 from otsm_torch.estimators.fit import Fit
 from otsm_torch.estimators.policy import Policy
+from otsm_torch.estimators.standard_errors import error_terms, moved, standard_errors
 from otsm_torch.receivers.receiver import Receiver, Reception
 from otsm_torch.receivers.tracker import EstimatorKind, Tracker
-from otsm_torch.receivers.turbo import Turbo
+from otsm_torch.receivers.turbo import EXTRA_ROUNDS, Turbo
 from otsm_torch.settings import FrameFormat
 
 _ANALYSIS_ROUNDS = 5
+_SPILL = 3  # taps on either side of the channel in the second attempt. A band-limited channel has -40 dB beyond them.
+_SECOND_ROUNDS = 3  # that it gets before it has to show progress
+_OTHER_TIMING = 0.35  # samples, with either sign: where the last attempts start from
+KNOWN = 1e-5  # the variance of data that have been decoded
 
 
 @dataclass(frozen=True)
@@ -36,6 +45,7 @@ class Analysis:
         symbols: Equalised, `[batch, N, D]`.
         decisions: The symbols that the receiver believes were sent, `[batch, N, D]`.
         others: What further estimators report, by name, each `[batch]`.
+        standard_errors: Of the `estimates`. About 95 % of the errors lie within 1.96 of them.
     """
 
     estimates: Estimates
@@ -45,6 +55,7 @@ class Analysis:
     symbols: Tensor
     decisions: Tensor
     others: dict[str, Tensor] = field(default_factory=dict)
+    standard_errors: Estimates | None = None
 
 
 @pinned
@@ -54,8 +65,12 @@ class HwicReceiver(Receiver):
     Args:
         frame: The frame format.
         policy: Supplies priors and step sizes. Without one this is `classical_hwic`.
-        rounds: The most rounds of detection and decoding.
+        rounds: The rounds of detection and decoding that a frame may always have.
         estimators: Subclasses of `Estimator`, for impairments that the link model lacks.
+        extra_rounds: The most rounds more, while a frame makes progress. A frame that still fails is fitted anew with
+            taps on either side of the channel. With 0, neither happens.
+        calibration: Of the two radios, or its file. Its Rx part acts on a recording, so give the frames to
+            `from_recording` first, as evaluation and `receive` do.
 
     Example:
         >>> from otsm_torch import SCENARIOS, ChannelModel
@@ -74,47 +89,100 @@ class HwicReceiver(Receiver):
         policy: Policy | None = None,
         rounds: int = 8,
         estimators: Sequence[EstimatorKind] = (),
+        extra_rounds: int = EXTRA_ROUNDS,
+        calibration: Calibration | str | Path | None = None,
     ) -> None:
         super().__init__(frame)
-        check_number("rounds", rounds, 1, 100, whole=True)
-        self.tracker = Tracker(frame, Policy() if policy is None else policy, estimators)
-        self.turbo: Turbo[Fit] = Turbo(self.modem, rounds)
-        self._settings: dict[str, Any] = {"rounds": rounds, "estimators": tuple(estimators)}
+        policy, wide = Policy() if policy is None else policy, Cells.holds(frame, _SPILL)
+        self.calibration = calibration = None if calibration is None else Calibration.load(calibration)
+        self.tracker = Tracker(frame, policy, estimators, 0, calibration)
+        self.wide_tracker = Tracker(frame, policy, estimators, _SPILL, calibration) if wide else None
+        self.turbo: Turbo[Fit] = Turbo(self.modem, rounds, extra_rounds)
+        self._second: Turbo[Fit] = Turbo(self.modem, min(rounds, _SECOND_ROUNDS), extra_rounds)
+        self._settings: dict[str, Any] = {
+            "rounds": rounds,
+            "estimators": tuple(estimators),
+            "extra_rounds": extra_rounds,
+            "calibration": calibration,
+        }
 
-    def with_settings(self, **settings: Any) -> "HwicReceiver":
-        """A receiver with the same policy, and other `rounds` or `estimators`."""
-        return HwicReceiver(self.frame, self.tracker.policy, **self._settings | settings)
+    def with_settings(self, frame: FrameFormat | None = None, **settings: Any) -> "HwicReceiver":
+        """A receiver with the same policy, and other values of its other arguments."""
+        return HwicReceiver(frame or self.frame, self.tracker.policy, **self._settings | settings)
 
-    def _begin(self, samples: Tensor) -> tuple[Fit, Tensor]:
+    def from_recording(self, recording: Tensor, oversampling: int) -> Tensor:
+        """Through the calibration's Rx part, if there is one, and then through the front end."""
+        if self.calibration is not None:
+            self.calibration.check_oversampling(oversampling)
+            recording = self.calibration.front_end(recording, self.frame.mean_power**0.5)
+        return super().from_recording(recording, oversampling)
+
+    def prepare(self, samples: Tensor) -> tuple[Tensor, Tensor]:
+        """As `normalise`, in single precision and through the policy's front end."""
         scaled, peak = self.normalise(samples)
-        scaled = scaled.to(torch.complex64)
-        return self.tracker.begin(scaled, *self.tracker.guess(scaled)), peak.float()
+        if (corrected := self.tracker.policy.front_end(samples)) is not samples:
+            scaled, peak = self.normalise(corrected)
+        return scaled.to(torch.complex64), peak.float()
 
-    def linearise(self, fit: Fit, belief: Belief, index: int) -> tuple[Fit, Linearisation]:
+    def linearise(
+        self, fit: Fit, belief: Belief, index: int, tracker: Tracker | None = None
+    ) -> tuple[Fit, Linearisation]:
         """Update the fit from the belief, unless it is the blank one of round 0."""
+        tracker = tracker or self.tracker
         if index == 0:
-            return self.tracker.linearise(fit, None, belief.variance)
+            return tracker.linearise(fit, None, belief.variance)
         data = self.modem.framer.waveform(belief.mean)
-        return self.tracker.linearise(self.tracker.update(fit, data, belief.variance), data, belief.variance)
+        return tracker.linearise(tracker.update(fit, data, belief.variance), data, belief.variance)
 
     @torch.no_grad()
     def forward(self, samples: Tensor) -> Reception:
-        fit, _ = self._begin(samples)
-        return self.turbo.run(fit, self.turbo.blank(fit.samples), self.linearise)
+        scaled, _ = self.prepare(samples)
+        guess, wide, llrs = self.tracker.guess(scaled), self.wide_tracker, not self.frame.coded
+        outcome = self.turbo.run(self.tracker.begin(scaled, *guess), self.turbo.blank(scaled), self.linearise)
+
+        def again(tracker: Tracker, chosen: Tensor, timing: float) -> None:
+            if len(frames := (chosen & ~outcome.finished).nonzero()[:, 0]):
+                statistics, start = take(guess[0], frames), take(guess[1], frames)
+                start = replace(
+                    start,
+                    timing=torch.full_like(start.timing, timing),
+                    timing_variance=0 * start.timing + _OTHER_TIMING**2,
+                )
+                fit = tracker.begin(scaled[frames], statistics, start)
+                found = self._second.run(fit, self.turbo.blank(fit.samples), partial(self.linearise, tracker=tracker))
+                outcome.improve(frames, found, llrs=llrs)
+
+        if wide is not None and self.turbo.extra_rounds:
+            before = outcome.variance.clone()
+            again(wide, ~outcome.finished, 0.0)
+            # Where wider taps do much better, the first guess of the timing may have been far off.
+            mistimed = outcome.variance < before / 2
+            for timing in (_OTHER_TIMING, -_OTHER_TIMING):
+                again(self.tracker, mistimed, timing)
+        return outcome.reception
 
     @torch.no_grad()
-    def analyse(self, samples: Tensor) -> Analysis:
-        """Go on fitting after the frame is decoded, and report the estimates and the compensated samples."""
-        fit, peak = self._begin(samples)
-        belief = self.turbo.blank(fit.samples)
+    def analyse(self, samples: Tensor, reception: Reception | None = None) -> Analysis:
+        """Go on fitting after the frame is decoded, and report the estimates and the compensated samples.
+
+        A `reception` of the same frames, by any receiver, spares decoding them again.
+        """
+        scaled, peak = self.prepare(samples)
+        fit, belief = self.tracker.begin(scaled, *self.tracker.guess(scaled)), self.turbo.blank(scaled)
+        reception = (reception or self(samples)) if self.frame.coded else None
         for index in range(_ANALYSIS_ROUNDS):
             fit, model = self.linearise(fit, belief, index)
             step = self.turbo.round(model, belief)
             belief = self.turbo.belief(step)
+            if reception is not None:  # A frame that only decodes in many rounds need not take them again.
+                sent, passed = self.modem.symbols(self.modem.encode(reception.bits)), reception.passed.all(1)
+                belief = Belief(
+                    torch.where(passed[:, None, None], sent, belief.mean), belief.variance.masked_fill(passed, KNOWN)
+                )
         tracker, cells = self.tracker, self.tracker.cells
-        estimates, measured = (
+        estimates, measured, errors = (
             replace(found, rx_dc_real=found.rx_dc_real * peak, rx_dc_imag=found.rx_dc_imag * peak)
-            for found in (self.estimates(fit), self.measure(fit))
+            for found in self.report(fit)
         )
         phase = cells.to_samples(cells.ramp(fit.phase_rad))
         turn = phase + fit.carrier_rad[:, None] * cells.to_samples(cells.time)
@@ -122,7 +190,7 @@ class HwicReceiver(Receiver):
         compensated = compensated * torch.polar((peak * fit.front_end.scale)[:, None].expand_as(turn), -turn)
         others = {name: value for each in tracker.estimators for name, value in each.report(fit.values, peak).items()}
         return Analysis(
-            estimates, measured, compensated, phase, step.symbols, self.modem.qam.decide(belief.mean), others
+            estimates, measured, compensated, phase, step.symbols, self.modem.qam.decide(belief.mean), others, errors
         )
 
     def estimate_impairments(self, samples: Tensor) -> dict[str, Tensor]:
@@ -140,7 +208,7 @@ class HwicReceiver(Receiver):
                 front_end.dc.real,
                 front_end.dc.imag,
                 front_end.timing,
-                -fit.carrier_rad * (self.frame.sample_rate_hz / (2 * math.pi)),
+                -mean_shift(self.tracker.cells, fit)[0] * (self.frame.sample_rate_hz / (2 * math.pi)),
                 fit.phase_variance * math.degrees(1) ** 2,
                 power(fit.tx_dc).mean(1).sqrt(),
                 power(fit.tx_image).mean(1).sqrt(),
@@ -151,6 +219,23 @@ class HwicReceiver(Receiver):
 
     def estimates(self, fit: Fit) -> Estimates:
         """The same, as the policy's heads correct it."""
-        return self.tracker.policy.estimates(
-            fit.start.context, fit.features, self.measure(fit), self.frame.sample_rate_hz
-        )
+        return self.report(fit)[0]
+
+    def error_terms(self, fit: Fit, measured: Estimates) -> dict[str, Tensor]:
+        """What the standard errors of the measurements grow with."""
+        frame, cells = self.frame, self.tracker.cells
+        with torch.no_grad():
+            gain = power(cells.centres(fit.nodes)).sum(1).mean(1).clamp_min(1e-6)
+            noise, samples = fit.noise_variance / gain + fit.features[:, 0], frame.sequency_bins * frame.data_rows
+            spread_hz = mean_shift(cells, fit)[1] * (frame.sample_rate_hz / (2 * math.pi))
+            return error_terms(measured, noise, samples, fit.front_end.scale, spread_hz, frame.sample_rate_hz)
+
+    def report(self, fit: Fit) -> tuple[Estimates, Estimates, Estimates]:
+        """The estimates, the measurements behind them, and the estimates' standard errors."""
+        policy, rate_hz, measured = self.tracker.policy, self.frame.sample_rate_hz, self.measure(fit)
+        terms, seen = self.error_terms(fit, measured), (fit.start.context, fit.features)
+        # A head that corrects the carrier offset starts from the middle of the Doppler band.
+        band = replace(measured, cfo_hz=-fit.carrier_rad * (rate_hz / (2 * math.pi)))
+        proposed = policy.estimates(*seen, band, rate_hz)
+        estimates = measured if proposed is band else moved(measured, proposed, terms)
+        return estimates, measured, policy.standard_errors(*seen, measured, standard_errors(terms), rate_hz)

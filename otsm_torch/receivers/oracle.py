@@ -13,14 +13,14 @@ from otsm_torch._compute.pinning import pinned
 from otsm_torch.detectors import BandedChannel
 from otsm_torch.detectors.linearisation import Linearisation
 from otsm_torch.detectors.lmmse import Belief
-from otsm_torch.errors import InputError, check_number
+from otsm_torch.errors import InputError
 from otsm_torch.link.channel import apply_taps
 from otsm_torch.link.state import LinkState
 from otsm_torch.receivers.folding import Cascade
 from otsm_torch.receivers.linearised import NEGLIGIBLE, strong_lags
 from otsm_torch.receivers.linearised_analogue import LinearisedAnalogueLink
 from otsm_torch.receivers.receiver import InformedReceiver, Reception
-from otsm_torch.receivers.turbo import Turbo
+from otsm_torch.receivers.turbo import EXTRA_ROUNDS, Turbo
 from otsm_torch.settings import ChannelModel, FrameFormat, check_guard
 
 
@@ -59,13 +59,14 @@ class OracleReceiver(InformedReceiver):
 
     knows = "all_but_stages"
 
-    def __init__(self, frame: FrameFormat, channel: ChannelModel, rounds: int = 8) -> None:
+    def __init__(
+        self, frame: FrameFormat, channel: ChannelModel, rounds: int = 8, extra_rounds: int = EXTRA_ROUNDS
+    ) -> None:
         super().__init__(frame, channel)
-        check_number("rounds", rounds, 1, 100, whole=True)
         if frame.cyclic:
             raise InputError("The oracle needs guard rows, which cp_ofdm lacks. Use single_tap, or waveform=ofdm.")
         check_guard(frame, self.link.channel_model)
-        self._turbo: Turbo[Any] = Turbo(self.modem, rounds)
+        self._turbo: Turbo[Any] = Turbo(self.modem, rounds, extra_rounds)
 
     @torch.no_grad()
     def forward(self, samples: Tensor, state: LinkState) -> Reception:
@@ -81,14 +82,14 @@ class OracleReceiver(InformedReceiver):
         nonlinear = mean_power(taps) * taps.shape[1] * (distortion + power(beta) * power(memory).sum(1))
         linear = cascade.fold(first, taps.shape[1] + memory.shape[1] - 1)
         known = _Known(state, link.undo_receive(samples, state), taps, linear, nonlinear)
-        return self._turbo.run(known, self._turbo.blank(samples), self._linearise)
+        return self._turbo.run(known, self._turbo.blank(samples), self._linearise).reception
 
     def _on_analogue(self, samples: Tensor, state: LinkState) -> Reception:
         arrived = self.link.undo_receive(samples, state)
         model = LinearisedAnalogueLink(self.link, state, state.paths, undone=True)
         noise = state.noise_variance + model.rounding_power()
         known = _KnownAnalogue(state, arrived, model.direct(), model.nonlinear_power(), noise)
-        return self._turbo.run(known, self._turbo.blank(samples), partial(self._linearise_analogue, model))
+        return self._turbo.run(known, self._turbo.blank(samples), partial(self._linearise_analogue, model)).reception
 
     def _mean_sent(self, transmit: Callable[[Tensor], Tensor], belief: Belief) -> Tensor:
         """Four points on a circle give the transmitter's mean output, exactly so for a cubic amplifier."""

@@ -10,6 +10,8 @@ from otsm_torch._compute.pinning import pinned
 from otsm_torch.coding.modem import Modem
 from otsm_torch.coding.source import Frames
 from otsm_torch.errors import InputError
+from otsm_torch.link.analogue import RECORDED
+from otsm_torch.link.front_end import SymbolSampler
 from otsm_torch.link.link import Link
 from otsm_torch.link.state import LinkState
 from otsm_torch.settings import ChannelModel, FrameFormat
@@ -75,6 +77,11 @@ class Receiver(_Decoding):
         """From complex samples `[batch, frame.samples]`."""
         raise NotImplementedError(f"{type(self).__name__} needs a method forward.")
 
+    def from_recording(self, recording: Tensor, oversampling: int) -> Tensor:
+        """The samples for `forward`, from a simulated link's: `Frames.recording` with an oversampling of 2, or the
+        paper's link's with 1. Write this to work on them before the matched filter."""
+        return recording if oversampling == 1 else SymbolSampler(self.frame, oversampling)(recording)
+
     def estimate_impairments(self, samples: Tensor) -> dict[str, Tensor]:
         """Write this to be scored on estimation: any of the names of `Batch.labels`, each real and `[batch]`."""
         return {}
@@ -124,8 +131,11 @@ class InformedReceiver(_Decoding):
 
 def run_receiver(receiver: Receiver | InformedReceiver, frames: Frames) -> Reception:
     """Give a receiver its own copy of what it may know, so that it cannot change the frames of the others."""
-    told = (frames.received, frames.state) if isinstance(receiver, InformedReceiver) else (frames.received,)
-    reception = receiver(*(map_tensors(part, Tensor.clone) for part in told))
+    if isinstance(receiver, InformedReceiver):
+        reception = receiver(frames.received.clone(), map_tensors(frames.state, Tensor.clone))
+    else:
+        recording, oversampling = (frames.received, 1) if frames.recording is None else (frames.recording, RECORDED)
+        reception = receiver(receiver.from_recording(recording.clone(), oversampling))
     wanted = frames.message.shape, frames.frame_bits.shape
     if not isinstance(reception, Reception) or (reception.bits.shape, reception.llrs.shape) != wanted:
         raise InputError(

@@ -9,6 +9,7 @@ from otsm_torch.receivers.hwic import HwicReceiver
 from otsm_torch.receivers.known_csi import TrueMlReceiver
 from otsm_torch.receivers.oracle import OracleReceiver
 from otsm_torch.receivers.pilot import PilotReceiver
+from otsm_torch.receivers.receiver import Receiver
 
 # For each value of `knows`: how a legend says it, and the line that shows it.
 KNOWLEDGE: dict[str, tuple[str, Any]] = {
@@ -47,6 +48,7 @@ _ROWS: dict[str, tuple[Any, str, str, str]] = {
     "near_ml": (detectors.NearMl, "Near-ML", "#CC79A7", "P"),
     "ml": (detectors.Ml, "ML", "#332288", "*"),
     "pilot": (PilotReceiver, "Pilots, no HWIC", "#009E73", "h"),
+    "cnn": (Receiver, "Plain CNN", "#7A7A00", "v"),  # Its class is a model's, and comes with its weights.
     "classical_hwic": (HwicReceiver, "Classical HWIC", "#0072B2", "s"),
     "mtl_hwic": (HwicReceiver, "Learned HWIC", "#D55E00", "o"),
     "oracle": (OracleReceiver, "Oracle", "#000000", "+"),
@@ -57,6 +59,7 @@ _ROWS: dict[str, tuple[Any, str, str, str]] = {
 KINDS = {name: row[0] for name, row in _ROWS.items()}
 ENTRIES = {name: Entry(label, kind.knows, *look) for name, (kind, label, *look) in _ROWS.items()}
 LEARNED = "mtl_hwic"  # takes its policy from weights
+PLAIN = "cnn"
 ANALYTICAL = ("abep", "abep_printed")  # computed for their class, and not run
 # Those of users' receivers, in turn.
 SPARE_COLOURS = ("#7A4FBF", "#999933", "#44AA99", "#661100", "#EE3377", "#6699CC", "#555555")

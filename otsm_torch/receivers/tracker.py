@@ -17,6 +17,7 @@ from otsm_torch.estimators import (
     NoiseEstimator,
     PhaseEstimator,
     PhaseNoiseEstimator,
+    PilotSkirtEstimator,
     Policy,
     RxMixerEstimator,
     Start,
@@ -24,29 +25,46 @@ from otsm_torch.estimators import (
     TxDcEstimator,
     TxImageEstimator,
 )
+from otsm_torch.estimators.calibration import Calibration
+from otsm_torch.estimators.cells import Cells
 from otsm_torch.estimators.features import fit_features, noise_features
 from otsm_torch.estimators.fit import Statistics
 from otsm_torch.estimators.timing import MAX_TIMING
 from otsm_torch.settings import FrameFormat
 
 EstimatorKind = Callable[[LinkModel], Estimator]
-_ESTIMATORS = (PhaseEstimator, TxDcEstimator, TxImageEstimator, AmplifierEstimator, RxMixerEstimator)
+_ESTIMATORS = (
+    PhaseEstimator,
+    TxDcEstimator,
+    TxImageEstimator,
+    AmplifierEstimator,
+    PilotSkirtEstimator,
+    RxMixerEstimator,
+)
 
 
 class Tracker(nn.Module):
     """Runs the estimators in turn, and the taps' last. A policy supplies their priors and step sizes."""
 
-    def __init__(self, frame: FrameFormat, policy: Policy, further: Sequence[EstimatorKind] = ()) -> None:
+    def __init__(
+        self,
+        frame: FrameFormat,
+        policy: Policy,
+        further: Sequence[EstimatorKind] = (),
+        spill: int = 0,
+        calibration: Calibration | None = None,
+    ) -> None:
         super().__init__()
-        self.policy = policy
-        self.model = LinkModel(frame)
+        self.policy, self.calibration = policy, calibration
+        self.model = LinkModel(frame, spill)
         self.cells = self.model.cells
-        self.acquisition = Acquisition(self.cells)
+        self.acquisition = Acquisition(Cells(frame) if spill else self.cells)
         self.phase_noise, self.noise = PhaseNoiseEstimator(), NoiseEstimator()
         self.taps = TapEstimator(self.model, policy)
         self.estimators = [kind(self.model) for kind in (*_ESTIMATORS, *further)]
         self._registered = nn.ModuleList(self.estimators)
         self.model.terms.extend(self.estimators)
+        self.model.distortions.extend(each.distortion for each in (policy, calibration) if each is not None)
 
     def guess(self, samples: Tensor) -> tuple[Statistics, Start]:
         statistics = self.acquisition(self.model.undo_terms(self.model.initial_values(samples), samples))
@@ -54,8 +72,13 @@ class Tracker(nn.Module):
 
     def begin(self, samples: Tensor, statistics: Statistics, start: Start) -> Fit:
         """A first fit, from the pilots alone."""
+        if self.cells.spill:
+            start = replace(start, timing=torch.zeros_like(start.timing))
+        start = start if self.calibration is None else self.calibration.start(start)
         front_end = replace(statistics.front_end, timing=start.timing.clamp(-MAX_TIMING, MAX_TIMING))
         fit = self.model.first_fit(samples, start, front_end, statistics.carrier_rad)
+        if self.calibration is not None:
+            fit = replace(fit, skirt=fit.skirt + torch.view_as_complex(self.calibration.skirt.detach()))
         return self.update(self.taps.begin(fit, statistics), None, torch.ones_like(start.timing))
 
     def update(self, fit: Fit, data: Tensor | None, variance: Tensor) -> Fit:
@@ -81,4 +104,6 @@ class Tracker(nn.Module):
         channel = BandedChannel.from_time(residual.taps.flatten(2), cells.frame, cells.origin)
         rotation = fit.start.rotation_variance.detach() if data is None else None
         observed = channel.observed(residual.error.flatten(1), cells.frame, cells.origin)
-        return replace(fit, noise_variance=noise), Linearisation(observed, channel, noise.detach(), rotation)
+        return replace(fit, noise_variance=noise), Linearisation(
+            observed, channel, noise.detach(), rotation, residual.gain
+        )

@@ -10,13 +10,22 @@ from torch import Tensor
 from otsm_torch._compute.batched import mean_power, power, real_inner, take
 from otsm_torch.coding.modem import Decoded, Modem
 from otsm_torch.detectors import Lmmse
+from otsm_torch.detectors.coloured import coloured_estimate
 from otsm_torch.detectors.linearisation import Linearisation
 from otsm_torch.detectors.lmmse import Belief
+from otsm_torch.errors import check_number
+from otsm_torch.link import Constellation, Qam
 from otsm_torch.receivers.receiver import Reception
 
 _State = TypeVar("_State")
+EXTRA_ROUNDS = 40
 # Below this variance the symbols of an uncoded frame are as good as decided.
 _SETTLED = 1e-5
+# Above this variance of the belief, the symbols' power is a surer guide to their scale than the fitted gain is.
+_UNSURE_GAIN = 0.3
+_OFFSETS, _OFFSET_PRIOR = 9, 20.0  # trials within a symbol spacing on either side; the log odds against the outermost
+# A frame gets further rounds while its belief's variance has fallen by this factor within so many rounds.
+_PROGRESS, _PATIENCE = 0.98, 3
 # A belief with less variance than this cannot be checked against one frame of symbols.
 _MEASURABLE = 0.05
 # A constellation with a smaller fourth moment is too round to show a turn in it.
@@ -34,6 +43,23 @@ class Round:
     decoded: Decoded
 
 
+@dataclass(frozen=True)
+class Outcome:
+    """The best round of each frame so far."""
+
+    reception: Reception
+    finished: Tensor  # decoded, or on an uncoded link as good as decided
+    variance: Tensor  # of the belief that the round started from
+
+    def improve(self, frames: Tensor, other: "Outcome", allowed: Tensor | bool = True, *, llrs: bool) -> None:
+        """Take over, for these frames, what decodes more words, or as many from a belief that is no worse."""
+        more = other.reception.passed.sum(1) - self.reception.passed[frames].sum(1)
+        better = allowed & ((more > 0) | ((more == 0) & (other.finished | (other.variance <= self.variance[frames]))))
+        for name in ("bits", "passed", *(("llrs",) if llrs else ())):
+            getattr(self.reception, name)[frames[better]] = getattr(other.reception, name)[better]
+        self.finished[frames[better]], self.variance[frames[better]] = other.finished[better], other.variance[better]
+
+
 def _fourth_power_turn(symbols: Tensor, variance: Tensor, prior_variance: Tensor, sign: complex) -> Tensor:
     """The turn that squares up the constellation, shrunk towards none by how noisy its estimate is."""
     fourth = (symbols.square().square() / (1 + variance) ** 4).flatten(1)
@@ -41,6 +67,22 @@ def _fourth_power_turn(symbols: Tensor, variance: Tensor, prior_variance: Tensor
     error = power(fourth).sum(1) / (32 * power(total).clamp_min(1e-20))
     angle = total.angle() / 4 * prior_variance / (prior_variance + error * (1 + 100 * error))
     return torch.polar(torch.ones_like(angle), -angle)[:, None, None]
+
+
+def _column_offsets(qam: Qam | Constellation, symbols: Tensor, variance: Tensor) -> Tensor:
+    """The offset that the symbols of each sequency share, [batch, N, 1]: its posterior mean on a grid.
+
+    An error of the Tx DC's track shifts them together. Without a code, wrong decisions would then confirm the error.
+    """
+    spacing, offsets = 2 * qam.unit, torch.zeros_like(symbols[..., :1])
+    grid = spacing * torch.linspace(-1, 1, _OFFSETS, dtype=variance.dtype, device=variance.device)
+    sharp = variance.mean((1, 2), keepdim=True) < qam.unit**2  # Else the constellation has no grain to go by.
+    for axis in (1, 1j):
+        trials = (symbols - offsets - axis * shift for shift in grid)
+        costs = torch.stack([(power(trial - qam.decide(trial)) / variance).sum(2) for trial in trials], 2)
+        weights = (-costs - _OFFSET_PRIOR * grid.abs() / spacing).softmax(2)
+        offsets = offsets + axis * sharp * (weights @ grid)[..., None]
+    return offsets
 
 
 def _calibrated(belief: Belief, symbols: Tensor) -> Belief:
@@ -59,8 +101,10 @@ def _calibrated(belief: Belief, symbols: Tensor) -> Belief:
 class Turbo(Generic[_State]):
     """Rounds of an LMMSE step and the decoder, or the QAM posterior on an uncoded link, passing extrinsic beliefs."""
 
-    def __init__(self, modem: Modem, rounds: int) -> None:
-        self.modem, self.rounds = modem, rounds
+    def __init__(self, modem: Modem, rounds: int, extra_rounds: int = 0) -> None:
+        check_number("rounds", rounds, 1, 100, whole=True)
+        check_number("extra_rounds", extra_rounds, 0, 1000, whole=True)
+        self.modem, self.rounds, self.extra_rounds = modem, rounds, extra_rounds
         self.lmmse = Lmmse(modem.frame)
 
     def blank(self, like: Tensor) -> Belief:
@@ -69,8 +113,18 @@ class Turbo(Generic[_State]):
 
     @torch.no_grad()
     def round(self, model: Linearisation, belief: Belief) -> Round:
-        symbols, variance = self.lmmse.estimate(model.residual, model.channel, model.noise_variance, belief.variance)
-        symbols = symbols + belief.mean
+        if model.gain is None:
+            symbols, variance = self.lmmse.estimate(
+                model.residual, model.channel, model.noise_variance, belief.variance
+            )
+            symbols = symbols + belief.mean
+        else:
+            symbols, variance = coloured_estimate(model, model.gain, self.lmmse.waveform, belief.variance)
+            symbols = symbols + belief.mean
+            size = ((1 + variance.mean((1, 2))) / mean_power(symbols)).sqrt()
+            symbols = symbols * (1 + (size - 1) * (belief.variance / _UNSURE_GAIN).clamp_max(1))[:, None, None]
+            if not self.modem.frame.coded and self.lmmse.waveform.spreads_over_blocks:
+                symbols = symbols - _column_offsets(self.modem.qam, symbols, variance)
         if model.rotation_variance is not None and abs(moment := self.modem.qam.fourth_moment) > _SQUARE:
             sign = moment.conjugate() / abs(moment)
             symbols = symbols * _fourth_power_turn(symbols, variance, model.rotation_variance, sign)
@@ -88,23 +142,24 @@ class Turbo(Generic[_State]):
         state: _State,
         belief: Belief,
         linearise: Callable[[_State, Belief, int], tuple[_State, Linearisation]],
-    ) -> Reception:
-        """Iterate. A frame leaves as soon as all its codewords pass their parity checks."""
-        active = torch.arange(len(belief.mean), device=belief.mean.device)
-        for index in range(self.rounds):
+    ) -> Outcome:
+        """Iterate. A frame leaves when it is decoded, or when it has had its rounds and makes no more progress."""
+        active, coded = torch.arange(len(belief.mean), device=belief.mean.device), self.modem.frame.coded
+        lowest, waited = belief.variance, torch.zeros_like(active)
+        for index in range(self.rounds + self.extra_rounds):
             state, model = linearise(state, belief, index)
             done = self.round(model, belief)
-            sound = mean_power(done.symbols).isfinite()
-            latest = Reception(done.decoded.bits, done.decoded.passed, done.llrs)
+            sound, decoded = mean_power(done.symbols).isfinite(), done.decoded
+            finished = decoded.passed.all(1) if coded else belief.variance <= _SETTLED
+            latest = Outcome(Reception(decoded.bits, decoded.passed, done.llrs), finished, belief.variance.clone())
             if index == 0:
                 best = latest
             else:
-                # A model can drift, so a later round only counts if it decodes no fewer words.
-                better = sound & (latest.passed.sum(1) >= best.passed[active].sum(1))
-                for name in ("bits", "passed", *(() if self.modem.frame.coded else ("llrs",))):
-                    getattr(best, name)[active[better]] = getattr(latest, name)[better]
-            going = sound & (~latest.passed.all(1) if self.modem.frame.coded else belief.variance > _SETTLED)
-            if index + 1 == self.rounds or not going.any():
+                best.improve(active, latest, sound, llrs=not coded)
+            going = sound & ~finished & ((waited < _PATIENCE) | (index + 1 < self.rounds))
+            if index + 1 == self.rounds + self.extra_rounds or not going.any():
                 break
             active, state, belief = active[going], take(state, going), self.belief(take(done, going))
+            gained = belief.variance < _PROGRESS * lowest[going]
+            lowest, waited = torch.where(gained, belief.variance, lowest[going]), (waited[going] + 1) * ~gained
         return best

@@ -2,12 +2,13 @@
 
 from otsm_torch.amplifiers import AmplifierFit, fit_amplifier
 from otsm_torch.formats import Recording, open_recording, read_samples, write_recording
-from otsm_torch.radio import Report, compensate, impair, receive, transmit
+from otsm_torch.radio import Report, calibrate, compensate, impair, receive, transmit
 
 __all__ = [
     "AmplifierFit",
     "Recording",
     "Report",
+    "calibrate",
     "compensate",
     "fit_amplifier",
     "impair",

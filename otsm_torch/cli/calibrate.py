@@ -1,0 +1,28 @@
+"""`otsm calibrate`."""
+
+from typing import Any
+
+from otsm_torch import radio
+from otsm_torch.cli.building import link_of, path_of
+from otsm_torch.cli.parts import stages_of
+from otsm_torch.cli.radio import receivers_of, recording_of
+from otsm_torch.errors import InputError
+from otsm_torch.receivers import calibrate_link
+from otsm_torch.receivers.calibrating import compensating
+
+
+def run_calibrate(config: dict[str, Any]) -> None:
+    (frame, channel, scenario), output = link_of(config), path_of(config, "output")
+    if output.is_dir():
+        raise InputError(f"{output} is a folder. Name a file, such as output=radio.safetensors.")
+    if config["input"] is None:
+        print(f"There is no input, so the frames are simulated, in the scenario {scenario.name}.")
+        settings = {key: config[key] for key in ("frames", "esn0_db", "seed")}
+        receiver = compensating(receivers_of(config)(frame))
+        found = calibrate_link(receiver, scenario, channel, stages=stages_of(config), **settings)
+    else:
+        found = radio.calibrate(
+            recording_of(config)[0], frame, receivers_of(config), config["oversampling"], config["frames"]
+        )
+    found.save(output)
+    print(f"{found.report}\nWrote {output}. Give it to receive, compensate or evaluate as calibration={output}")

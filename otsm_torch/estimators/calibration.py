@@ -1,0 +1,196 @@
+"""What stays the same about a pair of radios from frame to frame, and its file."""
+
+import json
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+
+from otsm_torch._compute.batched import delayed, power
+from otsm_torch._compute.pinning import pinned
+from otsm_torch._files import atomic, check_file, check_stamp, stamp
+from otsm_torch._identity import state_digest
+from otsm_torch.errors import InputError, check_number
+from otsm_torch.estimators.cells import PILOT_FILTER_TAPS, SKIRT_LAGS
+from otsm_torch.estimators.fit import Start
+from otsm_torch.link.pulse import MAX_OVERSAMPLING, Pulse
+
+MAX_CALIBRATION_BYTES = 2**20
+_KNOTS = (0.4, 0.8, 1.2, 1.6, 2.1, 2.7, 3.5)  # amplitudes over the RMS, where the hidden units start
+_IMAGE_REACH, _CONJUGATE_REACH = 2, 2  # taps on either side: of the Rx filter, in half symbols, and of the sender's
+_ENVELOPE_OVERSAMPLING = 3  # The third-order products then alias to outside the signal's band.
+_PILOT_PHASE_VARIANCE = 0.02**2  # rad^2, once it has been measured
+
+
+def _zeros(*shape: int) -> nn.Parameter:
+    """Complex values, as the real pairs that files and optimisers take."""
+    return nn.Parameter(torch.zeros(*shape, 2, dtype=torch.float32))
+
+
+def _complex(pairs: Tensor, like: Tensor) -> Tensor:
+    return torch.view_as_complex(pairs).to(like.device, like.dtype.to_complex())
+
+
+class EnvelopeNet(nn.Module):
+    """A complex gain as a function of the amplitude: one hidden layer of sigmoids."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.knots = nn.Parameter(torch.tensor(_KNOTS, dtype=torch.float32))
+        self.log_slopes = nn.Parameter((2 / torch.gradient(self.knots.detach())[0]).log())
+        self.weights = _zeros(len(_KNOTS))
+
+    def forward(self, amplitude: Tensor) -> Tensor:
+        knots, slopes, weights = (p.to(amplitude) for p in (self.knots, self.log_slopes.exp(), self.weights))
+        hidden = torch.addcmul(-(knots * slopes)[:, None], amplitude[:, None], slopes[:, None]).sigmoid()
+        return torch.complex(*(weights.T @ hidden).unbind(1))
+
+
+@dataclass(frozen=True)
+class CalibrationReport:
+    """What a calibration was made from, and what it gained.
+
+    Attributes:
+        method: "networks" or "least_squares".
+        frames: How many decoded frames it had, those left out included.
+        held_out_frames: How many of them were left out of the fit.
+        before_db: What the receiver's model left unexplained on those, noise included, over the data's power.
+        after_db: The same with the calibration. If that was no better, the calibration is empty and the two are equal.
+    """
+
+    method: str = "none"
+    frames: int = 0
+    held_out_frames: int = 0
+    before_db: float = 0.0
+    after_db: float = 0.0
+
+    @property
+    def gain_db(self) -> float:
+        """On the frames that were left out."""
+        return self.before_db - self.after_db
+
+    def __str__(self) -> str:
+        left_out = f"On the {self.held_out_frames} of {self.frames} frames that were left out of the fit"
+        if self.gain_db <= 0:
+            return f"{left_out}, a calibration gained nothing, so it is empty."
+        return (
+            f"{left_out}, the calibration gained {self.gain_db:.1f} dB: what the receiver cannot explain fell from "
+            f"{self.before_db:.1f} to {self.after_db:.1f} dB of the data's power."
+        )
+
+
+@pinned
+class Calibration(nn.Module):
+    """The lasting faults of one receiver and one sender. A new one is empty, and changes nothing.
+
+    For the receiver it has a filter on the conjugate and a network on the envelope, which act before the matched
+    filter. For the sender it has a network on the envelope of the pulses, an image, a leak and the pilot's shape.
+
+    Args:
+        oversampling: The samples a symbol of the recordings that it is for.
+
+    Attributes:
+        report: How it was made.
+
+    Example:
+        >>> samples = torch.randn(1, 100, dtype=torch.complex64)
+        >>> torch.equal(Calibration().front_end(samples, level=1.0), samples)
+        True
+    """
+
+    def __init__(self, oversampling: int = 2) -> None:
+        super().__init__()
+        check_number("oversampling", oversampling, 1, MAX_OVERSAMPLING, whole=True)
+        self.oversampling, self.report = oversampling, CalibrationReport()
+        self.rx_image, self.rx_amplifier = _zeros(2 * _IMAGE_REACH + 1), EnvelopeNet()
+        self.tx_image, self.tx_amplifier = _zeros(2 * _CONJUGATE_REACH + 1), EnvelopeNet()
+        self.leak, self.pilot_filter, self.skirt = _zeros(1), _zeros(PILOT_FILTER_TAPS), _zeros(len(SKIRT_LAGS))
+        self._pulse = Pulse(_ENVELOPE_OVERSAMPLING if oversampling > 1 else 1)
+
+    @property
+    def empty(self) -> bool:
+        """Whether it holds nothing."""
+        return not self.pilot_filter.any()
+
+    @property
+    def digest(self) -> str:
+        """Names the values, wherever they are stored."""
+        return state_digest(self.state_dict())
+
+    def front_end(self, samples: Tensor, level: float, dc: Tensor | None = None) -> Tensor:
+        """A recording `[batch, time]` without the receiver's faults, but for its `dc`, which is by default its mean.
+
+        `level` is its RMS, as a mean over many frames.
+        """
+        if self.empty:
+            return samples
+        mean, step = samples.mean(1, keepdim=True) if dc is None else dc, max(1, self.oversampling // 2)
+        out = samples - mean
+        conjugate = out.conj().resolve_conj()
+        for lag, tap in enumerate(_complex(self.rx_image, samples), -_IMAGE_REACH):
+            out = out + tap * delayed(conjugate, lag * step)
+        return mean + out + out * self.rx_amplifier(out.abs() / level)
+
+    def distortion(self, drive: Tensor, variance: Tensor) -> Tensor | None:
+        """What the sender adds to data samples `[batch, time]` that are known up to a variance `[batch]`."""
+        if self.empty:
+            return None
+        added, conjugate = _complex(self.leak, drive), drive.conj().resolve_conj()
+        for lag, tap in enumerate(_complex(self.tx_image, drive), -_CONJUGATE_REACH):
+            added = added + tap * delayed(conjugate, lag)
+        shaped = self._pulse(drive + added)
+        bent = shaped * self.tx_amplifier((power(shaped) + 2 * variance[:, None] + 1e-9).sqrt())
+        bent = self._pulse.matched(bent)[:, :: self._pulse.oversampling]
+        # The linear gain belongs to the channel. A network that could change it would drift against the taps.
+        mixed = drive + added
+        return added + bent - mixed * (torch.linalg.vecdot(mixed, bent) / power(mixed).sum(1).clamp_min(1e-9))[:, None]
+
+    def start(self, guess: Start) -> Start:
+        """A first guess with the pilot as it was measured."""
+        if self.empty:
+            return guess
+        pilot = _complex(self.pilot_filter.detach(), guess.cubic).expand_as(guess.pilot_filter)
+        variance = torch.full_like(guess.rotation_variance, _PILOT_PHASE_VARIANCE)
+        return replace(guess, pilot_filter=pilot, rotation_variance=variance, cubic=torch.zeros_like(guess.cubic))
+
+    def check_oversampling(self, oversampling: int) -> None:
+        """Refuse samples at another rate than it was made for."""
+        if oversampling != self.oversampling:
+            raise InputError(
+                f"The calibration is for {self.oversampling} samples a symbol, and these samples have {oversampling}. "
+                "Calibrate on this link, or on a recording at this rate."
+            )
+
+    def save(self, path: str | Path) -> None:
+        """As safetensors."""
+        header = stamp("calibration") | {"oversampling": self.oversampling, "report": asdict(self.report)}
+        tensors = {name: tensor.cpu().contiguous() for name, tensor in self.state_dict().items()}
+        with atomic(Path(path)) as scratch:
+            scratch.write_bytes(safetensors.torch.save(tensors, {"otsm_torch": json.dumps(header)}))
+
+    @staticmethod
+    def load(path: "str | Path | Calibration") -> "Calibration":
+        """From a file that `save` or `otsm calibrate` wrote."""
+        if isinstance(path, Calibration):
+            return path
+        if not isinstance(path, str | Path):
+            raise InputError(f"calibration is {path!r:.60}; set it to the path of a file that otsm calibrate wrote.")
+        check_file(path := Path(path), MAX_CALIBRATION_BYTES)
+        try:
+            with safetensors.safe_open(path, "pt") as file:
+                header = json.loads((file.metadata() or {}).get("otsm_torch", "null"))
+                check_stamp(header, "calibration", path)
+                found = Calibration(header["oversampling"])
+                found.load_state_dict({name: file.get_tensor(name) for name in file.keys()})  # noqa: SIM118
+            found.report = CalibrationReport(**header["report"])
+            if not all((tensor.abs() < 50).all() for tensor in found.parameters()):
+                raise ValueError("its values are out of range")
+        except InputError:
+            raise
+        except (safetensors.SafetensorError, KeyError, TypeError, ValueError, RuntimeError) as error:
+            reason = " ".join(str(error).split()[:20])
+            raise InputError(f"{path} is cut off, damaged or not a calibration ({reason}). Calibrate again.") from error
+        return found.requires_grad_(False)

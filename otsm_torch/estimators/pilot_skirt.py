@@ -1,0 +1,34 @@
+"""What the amplifier spreads the pilot over, beyond the pilot filter's three taps."""
+
+from dataclasses import replace
+
+import torch
+
+from otsm_torch._compute.pinning import pinned
+from otsm_torch.estimators.cells import SKIRT_LAGS
+from otsm_torch.estimators.estimator import Estimator
+from otsm_torch.estimators.fit import Fit
+from otsm_torch.estimators.policy import Controls
+from otsm_torch.estimators.residual import Residual
+
+_PRIOR_VARIANCE = 0.03**2  # of each tap, over the pilot's amplitude
+_STEP = 0.7  # The taps are updated from the same error, so a whole step would overshoot.
+
+
+@pinned
+class PilotSkirtEstimator(Estimator):
+    """A compressed pulse is no longer free of intersymbol interference, and a long memory leaves a tail.
+
+    Each tap k of that skirt takes the step (g - k / P) / (J + 1 / P), with g = sum m conj(pilot) over the cells.
+    Only known data tell the skirt from the channel, so the step is scaled by (1 - variance)^2.
+    """
+
+    def forward(self, fit: Fit, residual: Residual, controls: Controls) -> tuple[Fit, Residual]:
+        cells, pilots = self.model.cells, self.model.driven_pilots(fit).detach()
+        rows = [(cells.pilot + lag) % cells.size for lag in SKIRT_LAGS]
+        score = (residual.matched[..., rows] * pilots.conj()).sum(1)
+        with torch.no_grad():
+            weights = torch.stack([residual.weight.roll(-row, -1)[..., : cells.lags] for row in rows], 2)
+            information = (weights @ residual.tap_power.mT[..., None]).sum((1, 3)) * cells.frame.pilot_amplitude**2
+        step = (score - fit.skirt / _PRIOR_VARIANCE) / (information + 1 / _PRIOR_VARIANCE)
+        return replace(fit, skirt=fit.skirt + _STEP * (1 - residual.data_variance[:, None]).square() * step), residual
