@@ -8,7 +8,6 @@ from otsm_torch.detectors.linearisation import Linearisation
 from otsm_torch.detectors.lmmse import ridge_for, unbias
 from otsm_torch.link.waveforms import Waveform
 
-_FIRST_WHITE_SHARE = 0.3  # of the stated noise, for the solve that measures it
 _WHITE_RANGE = (0.02, 3)  # times the stated noise
 
 
@@ -28,7 +27,7 @@ def coloured_estimate(
         ridge = ridge_for(equations, white, prior_variance + sent)
         return *equations.solve(equations.matched, ridge), ridge, sent
 
-    step, diagonal, ridge, _ = solve(_FIRST_WHITE_SHARE * total)
+    step, diagonal, ridge, _ = solve(total)
     misfit = mean_power(samples) * observed - real_inner(step, equations.matched) - ridge * real_inner(step, step)
     fitted = step[0].numel() * (1 - ridge * diagonal.mean((1, 2)))
     white = (misfit / (observed - fitted)).clamp(*(share * total for share in _WHITE_RANGE))

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from otsm_torch._compute.batched import delayed, phasor, power
 from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute.randomness import FrameRandom
 from otsm_torch.estimators.cells import NODES, SKIRT_LAGS, Cells
 from otsm_torch.estimators.fit import AMPLIFIER_LAGS, FIT_FEATURES, KNOTS, Fit, FrontEnd, Start
 from otsm_torch.estimators.residual import Residual
@@ -15,6 +16,7 @@ from otsm_torch.impairments.timing_offset import TimingOffset
 from otsm_torch.link.channel import apply_taps
 from otsm_torch.settings import FrameFormat
 
+_PROBE = 1024  # samples of Gaussian data, which measure a distortion to 10 %
 _KNOT_WIDTH = 0.2  # in amplitude: a third of the knots' spacing, so that the steps blend
 _INVERSE_RIDGE = 1e-4  # Larger leaves more of the timing offset in; smaller raises the noise at the band edge.
 _DEFAULT_PHASE_VARIANCE = 6e-4  # rad^2 a sample, about 2 deg^2: assumed until the data give an estimate
@@ -54,10 +56,13 @@ class LinkModel(nn.Module):
         torch.Size([2, 65, 64])
     """
 
+    _probe: Tensor
+
     def __init__(self, frame: FrameFormat, spill: int = 0) -> None:
         super().__init__()
         self.cells = Cells(frame, spill)
         self.timing_offset = TimingOffset()
+        self.register_buffer("_probe", FrameRandom(0, "format", 0, 1).normal("probe", _PROBE), persistent=False)
         self.terms: list[Term] = []
         self.distortions: list[Callable[[Tensor, Tensor], Tensor | None]] = []
 
@@ -202,6 +207,12 @@ class LinkModel(nn.Module):
         for term in self.terms:
             sent = term.distort(fit.values, sent)
         return sent * cells.sending
+
+    @torch.no_grad()
+    def unforeseen(self, variance: Tensor) -> Tensor:
+        """The power of the `distortions` that data of this variance leave unknown, as it is for a cubic, `[batch]`."""
+        found = (distortion(self._probe, variance.new_zeros(1)) for distortion in self.distortions)
+        return sum((added.var() for added in found if added is not None), 0.0) * (1 - (1 - variance) ** 3)
 
     def predict(self, taps: Tensor, transmitted: Tensor) -> Tensor:
         """Through taps [batch, lags, N + 1, M]."""

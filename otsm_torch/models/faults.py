@@ -63,10 +63,11 @@ class TxFaultNet(nn.Module):
     def idle(self) -> bool:
         return not self.conjugate.any()
 
-    def forward(self, drive: Tensor) -> Tensor:
-        """What the fault adds, for the amplifier's input without the pilots, `[batch, time]`."""
+    def forward(self, drive: Tensor, variance: Tensor) -> Tensor:
+        """What the fault adds to the data at the amplifier, `[batch, time]`, which are known up to a variance."""
         copies = torch.stack([delayed(drive, lag) for lag in _MEMORY], 2)
-        seen = torch.cat([_pairs(copies * drive.sgn().conj()[..., None]), 2 * (copies.abs() - 1)], 2)
+        sizes = (power(copies) + variance[:, None, None] + 1e-12).sqrt()
+        seen = torch.cat([_pairs(copies * drive.sgn().conj()[..., None]), 2 * (sizes - 1)], 2)
         gains = torch.view_as_complex(_LEARNING_BOOST * self.layers(seen).unflatten(2, (-1, 2)))
         added = (gains * copies).sum(2) + copies.conj() @ torch.view_as_complex(self.conjugate)
         linear = (added[..., None] * copies.conj()).sum(1, keepdim=True) / power(drive).sum(1).clamp_min(1e-9)[

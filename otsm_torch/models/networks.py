@@ -243,4 +243,4 @@ class MultiTaskPolicy(Policy):
         return samples if self.rx_fault.idle else self.rx_fault(samples.to(torch.complex64)).detach()
 
     def distortion(self, drive: Tensor, variance: Tensor) -> Tensor | None:
-        return None if self.tx_fault.idle and not self.learning_tx_fault else self.tx_fault(drive)
+        return None if self.tx_fault.idle and not self.learning_tx_fault else self.tx_fault(drive, variance)

@@ -104,6 +104,5 @@ class Tracker(nn.Module):
         channel = BandedChannel.from_time(residual.taps.flatten(2), cells.frame, cells.origin)
         rotation = fit.start.rotation_variance.detach() if data is None else None
         observed = channel.observed(residual.error.flatten(1), cells.frame, cells.origin)
-        return replace(fit, noise_variance=noise), Linearisation(
-            observed, channel, noise.detach(), rotation, residual.gain
-        )
+        stated = noise.detach() + residual.gain * self.model.unforeseen(variance)
+        return replace(fit, noise_variance=noise), Linearisation(observed, channel, stated, rotation, residual.gain)

@@ -25,7 +25,7 @@ _SETTLED = 1e-5
 _UNSURE_GAIN = 0.3
 _OFFSETS, _OFFSET_PRIOR = 9, 20.0  # trials within a symbol spacing on either side; the log odds against the outermost
 # A frame gets further rounds while its belief's variance has fallen by this factor within so many rounds.
-_PROGRESS, _PATIENCE = 0.98, 3
+_PROGRESS, _PATIENCE = 0.99, 6
 # A belief with less variance than this cannot be checked against one frame of symbols.
 _MEASURABLE = 0.05
 # A constellation with a smaller fourth moment is too round to show a turn in it.
