@@ -10,25 +10,26 @@ from otsm_torch.estimators.estimates import Estimates
 # tails, so the second are fitted apart: 95 % of them lie within 1.96 times that. The Rx DC counts in the samples' RMS.
 # The carrier offset counts in the sample rate, and grows with the Doppler spread in place of its own size.
 _FACTORS = {
-    "rx_iq_gain_db": ((0.13, 0.007, 0.01), (0.19, 0.003, 0.04)),
-    "rx_iq_phase_deg": ((1.5, 0.03, 0.08), (2.4, 0.19, 0.36)),
-    "rx_dc_real": ((0.007, 0.01, 0.001), (0.006, 0.05, 0.01)),
-    "rx_dc_imag": ((0.007, 0.01, 0.001), (0.006, 0.05, 0.01)),
-    "timing_offset": ((0.04, 0.0, 0.001), (0.14, 0.0, 0.11)),
-    "cfo_hz": ((7e-5, 0.48, 1e-7), (2e-4, 0.14, 6.3e-4)),
-    "phase_noise_deg2": ((0.05, 0.37, 0.003), (0.45, 0.36, 0.001)),
-    "tx_dc_ratio": ((0.012, 0.024, 1e-4), (0.022, 0.17, 4e-4)),
-    "tx_image_ratio": ((0.019, 0.03, 1e-4), (0.053, 0.03, 1e-4)),
-    "pa_compression_db": ((0.25, 0.046, 0.005), (0.44, 0.13, 0.08)),
-    "pa_rotation_deg": ((1.4, 0.16, 0.005), (3.9, 0.37, 0.54)),
-    "snr_db": ((0.5, 0.01, 0.03), (1.4, 0.2, 2.7)),
+    "rx_iq_gain_db": ((0.14, 0.0087, 0.00074), (0.2, 0.023, 0.0034)),
+    "rx_iq_phase_deg": ((1.8, 0.057, 0.035), (2.2, 0.17, 0.067)),
+    "rx_dc_real": ((0.0083, 0.044, 0.0015), (0.012, 0.026, 0.0082)),
+    "rx_dc_imag": ((0.0082, 0.041, 0.0018), (0.01, 0.15, 0.0058)),
+    "timing_offset": ((0.026, 0.0, 0.00027), (0.11, 0.0, 0.12)),
+    "cfo_hz": ((0.00015, 0.56, 0.0001), (0.00012, 0.14, 0.00058)),
+    "phase_noise_deg2": ((0.069, 0.31, 0.0034), (0.87, 0.31, 0.0002)),
+    "tx_dc_ratio": ((0.01, 0.023, 2.4e-05), (0.021, 0.052, 3e-05)),
+    "tx_image_ratio": ((0.017, 0.012, 4.3e-05), (0.034, 0.023, 1.2e-05)),
+    "pa_compression_db": ((0.23, 0.039, 0.0045), (0.32, 0.12, 0.031)),
+    "pa_rotation_deg": ((1.2, 0.13, 0.011), (2.2, 0.29, 0.16)),
+    "snr_db": ((0.41, 0.032, 0.017), (0.73, 0.39, 0.28)),
 }
-# How far a measurement may be moved, in median errors. A wrong move by the first raises that median by under a tenth.
+# How far a measurement may be moved, in median errors. A wrong move by the first raises that median by a few percent.
 # The biased measurements miss what a prior knows, so that there is more to gain than to lose.
-_TIGHT, _LOOSE = 0.5, 3.0
+_TIGHT, _LOOSE = 0.25, 3.0
 _BIASED = ("timing_offset", "cfo_hz", "phase_noise_deg2", "pa_rotation_deg")
 _DEFAULT_DATA_SAMPLES = 64 * 55
-COVERAGE, NORMAL_QUANTILE = 0.95, 1.96
+NORMAL_QUANTILE = 1.96
+_LINE_WIDTH = 4e-4  # of the sample rate. A Doppler spread under this is one path, widened by phase noise.
 
 
 def error_terms(
@@ -36,9 +37,10 @@ def error_terms(
 ) -> dict[str, Tensor]:
     """What the errors grow with, each `[batch, 3]`. `noise` is all that the fit leaves, over the data's power."""
     unsure, terms = (noise * (_DEFAULT_DATA_SAMPLES / samples)).sqrt(), {}
+    spread = spread_hz / rate_hz
     for name, value in vars(measured).items():
         unit = rate_hz if name == "cfo_hz" else rms[:, None] if name.startswith("rx_dc") else 1
-        size = spread_hz / rate_hz if name == "cfo_hz" else value.abs()
+        size = spread**3 / (spread**2 + _LINE_WIDTH**2) if name == "cfo_hz" else value.abs()
         terms[name] = torch.stack([unsure, size, torch.ones_like(unsure)], 1) * unit
     return terms
 

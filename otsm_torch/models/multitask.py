@@ -9,14 +9,15 @@ from torch import Tensor, nn
 from otsm_torch._compute.batched import map_tensors, mean_power, power, take
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.coding.source import Frames
+from otsm_torch.detectors.lmmse import Belief
 from otsm_torch.errors import check_choice, check_number
 from otsm_torch.estimators.estimates import Estimates, measured_pilot_filter, true_estimates, true_pilot_filter
 from otsm_torch.estimators.fit import Fit, Start
-from otsm_torch.estimators.standard_errors import COVERAGE, NORMAL_QUANTILE
+from otsm_torch.estimators.standard_errors import NORMAL_QUANTILE
 from otsm_torch.link.link import Link
 from otsm_torch.models.model import THRESHOLD_DB, Batch, Model
 from otsm_torch.models.networks import PARTS, TASKS, MultiTaskPolicy, sizes
-from otsm_torch.receivers.hwic import HwicReceiver
+from otsm_torch.receivers.hwic import HwicReceiver, known_where
 from otsm_torch.receivers.tracker import Tracker
 from otsm_torch.settings import FrameFormat
 
@@ -37,6 +38,10 @@ _WIDE_SHARES = (
 )  # of the steps that train the tracker with wide taps: on the paper's link, and on the analogue
 _FAULT_FLOOR = 1e-4  # of the signal's power: a fault this small no longer matters
 _KNOWN_ROUNDS = 2
+# Over all training frames. The far ones have most of the misses, so this leaves about 95 % within the scenarios.
+_COVERAGE = 0.93
+_REPORT_SHARE = 0.6  # of the other steps, which also train the heads
+_WILL_DECODE = 0.25  # a belief this sure is a few rounds from the data
 
 
 def _laplace(error: Tensor, variance: Tensor) -> Tensor:
@@ -48,12 +53,8 @@ def _log_ratio(estimate: Tensor, truth: Tensor) -> Tensor:
     return nn.functional.smooth_l1_loss(estimate.log(), truth.detach().log(), beta=0.2)
 
 
-def _report_losses(
-    receiver: HwicReceiver, fit: Fit, truth: Estimates, peak: Tensor, reports: bool
-) -> dict[str, Tensor]:
-    """Of each head's estimates, and of the quantile that their standard errors stand for. Wide taps make no report."""
-    if not reports:
-        return dict.fromkeys([*TASKS, "standard_errors"], peak.new_zeros(()))
+def _report_losses(receiver: HwicReceiver, fit: Fit, truth: Estimates, peak: Tensor) -> dict[str, Tensor]:
+    """Of each head's estimates, and of the quantile that their standard errors stand for."""
     estimates, _, spreads = receiver.report(fit)
     truth, losses = replace(truth, rx_dc_real=truth.rx_dc_real / peak, rx_dc_imag=truth.rx_dc_imag / peak), {}
     errors = {name: value - getattr(truth, name) for name, value in vars(estimates).items()}
@@ -63,7 +64,9 @@ def _report_losses(
     over = torch.cat(
         [(errors[name].detach().abs() / (NORMAL_QUANTILE * s) + 1e-3).log() for name, s in vars(spreads).items()]
     )
-    return losses | {"standard_errors": torch.maximum(COVERAGE * over, (COVERAGE - 1) * over).mean() / (1 - COVERAGE)}
+    return losses | {
+        "standard_errors": torch.maximum(_COVERAGE * over, (_COVERAGE - 1) * over).mean() / (1 - _COVERAGE)
+    }
 
 
 @pinned
@@ -131,13 +134,18 @@ class MultiTaskModel(Model):
         unit = power(frames.state.impairments.rx.iq[0]) / (statistics.front_end.scale * peak) ** 2
         noise = frames.state.noise_variance * unit
         losses = self._first_losses(start, batch, noise)
-        wide = torch.rand((), dtype=torch.float32, device="cpu") < _WIDE_SHARES[bool(frames.state.impairments.analogue)]
+        wide, reports = torch.rand(2, dtype=torch.float32, device="cpu").tolist()
+        wide = wide < _WIDE_SHARES[bool(frames.state.impairments.analogue)]
         tracker = (wide and receiver.wide_tracker) or receiver.tracker
         fit = tracker.begin(samples[few], take(statistics, few), take(start, few))
-        tracked, fit = self._tracking_losses(receiver, tracker, fit, take(frames, few), link, noise[few], peak[few])
-        losses |= tracked | _report_losses(
-            receiver, fit, true_estimates(link, take(frames.state, few)), peak[few], not wide
+        tracked, fit, belief = self._tracking_losses(
+            receiver, tracker, fit, take(frames, few), link, noise[few], peak[few]
         )
+        losses |= tracked | dict.fromkeys([*TASKS, "standard_errors"], peak.new_zeros(()))
+        if not wide and reports < _REPORT_SHARE:  # as in `analyse`, which knows the data of the frames that decode
+            sent = batch.source.modem.symbols(frames.frame_bits[few])
+            settled = receiver.settle(fit, known_where(belief.variance < _WILL_DECODE, sent, belief))[0]
+            losses |= _report_losses(receiver, settled, true_estimates(link, take(frames.state, few)), peak[few])
         if link.stages.rx:
             losses["rx_fault"] = self._rx_fault_loss(take(frames, slice(2 * self.tracked_frames)), batch)
         if link.stages.tx:
@@ -200,7 +208,7 @@ class MultiTaskModel(Model):
         link: Link,
         noise: Tensor,
         peak: Tensor,
-    ) -> tuple[dict[str, Tensor], Fit]:
+    ) -> tuple[dict[str, Tensor], Fit, Belief]:
         """Each round's model is judged on the frame without its noise: fitting the noise then earns nothing."""
         turbo, frame = receiver.turbo, link.frame
         cells, model = tracker.cells, tracker.model
@@ -219,4 +227,4 @@ class MultiTaskModel(Model):
                 belief = turbo.belief(turbo.round(linearised, belief))
                 start = replace(map_tensors(fit.start, Tensor.detach), context=fit.start.context)
                 fit = replace(map_tensors(fit, Tensor.detach), start=start)
-        return {"fit": torch.stack(misfits).mean(), "noise": torch.stack(variances).mean()}, fit
+        return {"fit": torch.stack(misfits).mean(), "noise": torch.stack(variances).mean()}, fit, belief

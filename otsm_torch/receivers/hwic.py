@@ -26,7 +26,7 @@ from otsm_torch.receivers.tracker import EstimatorKind, Tracker
 from otsm_torch.receivers.turbo import EXTRA_ROUNDS, Turbo
 from otsm_torch.settings import FrameFormat
 
-_ANALYSIS_ROUNDS = 5
+_ANALYSIS_ROUNDS, _SETTLING_ROUNDS = 4, 4
 _SPILL = 3  # taps on either side of the channel in the second attempt. A band-limited channel has -40 dB beyond them.
 _SECOND_ROUNDS = 3  # that it gets before it has to show progress
 _OTHER_TIMING = 0.35  # samples, with either sign: where the last attempts start from
@@ -56,6 +56,11 @@ class Analysis:
     decisions: Tensor
     others: dict[str, Tensor] = field(default_factory=dict)
     standard_errors: Estimates | None = None
+
+
+def known_where(frames: Tensor, symbols: Tensor, belief: Belief) -> Belief:
+    """The belief, with these symbols taken as certain in the frames that are marked."""
+    return Belief(torch.where(frames[:, None, None], symbols, belief.mean), belief.variance.masked_fill(frames, KNOWN))
 
 
 @pinned
@@ -97,6 +102,8 @@ class HwicReceiver(Receiver):
         self.calibration = calibration = None if calibration is None else Calibration.load(calibration)
         self.tracker = Tracker(frame, policy, estimators, 0, calibration)
         self.wide_tracker = Tracker(frame, policy, estimators, _SPILL, calibration) if wide else None
+        self._plain = Tracker(frame, Policy(), estimators, 0, calibration)
+        self._plain.model.distortions.append(policy.distortion)
         self.turbo: Turbo[Fit] = Turbo(self.modem, rounds, extra_rounds)
         self._second: Turbo[Fit] = Turbo(self.modem, min(rounds, _SECOND_ROUNDS), extra_rounds)
         self._settings: dict[str, Any] = {
@@ -172,13 +179,13 @@ class HwicReceiver(Receiver):
         reception = (reception or self(samples)) if self.frame.coded else None
         for index in range(_ANALYSIS_ROUNDS):
             fit, model = self.linearise(fit, belief, index)
-            step = self.turbo.round(model, belief)
-            belief = self.turbo.belief(step)
+            belief = self.turbo.belief(self.turbo.round(model, belief))
             if reception is not None:  # A frame that only decodes in many rounds need not take them again.
-                sent, passed = self.modem.symbols(self.modem.encode(reception.bits)), reception.passed.all(1)
-                belief = Belief(
-                    torch.where(passed[:, None, None], sent, belief.mean), belief.variance.masked_fill(passed, KNOWN)
+                belief = known_where(
+                    reception.passed.all(1), self.modem.symbols(self.modem.encode(reception.bits)), belief
                 )
+        fit, model = self.settle(fit, belief)
+        step = self.turbo.round(model, belief)
         tracker, cells = self.tracker, self.tracker.cells
         estimates, measured, errors = (
             replace(found, rx_dc_real=found.rx_dc_real * peak, rx_dc_imag=found.rx_dc_imag * peak)
@@ -192,6 +199,14 @@ class HwicReceiver(Receiver):
         return Analysis(
             estimates, measured, compensated, phase, step.symbols, self.modem.qam.decide(belief.mean), others, errors
         )
+
+    @torch.no_grad()
+    def settle(self, fit: Fit, belief: Belief) -> tuple[Fit, Linearisation]:
+        """Go on by the classical rules, on these data. A policy learns the steps that decode soonest, and those leave
+        errors that matter only to a measurement."""
+        for _ in range(_SETTLING_ROUNDS):
+            fit, model = self.linearise(fit, belief, 1, self._plain)
+        return fit, model
 
     def estimate_impairments(self, samples: Tensor) -> dict[str, Tensor]:
         """The `estimates` and the `others` of `analyse`, by name."""
