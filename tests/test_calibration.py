@@ -74,7 +74,7 @@ def test_the_commands(otsm):
     otsm(*run, "scenario=cheap", "output_dir=out")
     assert read_csv("out/results.csv")[0]["frames"] == "1"
     assert "for 2 samples a symbol" in otsm(*run, "output_dir=other", status=1)
-    Calibration().save("my radio.safetensors")
+    Calibration.load(STORED).save("my radio.safetensors")
     assert "another config" in otsm(*run, "scenario=cheap", "output_dir=out", status=1)
     assert "no model to calibrate" in otsm("calibrate", "receiver=pilot", "output=x", status=1)
 

@@ -82,7 +82,17 @@ def test_the_amplifier():
     frames, cubic = draw(), -0.04 + 0.02j
     sent = CELLS.to_samples(CELLS.place(frames.data))
     bent = frames.received + cubic * sent * (sent.abs().square() - 2)
-    near(refined(e.AmplifierEstimator, ideal_fit(frames, bent), frames, 8).cubic, cubic, 0.002)
+    bent = bent + 0.1j * (sent * (sent.abs().square() - 2).clamp(0, 4)).roll(1, 1)  # an echo of the peaks alone
+    fit = ideal_fit(frames, bent)
+    before, after = (
+        residual(each, frames).error_power for each in (fit, refined(e.AmplifierEstimator, fit, frames, 8))
+    )
+    assert (after < before / 3).all()
+    plain = frames.received + cubic * sent * (sent.abs().square() - 2)
+    assert (
+        residual(refined(e.AmplifierEstimator, ideal_fit(frames, plain), frames, 8), frames).error_power.max()
+        < 1.1 * residual(ideal_fit(frames), frames).error_power.max() + 1e-5
+    )
 
 
 @pytest.mark.parametrize("blind", [True, False])
@@ -142,7 +152,7 @@ def test_the_pilot_filter():
 
 def test_the_noise_variance():
     frames = draw(ebn0_db=10)
-    fit = replace(ideal_fit(frames), noise_variance=torch.full((COUNT,), 0.01))
+    fit = replace(ideal_fit(frames), noise_variance=torch.full((COUNT,), 0.03))
     near(e.NoiseEstimator()(fit, residual(fit, frames)) / frames.state.noise_variance, 1, 0.06)
 
 

@@ -50,7 +50,7 @@ def test_a_run_logs_every_panel_and_prints_a_command_that_works(otsm):
     printed = otsm("train", "experiment=mtl_hwic", *TINY, "trainer.max_steps=3", "scenario=2")
     folder = next(Path("outputs/train").iterdir())
     tags = EventAccumulator(str(folder / "tensorboard")).Reload().Tags()
-    assert {f"loss/{name}" for name in LOSS_WEIGHTS} <= set(tags["scalars"])
+    assert {f"loss/{name}" for name in LOSS_WEIGHTS if "fault" not in name} <= set(tags["scalars"])
     assert {"validation_ber/oracle", "validation_ber/classical_hwic", "mean_absolute_error/cfo_hz"} <= set(
         tags["scalars"]
     )

@@ -13,6 +13,9 @@ from otsm_torch.estimators.residual import Residual
 
 # Prior standard deviations. Larger ones follow a hard amplifier sooner, and wrong data too.
 _CUBIC_PRIOR, _BEND_PRIOR, _LATER_CUBIC_PRIOR = 0.05, 0.15, 0.02
+# Added to the channel's correlation over the lags. A few peaks decide the highest bends, and their own cells'
+# correlation is not the frame's. Without this, steps along its weakest direction overshoot.
+_DAMPING = 0.3
 _MAX_CUBIC = 0.25  # Past this a cubic folds over within the range of the data.
 
 
@@ -30,15 +33,16 @@ class AmplifierEstimator(Estimator):
         with torch.no_grad():
             drive = self.model.drive(fit, residual.data) * cells.is_data
             shapes = self.model.shapes(drive, residual.data_variance).flatten(2)
-            gram = (shapes * power(drive).flatten(1)[:, None]) @ shapes.mT
-            taps = (
-                cells.centres(fit.nodes)
-                * (residual.sample_information / residual.tap_power.sum(1).clamp_min(1e-12)).sqrt()[:, None]
-            )
+            weights = (power(drive) * residual.sample_information[..., None]).flatten(1)[:, None]
+            # The cubic is only orthogonal to u on average. What it keeps of a gain, the taps would correct as well.
+            shapes = shapes - (shapes * weights).sum(2, keepdim=True) / weights.sum(2, keepdim=True).clamp_min(1e-12)
+            gram = (shapes * weights) @ shapes.mT
+            taps = cells.centres(fit.nodes)
             copies = torch.stack(
                 [torch.nn.functional.pad(taps, (0, 0, lag, lags - lag)).flatten(1) for lag in range(lags)], 1
             )
-            channel = copies.conj() @ copies.mT / cells.count
+            channel = copies.conj() @ copies.mT / power(taps).sum((1, 2), keepdim=True).clamp_min(1e-12)
+            channel = channel + _DAMPING * torch.eye(lags).to(channel)
             prior = gram.new_full((lags, count), _BEND_PRIOR)
             prior[:, 0], prior[0, 0] = _LATER_CUBIC_PRIOR, _CUBIC_PRIOR
             precision = prior.flatten() ** -2

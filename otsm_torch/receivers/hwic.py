@@ -30,6 +30,7 @@ _ANALYSIS_ROUNDS, _SETTLING_ROUNDS = 4, 4
 _SPILL = 3  # taps on either side of the channel in the second attempt. A band-limited channel has -40 dB beyond them.
 _SECOND_ROUNDS = 3  # that it gets before it has to show progress
 _OTHER_TIMING = 0.35  # samples, with either sign: where the last attempts start from
+_BETTER, _CLOSE = 0.85, 0.3  # a ratio of two variances, and the variance of a belief
 KNOWN = 1e-5  # the variance of data that have been decoded
 
 
@@ -162,10 +163,11 @@ class HwicReceiver(Receiver):
         if wide is not None and self.turbo.extra_rounds:
             before = outcome.variance.clone()
             again(wide, ~outcome.finished, 0.0)
-            # Where wider taps do much better, the first guess of the timing may have been far off.
-            mistimed = outcome.variance < before / 2
+            # Where wider taps do better, the first guess of the timing may have been far off. And a frame that has
+            # come close may get through from another start.
+            retried = (outcome.variance < _BETTER * before) | ((outcome.variance < _CLOSE) & self.frame.coded)
             for timing in (_OTHER_TIMING, -_OTHER_TIMING):
-                again(self.tracker, mistimed, timing)
+                again(self.tracker, retried, timing)
         return outcome.reception
 
     @torch.no_grad()

@@ -21,6 +21,7 @@ _State = TypeVar("_State")
 EXTRA_ROUNDS = 40
 # Below this variance the symbols of an uncoded frame are as good as decided.
 _SETTLED = 1e-5
+_ERROR_FREE = 20  # half the symbols' spacing, squared, over their variance: one in 10^9 is then wrong
 # Above this variance of the belief, the symbols' power is a surer guide to their scale than the fitted gain is.
 _UNSURE_GAIN = 0.3
 _OFFSETS, _OFFSET_PRIOR = 9, 20.0  # trials within a symbol spacing on either side; the log odds against the outermost
@@ -48,8 +49,8 @@ class Outcome:
     """The best round of each frame so far."""
 
     reception: Reception
-    finished: Tensor  # decoded, or on an uncoded link as good as decided
-    variance: Tensor  # of the belief that the round started from
+    finished: Tensor  # decoded, or on an uncoded link free of errors
+    variance: Tensor  # of the belief that the round started from, or on an uncoded link of its symbols
 
     def improve(self, frames: Tensor, other: "Outcome", allowed: Tensor | bool = True, *, llrs: bool) -> None:
         """Take over, for these frames, what decodes more words, or as many from a belief that is no worse."""
@@ -150,13 +151,18 @@ class Turbo(Generic[_State]):
             state, model = linearise(state, belief, index)
             done = self.round(model, belief)
             sound, decoded = mean_power(done.symbols).isfinite(), done.decoded
-            finished = decoded.passed.all(1) if coded else belief.variance <= _SETTLED
-            latest = Outcome(Reception(decoded.bits, decoded.passed, done.llrs), finished, belief.variance.clone())
+            over = decoded.passed.all(1) if coded else belief.variance <= _SETTLED
+            # Without a code, wrong decisions can settle too. Only the symbols' own variance shows that.
+            variance = belief.variance.clone() if coded else done.variance.mean((1, 2))
+            finished = over.clone() if coded else over & (variance < self.modem.qam.unit**2 / _ERROR_FREE)
+            latest = Outcome(Reception(decoded.bits, decoded.passed, done.llrs), finished, variance)
             if index == 0:
                 best = latest
             else:
+                if not coded:  # Its variance is too modest at first, so within a run the latest round counts.
+                    best.variance[active[sound]] = torch.inf
                 best.improve(active, latest, sound, llrs=not coded)
-            going = sound & ~finished & ((waited < _PATIENCE) | (index + 1 < self.rounds))
+            going = sound & ~over & ((waited < _PATIENCE) | (index + 1 < self.rounds))
             if index + 1 == self.rounds + self.extra_rounds or not going.any():
                 break
             active, state, belief = active[going], take(state, going), self.belief(take(done, going))

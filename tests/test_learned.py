@@ -1,0 +1,94 @@
+"""The shipped networks: the plain one, the estimates' standard errors, users' faults, and the benchmark."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import mine
+import pytest
+import torch
+from conftest import DATA, ROOT
+
+from otsm_torch import SCENARIOS, ChannelModel, FrameFormat, InputError
+from otsm_torch.cli.cases import expand
+from otsm_torch.cli.composing import compose
+from otsm_torch.cli.evaluate import _case
+from otsm_torch.coding import FrameSource
+from otsm_torch.evaluation import Results, build_receiver, evaluate, evaluate_estimates
+from otsm_torch.evaluation.results import BENCHMARK
+from otsm_torch.impairments import Stages
+from otsm_torch.learning import MultiTaskModel, Ranges, Weights
+from otsm_torch.learning.stream import FrameStream
+from otsm_torch.link import FrameRandom
+
+pytestmark = pytest.mark.filterwarnings("ignore:This link lies outside")
+FRAME = FrameFormat()
+
+
+def test_the_plain_network_decodes_scenario_4_and_is_short():
+    assert evaluate("cnn", ebn0_db=15, frames=48).rows()[0]["bler"] < 0.02
+    assert len((ROOT / "otsm_torch/models/cnn.py").read_text().splitlines()) < 150
+    with pytest.raises(InputError, match=r"experiment=cnn link\.max_delay=6"):
+        build_receiver("cnn", FrameFormat(max_delay=6))
+
+
+def test_the_plain_network_trains_on_from_its_shipped_weights(otsm):
+    short = ("trainer.max_steps=1", "trainer.learning_rate=1e-6", "trainer.validation_batches=1", "receivers=[]")
+    otsm("train", "experiment=cnn", "init=shipped", *short, "output_dir=run")
+    assert evaluate({"mine": "run"}, ebn0_db=20, frames=4).rows()[0]["ber"] == 0
+
+
+def test_the_intervals_cover_and_no_head_spoils_a_measurement():
+    rows = evaluate_estimates(ebn0_db=12, frames=48)
+    learned, classical = ([row for row in rows if row["estimator"] == name] for name in ("mtl_hwic", "classical_hwic"))
+    for each in (learned, classical):
+        assert 0.9 < sum(row["coverage"] for row in each) / len(each) < 0.995
+    assert max(a["median_error"] / b["median_error"] for a, b in zip(learned, classical)) < 1.6
+
+
+@pytest.mark.parametrize("weights", [None, DATA / "v1/weights.safetensors"])
+def test_far_outside_the_training_range_the_measurement_stands(weights):
+    scenario = replace(SCENARIOS[1], rx_iq_phase_deg=30, cfo_hz=55e3)
+    frames = FrameSource(FRAME, ChannelModel("awgn"), scenario).draw(4, 20)
+    found = build_receiver("mtl_hwic", FRAME, weights=weights).analyse(frames.received).estimates
+    assert (found.rx_iq_phase_deg - 30).abs().max() < 1 and (found.cfo_hz - 55e3).abs().max() < 1e3
+
+
+def test_version_1_weights_leave_the_later_networks_idle_even_in_a_trained_model():
+    old, model = Weights.load(DATA / "v1/weights.safetensors"), MultiTaskModel(2)
+    torch.nn.init.ones_(model.policy.rx_fault.filter)
+    assert old.model(model).policy.rx_fault.idle and model.policy.tx_fault.idle
+
+
+def test_far_frames_go_as_far_as_they_say():
+    stream = FrameStream(FRAME, ChannelModel(), SCENARIOS[4], Ranges(reach=1, far_frames=1), 0, "test")
+    values = stream.impairments(FrameRandom(0, "test", 0, 2000))
+    drawn = values.rx.iq_phase_deg, values.tx.iq_gain_db, values.cfo_hz, values.timing_offset
+    assert [float(each.abs().max()) for each in drawn] == pytest.approx([12, 4, 60e3, 0.48], rel=0.02)
+    assert 20 * (values.amplifier.limit.min() / 1.5).log10() == pytest.approx(3, abs=0.01)
+
+
+@pytest.mark.parametrize(("end", "stage", "steps"), [("rx", mine.Rectifier(), 40), ("tx", mine.SlowSupply(), 12)])
+def test_the_networks_for_a_users_fault_learn_it(end, stage, steps):
+    model, frame = Weights.load().model().train(), FrameFormat(32, 16)
+    model.tracked_frames, model.rounds = 2, 2
+    source = FrameSource(frame, ChannelModel(), SCENARIOS[1], stages=Stages(**{end: [stage]}))
+    stream = FrameStream(frame, ChannelModel(), SCENARIOS[1], Ranges(), 0, "test")
+    batch, net = stream.draw(FrameRandom(0, "test", 0, 2), source, (30, 30)), getattr(model.policy, f"{end}_fault")
+    optimiser, losses = torch.optim.Adam(net.parameters(), 5e-3), []
+    assert net.idle
+    for _ in range(steps):
+        optimiser.zero_grad()
+        (loss := model.losses(batch)[f"{end}_fault"]).backward()
+        optimiser.step()
+        losses.append(loss.item())
+    assert losses[-1] < losses[0] - 0.5 and not net.idle
+
+
+def test_the_benchmarks_counts_ship_and_take_a_further_row(otsm):
+    shipped, config = Results.load(BENCHMARK), compose("evaluate", ["experiment=benchmark"])
+    assert shipped.finished and shipped.plan.cases == tuple(map(_case, expand(config)))
+    assert shipped.plan.inputs["weights"] == Weights.load().digest
+    first = "cases=[{panel:'4-QAM, scenario 4',label:'',ebn0_db:[8]}]"
+    otsm("evaluate", "experiment=benchmark", first, "receivers=[lmmse]", "frames=1", "output_dir=mine")
+    printed = otsm("plot", "inputs=[benchmark,mine]", "output_dir=both")
+    assert "lmmse" in printed and "cnn" in printed and Path("both/bler.pdf").exists()
