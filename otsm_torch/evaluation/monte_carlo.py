@@ -15,7 +15,7 @@ import torch
 from otsm_torch._compute.batched import take
 from otsm_torch._compute.kernels import compile_seconds
 from otsm_torch._compute.pinning import pinned
-from otsm_torch._files import sole_writer
+from otsm_torch._files import read_json, sole_writer
 from otsm_torch._identity import state_digest
 from otsm_torch.analysis import abep
 from otsm_torch.coding.source import Frames, FrameSource
@@ -34,6 +34,7 @@ from otsm_torch.settings import check_batch, warn_no_effect
 
 _SAVE_SECONDS = 2.0
 _FIT = "fit"
+_IMPROVED = {"classical_hwic", LEARNED}  # since version 1 of the results
 
 
 def _clock() -> float:
@@ -192,6 +193,12 @@ class Evaluation:
         with sole_writer(own):
             if own.is_file():
                 mine.counts = Results.load(own).counts
+                if read_json(own)["version"] == 1 and (changed := _IMPROVED & {key[1] for key in mine.counts}):
+                    warnings.warn(
+                        f"The counts so far of {', '.join(sorted(changed))} are of an earlier release, whose receivers "
+                        "made more errors. Choose another output_dir to count them anew.",
+                        stacklevel=1,
+                    )
             mine.save(folder)
             try:
                 yield

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from otsm_torch._compute.randomness import FrameRandom
 from otsm_torch.coding.source import FrameSource
-from otsm_torch.errors import check_choice, check_number, check_numbers, make_plain
+from otsm_torch.errors import InputError, check_choice, check_number, check_numbers, make_plain
 from otsm_torch.estimators.timing import MAX_TIMING
 from otsm_torch.impairments.amplifier import AmplifierValues, soft_limiter_shape
 from otsm_torch.impairments.mixer import MixerValues
@@ -40,6 +40,7 @@ class Ranges:
             offset stays under half a sample, and the back-off falls by 6 dB at most.
         plain_channels: The share of batches on a channel of one to three close paths, half of them static.
         analogue_batches: The share of batches on the analogue link, with the hardware of "cheap" as their scenario.
+            A link with stages has none.
 
     Example:
         >>> only_the_links_own_speed = Ranges(speed_factors=(1,))
@@ -108,12 +109,21 @@ class FrameStream:
     def batch(self, step: int, count: int, rank: int = 0, device: torch.device | str = "cpu") -> Batch:
         random = FrameRandom(self.seed, f"{self.stream}/{rank}/{step}", 0, count)
         *choices, link = random.uniform("batch", 5)[0].tolist()
-        stream = self._on_analogue if link < self.ranges.analogue_batches and not self.scenario.analogue else self
+        stream = self._on_analogue if link < self.ranges.analogue_batches else self
         return stream.draw(random, stream.source(choices, device))
 
     @cached_property
     def _on_analogue(self) -> "FrameStream":
-        return FrameStream(self.frame, self.channel, PRESETS["cheap"], self.ranges, self.seed, self.stream, self.stages)
+        """This stream itself if it has stages, which expect its own rate, or if the analogue link cannot hold it."""
+        cheap = PRESETS["cheap"]
+        cheap = replace(cheap, cfo_hz=cheap.cfo_hz * self.frame.sample_rate_hz / FrameFormat.sample_rate_hz)
+        other = FrameStream(self.frame, self.channel, cheap, self.ranges, self.seed, self.stream)
+        factors = self.ranges.speed_factors
+        try:
+            other.source([0, (factors.index(max(factors)) + 0.5) / len(factors), 1])
+        except InputError:
+            return self
+        return self if self.stages or self.scenario.analogue else other
 
     @torch.no_grad()
     def draw(self, random: FrameRandom, source: FrameSource, esn0_db: tuple[float, float] | None = None) -> Batch:

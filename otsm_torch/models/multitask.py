@@ -18,6 +18,7 @@ from otsm_torch.link.link import Link
 from otsm_torch.models.model import THRESHOLD_DB, Batch, Model
 from otsm_torch.models.networks import PARTS, TASKS, MultiTaskPolicy, sizes
 from otsm_torch.receivers.hwic import HwicReceiver, known_where
+from otsm_torch.receivers.reporting import report
 from otsm_torch.receivers.tracker import Tracker
 from otsm_torch.settings import FrameFormat
 
@@ -32,10 +33,8 @@ LOSS_WEIGHTS = {
     "rx_fault": 4.0,
     "tx_fault": 4.0,
 }
-_WIDE_SHARES = (
-    0.1,
-    0.6,
-)  # of the steps that train the tracker with wide taps: on the paper's link, and on the analogue
+# Of the steps that train the tracker with wide taps: on the paper's link, and on the analogue one.
+_WIDE_SHARES = (0.1, 0.6)
 _FAULT_FLOOR = 1e-4  # of the signal's power: a fault this small no longer matters
 _KNOWN_ROUNDS = 2
 # Over all training frames. The far ones have most of the misses, so this leaves about 95 % within the scenarios.
@@ -55,7 +54,7 @@ def _log_ratio(estimate: Tensor, truth: Tensor) -> Tensor:
 
 def _report_losses(receiver: HwicReceiver, fit: Fit, truth: Estimates, peak: Tensor) -> dict[str, Tensor]:
     """Of each head's estimates, and of the quantile that their standard errors stand for."""
-    estimates, _, spreads = receiver.report(fit)
+    estimates, _, spreads = report(receiver.tracker, fit)
     truth, losses = replace(truth, rx_dc_real=truth.rx_dc_real / peak, rx_dc_imag=truth.rx_dc_imag / peak), {}
     errors = {name: value - getattr(truth, name) for name, value in vars(estimates).items()}
     for task, names in TASKS.items():

@@ -94,7 +94,11 @@ class Demodulator:
             yield from self._again(None)
         used = 0
         self_calibrate = self_calibrate and type(self._receiver_for(self.frame)) is HwicReceiver
-        while self_calibrate and self._lost and len(self._decoded) >= max(LEAST_FRAMES, 2 * used):
+        while (
+            self_calibrate
+            and any(map(self._is_whole, self._lost))
+            and len(self._decoded) >= max(LEAST_FRAMES, 2 * used)
+        ):
             used, lost, self.own_calibration = len(self._decoded), len(self._lost), self.calibrated()
             if not self.own_calibration.empty:
                 yield from self._again(self.own_calibration)
@@ -126,6 +130,9 @@ class Demodulator:
                 receiver = receiver.with_settings(calibration=calibration)
             while batch := list(islice(bursts, max(1, _SAMPLES_AT_ONCE // frame.samples))):
                 yield from self._decode(batch, receiver, calibration)
+
+    def _is_whole(self, burst: Burst) -> bool:
+        return burst.start + PREAMBLE * self.oversampling >= 0 and not self._runs_past_end(burst)
 
     def _runs_past_end(self, burst: Burst) -> bool:
         return burst.start + self.period > len(self.recording) + self.frame.delay_bins

@@ -3,11 +3,12 @@
 from otsm_torch.estimators.calibration import Calibration, CalibrationReport
 from otsm_torch.estimators.estimates import Estimates, true_estimates
 from otsm_torch.receivers.calibrating import calibrate_link
-from otsm_torch.receivers.hwic import Analysis, HwicReceiver
+from otsm_torch.receivers.hwic import HwicReceiver
 from otsm_torch.receivers.known_csi import KnownCsiReceiver, TrueMlReceiver
 from otsm_torch.receivers.oracle import OracleReceiver
 from otsm_torch.receivers.pilot import PilotReceiver
 from otsm_torch.receivers.receiver import InformedReceiver, Receiver, Reception
+from otsm_torch.receivers.reporting import Analysis
 
 __all__ = [
     "Analysis",

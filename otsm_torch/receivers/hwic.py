@@ -1,8 +1,7 @@
 """The receiver that estimates the hardware's impairments and compensates them."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,18 +9,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import power, take
+from otsm_torch._compute.batched import take
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.detectors.linearisation import Linearisation
 from otsm_torch.detectors.lmmse import Belief
 from otsm_torch.estimators.calibration import Calibration
-from otsm_torch.estimators.carrier import mean_shift
 from otsm_torch.estimators.cells import Cells
-from otsm_torch.estimators.estimates import Estimates, iq_from_image
+from otsm_torch.estimators.estimates import Estimates
 from otsm_torch.estimators.fit import Fit
 from otsm_torch.estimators.policy import Policy
-from otsm_torch.estimators.standard_errors import error_terms, moved, standard_errors
 from otsm_torch.receivers.receiver import Receiver, Reception
+from otsm_torch.receivers.reporting import Analysis, measure, report
 from otsm_torch.receivers.tracker import EstimatorKind, Tracker
 from otsm_torch.receivers.turbo import EXTRA_ROUNDS, Turbo
 from otsm_torch.settings import FrameFormat
@@ -32,31 +30,6 @@ _SECOND_ROUNDS = 3  # that it gets before it has to show progress
 _OTHER_TIMING = 0.35  # samples, with either sign: where the last attempts start from
 _BETTER, _CLOSE = 0.85, 0.3  # a ratio of two variances, and the variance of a belief
 KNOWN = 1e-5  # the variance of data that have been decoded
-
-
-@dataclass(frozen=True)
-class Analysis:
-    """What a compensating receiver has learned about a batch of frames.
-
-    Attributes:
-        estimates: The impairments, in physical units.
-        measured: The same before any learned head. Its CFO is the whole shift, the mean Doppler included.
-        compensated: The samples without Rx DC, image, timing offset, that shift and the tracked phase, `[batch, time]`.
-        phase_rad: The tracked phase, `[batch, time]`. What changes as slowly as the channel stays in the taps.
-        symbols: Equalised, `[batch, N, D]`.
-        decisions: The symbols that the receiver believes were sent, `[batch, N, D]`.
-        others: What further estimators report, by name, each `[batch]`.
-        standard_errors: Of the `estimates`. About 95 % of the errors lie within 1.96 of them.
-    """
-
-    estimates: Estimates
-    measured: Estimates
-    compensated: Tensor
-    phase_rad: Tensor
-    symbols: Tensor
-    decisions: Tensor
-    others: dict[str, Tensor] = field(default_factory=dict)
-    standard_errors: Estimates | None = None
 
 
 def known_where(frames: Tensor, symbols: Tensor, belief: Belief) -> Belief:
@@ -166,6 +139,8 @@ class HwicReceiver(Receiver):
             # Where wider taps do better, the first guess of the timing may have been far off. And a frame that has
             # come close may get through from another start.
             retried = (outcome.variance < _BETTER * before) | ((outcome.variance < _CLOSE) & self.frame.coded)
+            if not self.frame.coded:  # Wide taps can hide wrong decisions, and no parity check says otherwise.
+                outcome.finished[retried] = False
             for timing in (_OTHER_TIMING, -_OTHER_TIMING):
                 again(self.tracker, retried, timing)
         return outcome.reception
@@ -191,7 +166,7 @@ class HwicReceiver(Receiver):
         tracker, cells = self.tracker, self.tracker.cells
         estimates, measured, errors = (
             replace(found, rx_dc_real=found.rx_dc_real * peak, rx_dc_imag=found.rx_dc_imag * peak)
-            for found in self.report(fit)
+            for found in report(tracker, fit)
         )
         phase = cells.to_samples(cells.ramp(fit.phase_rad))
         turn = phase + fit.carrier_rad[:, None] * cells.to_samples(cells.time)
@@ -217,42 +192,8 @@ class HwicReceiver(Receiver):
 
     def measure(self, fit: Fit) -> Estimates:
         """What the fit itself says. The Rx DC is in the units of `fit.samples`."""
-        with torch.no_grad():
-            front_end, pilot = fit.front_end, fit.pilot_filter[:, 0]
-            gain = power(self.tracker.cells.centres(fit.nodes)).sum(1).mean(1)
-            return Estimates(
-                *iq_from_image(front_end.image),
-                front_end.dc.real,
-                front_end.dc.imag,
-                front_end.timing,
-                -mean_shift(self.tracker.cells, fit)[0] * (self.frame.sample_rate_hz / (2 * math.pi)),
-                fit.phase_variance * math.degrees(1) ** 2,
-                power(fit.tx_dc).mean(1).sqrt(),
-                power(fit.tx_image).mean(1).sqrt(),
-                -20 * pilot.abs().clamp_min(1e-3).log10(),
-                torch.rad2deg(pilot.angle()),
-                10 * (gain.clamp_min(1e-9) / fit.noise_variance).log10(),
-            )
+        return measure(self.tracker.cells, fit)
 
     def estimates(self, fit: Fit) -> Estimates:
         """The same, as the policy's heads correct it."""
-        return self.report(fit)[0]
-
-    def error_terms(self, fit: Fit, measured: Estimates) -> dict[str, Tensor]:
-        """What the standard errors of the measurements grow with."""
-        frame, cells = self.frame, self.tracker.cells
-        with torch.no_grad():
-            gain = power(cells.centres(fit.nodes)).sum(1).mean(1).clamp_min(1e-6)
-            noise, samples = fit.noise_variance / gain + fit.features[:, 0], frame.sequency_bins * frame.data_rows
-            spread_hz = mean_shift(cells, fit)[1] * (frame.sample_rate_hz / (2 * math.pi))
-            return error_terms(measured, noise, samples, fit.front_end.scale, spread_hz, frame.sample_rate_hz)
-
-    def report(self, fit: Fit) -> tuple[Estimates, Estimates, Estimates]:
-        """The estimates, the measurements behind them, and the estimates' standard errors."""
-        policy, rate_hz, measured = self.tracker.policy, self.frame.sample_rate_hz, self.measure(fit)
-        terms, seen = self.error_terms(fit, measured), (fit.start.context, fit.features)
-        # A head that corrects the carrier offset starts from the middle of the Doppler band.
-        band = replace(measured, cfo_hz=-fit.carrier_rad * (rate_hz / (2 * math.pi)))
-        proposed = policy.estimates(*seen, band, rate_hz)
-        estimates = measured if proposed is band else moved(measured, proposed, terms)
-        return estimates, measured, policy.standard_errors(*seen, measured, standard_errors(terms), rate_hz)
+        return report(self.tracker, fit)[0]

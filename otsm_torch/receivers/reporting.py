@@ -1,0 +1,81 @@
+"""From a fit to the impairments in physical units, each with its standard error."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from otsm_torch._compute.batched import power
+from otsm_torch.estimators.carrier import mean_shift
+from otsm_torch.estimators.cells import Cells
+from otsm_torch.estimators.estimates import Estimates, iq_from_image
+from otsm_torch.estimators.fit import Fit
+from otsm_torch.estimators.standard_errors import error_terms, moved, standard_errors
+from otsm_torch.receivers.tracker import Tracker
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """What a compensating receiver has learned about a batch of frames.
+
+    Attributes:
+        estimates: The impairments, in physical units.
+        measured: The same before any learned head. Its CFO is the whole shift, the mean Doppler included.
+        compensated: The samples without Rx DC, image, timing offset, carrier and tracked phase, `[batch, time]`.
+        phase_rad: The tracked phase, `[batch, time]`. What changes as slowly as the channel stays in the taps.
+        symbols: Equalised, `[batch, N, D]`.
+        decisions: The symbols that the receiver believes were sent, `[batch, N, D]`.
+        others: What further estimators report, by name, each `[batch]`.
+        standard_errors: Of the `estimates`. About 95 % of the errors lie within 1.96 of them.
+    """
+
+    estimates: Estimates
+    measured: Estimates
+    compensated: Tensor
+    phase_rad: Tensor
+    symbols: Tensor
+    decisions: Tensor
+    others: dict[str, Tensor] = field(default_factory=dict)
+    standard_errors: Estimates | None = None
+
+
+def _gain(cells: Cells, fit: Fit) -> Tensor:
+    return power(cells.centres(fit.nodes)).sum(1).mean(1).clamp_min(1e-9)
+
+
+@torch.no_grad()
+def measure(cells: Cells, fit: Fit) -> Estimates:
+    """What the fit itself says. The Rx DC is in the units of `fit.samples`."""
+    front_end, pilot = fit.front_end, fit.pilot_filter[:, 0]
+    return Estimates(
+        *iq_from_image(front_end.image),
+        front_end.dc.real,
+        front_end.dc.imag,
+        front_end.timing,
+        -mean_shift(cells, fit)[0] * (cells.frame.sample_rate_hz / (2 * math.pi)),
+        fit.phase_variance * math.degrees(1) ** 2,
+        power(fit.tx_dc).mean(1).sqrt(),
+        power(fit.tx_image).mean(1).sqrt(),
+        -20 * pilot.abs().clamp_min(1e-3).log10(),
+        torch.rad2deg(pilot.angle()),
+        10 * (_gain(cells, fit) / fit.noise_variance).log10(),
+    )
+
+
+def report(tracker: Tracker, fit: Fit) -> tuple[Estimates, Estimates, Estimates]:
+    """The estimates, the measurements behind them, and the estimates' standard errors."""
+    cells, policy, seen = tracker.cells, tracker.policy, (fit.start.context, fit.features)
+    frame, measured = cells.frame, measure(cells, fit)
+    rate_hz, to_hz = frame.sample_rate_hz, frame.sample_rate_hz / (2 * math.pi)
+    with torch.no_grad():
+        noise, samples = (
+            fit.noise_variance / _gain(cells, fit) + fit.features[:, 0],
+            frame.sequency_bins * frame.data_rows,
+        )
+        terms = error_terms(measured, noise, samples, fit.front_end.scale, mean_shift(cells, fit)[1] * to_hz, rate_hz)
+    # A head that corrects the carrier offset starts from the middle of the Doppler band.
+    band = replace(measured, cfo_hz=-fit.carrier_rad * to_hz)
+    proposed = policy.estimates(*seen, band, rate_hz)
+    estimates = measured if proposed is band else moved(measured, proposed, terms)
+    return estimates, measured, policy.standard_errors(*seen, measured, standard_errors(terms), rate_hz)

@@ -1,0 +1,62 @@
+"""What the equalised symbols themselves say about the model and the belief behind them."""
+
+import torch
+from torch import Tensor
+
+from otsm_torch._compute.batched import mean_power, power, real_inner
+from otsm_torch.detectors.lmmse import Belief
+from otsm_torch.link import Constellation, Qam
+
+# Above this variance of the belief, the symbols' power is a surer guide to their scale than the fitted gain is.
+_UNSURE_GAIN = 0.3
+_OFFSETS, _OFFSET_PRIOR = 9, 20.0  # trials within a symbol spacing on either side; the log odds against the outermost
+# A belief with less variance than this cannot be checked against one frame of symbols.
+_MEASURABLE = 0.05
+# A constellation with a smaller fourth moment is too round to show a turn in it.
+_SQUARE = 0.2
+
+
+def power_scale(symbols: Tensor, variance: Tensor, prior_variance: Tensor) -> Tensor:
+    """The factor that gives the symbols their expected power, as far as the data are still unknown."""
+    size = ((1 + variance.mean((1, 2))) / mean_power(symbols)).sqrt()
+    return (1 + (size - 1) * (prior_variance / _UNSURE_GAIN).clamp_max(1))[:, None, None]
+
+
+def fourth_power_turn(symbols: Tensor, variance: Tensor, prior_variance: Tensor, moment: complex) -> Tensor | float:
+    """The turn that squares up the constellation, shrunk towards none by how noisy its estimate is."""
+    if abs(moment) < _SQUARE:
+        return 1.0
+    fourth = (symbols.square().square() / (1 + variance) ** 4).flatten(1)
+    total = moment.conjugate() / abs(moment) * fourth.sum(1)
+    error = power(fourth).sum(1) / (32 * power(total).clamp_min(1e-20))
+    angle = total.angle() / 4 * prior_variance / (prior_variance + error * (1 + 100 * error))
+    return torch.polar(torch.ones_like(angle), -angle)[:, None, None]
+
+
+def column_offsets(qam: Qam | Constellation, symbols: Tensor, variance: Tensor) -> Tensor:
+    """The offset that the symbols of each sequency share, [batch, N, 1]: its posterior mean on a grid.
+
+    An error of the Tx DC's track shifts them together. Without a code, wrong decisions would then confirm the error.
+    """
+    spacing, offsets = 2 * qam.unit, torch.zeros_like(symbols[..., :1])
+    grid = spacing * torch.linspace(-1, 1, _OFFSETS, dtype=variance.dtype, device=variance.device)
+    sharp = variance.mean((1, 2), keepdim=True) < qam.unit**2  # Else the constellation has no grain to go by.
+    for axis in (1, 1j):
+        trials = (symbols - offsets - axis * shift for shift in grid)
+        costs = torch.stack([(power(trial - qam.decide(trial)) / variance).sum(2) for trial in trials], 2)
+        weights = (-costs - _OFFSET_PRIOR * grid.abs() / spacing).softmax(2)
+        offsets = offsets + axis * sharp * (weights @ grid)[..., None]
+    return offsets
+
+
+def borne_out(belief: Belief, symbols: Tensor) -> Belief:
+    """Shrink a belief that is surer than the symbols bear out, as happens while the model is still poor.
+
+    An extrinsic mean is independent of the noise on `symbols`, so its slope against them should be 1.
+    """
+    size = mean_power(belief.mean)
+    slope = (real_inner(belief.mean, symbols) / (symbols[0].numel() * size.clamp_min(1e-12))).clamp(0, 1)
+    slope = 1 - (1 - slope) * (belief.variance / _MEASURABLE).clamp_max(1)
+    slope = torch.minimum(slope, ((1 + _MEASURABLE - belief.variance) / size.clamp_min(1e-12)).sqrt())
+    variance = torch.maximum(belief.variance, 1 - _MEASURABLE - slope.square() * size)
+    return Belief(belief.mean * slope[:, None, None], variance)
