@@ -152,7 +152,7 @@ def test_a_plot_of_one_column_is_readable():
     lines, labels = axes.get_legend_handles_labels()
     box = axes.get_legend().get_window_extent()
     assert "Near-ML (told CSI, image, DC)" in labels and not any("_" in label for label in labels)
-    assert len(axes.lines) == len(lines) == 7  # no markers of limits above the curves
+    assert len(lines) == 7 and len(axes.lines) == 8  # Only the oracle's limit lies under its curve, and is marked.
     assert axes.bbox.contains(box.x1, box.y1)
     assert not any(line.get_transform().transform_path(line.get_path()).intersects_bbox(box, False) for line in lines)
     assert "before the decoder" in Results.load(ROOT / "docs/results/main").plot(axes, "uncoded_ber").get_ylabel()

@@ -92,7 +92,7 @@ def test_foreign_weights_are_refused_and_run_no_code(tmp_path, monkeypatch):
     torch.save([1], "list.pt")
     safetensors.torch.save_file({"x": torch.ones(1)}, "foreign.safetensors")
     Path("cut.safetensors").write_bytes(SHIPPED.read_bytes()[:-9])
-    Path("newer.safetensors").write_bytes(SHIPPED.read_bytes().replace(b'version\\": 1', b'version\\": 9'))
+    Path("newer.safetensors").write_bytes(SHIPPED.read_bytes().replace(b'version\\": 2', b'version\\": 9'))
     for path in sorted(tmp_path.iterdir()):
         with pytest.raises(InputError, match="Upgrade" if "newer" in path.name else path.name):
             Weights.load(path)

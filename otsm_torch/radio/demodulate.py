@@ -14,6 +14,7 @@ from otsm_torch._compute.batched import mean_power, take
 from otsm_torch.errors import InputError, check_number
 from otsm_torch.estimators.cells import Cells
 from otsm_torch.estimators.estimates import iq_from_image
+from otsm_torch.estimators.policy import Policy
 from otsm_torch.formats.reading import Recording
 from otsm_torch.link.pulse import MAX_OVERSAMPLING
 from otsm_torch.radio.air import PREAMBLE
@@ -87,13 +88,15 @@ class Demodulator:
         self._kept, self._measure_calibrated, self._to_measure = kept, measure_calibrated, MEASURED_FRAMES
 
     def arrivals(self, *, measure: bool = True, self_calibrate: bool = False) -> Iterator[Arrival]:
-        """Lost frames are tried again without the calibration, and then with one from the frames that decoded."""
+        """Lost frames are tried again: uncalibrated, by the classical rules, and calibrated on the others."""
         self._to_measure *= measure
         yield from self._pass(self._found(), self.calibration)
         if self.calibration is not None:
             yield from self._again(None)
-        used = 0
-        self_calibrate = self_calibrate and type(self._receiver_for(self.frame)) is HwicReceiver
+        receiver, used = self._receiver_for(self.frame), 0
+        if type(receiver) is HwicReceiver and type(receiver.tracker.policy) is not Policy:
+            yield from self._again(self.calibration, classical=True)
+        self_calibrate = self_calibrate and type(receiver) is HwicReceiver
         while (
             self_calibrate
             and any(map(self._is_whole, self._lost))
@@ -119,13 +122,16 @@ class Demodulator:
             self.found, self.cut_off = self.found + 1, self._runs_past_end(burst)
             yield burst
 
-    def _again(self, calibration: Calibration | None) -> Iterator[Arrival]:
+    def _again(self, calibration: Calibration | None, classical: bool = False) -> Iterator[Arrival]:
         lost, self._lost = self._lost, []
-        yield from self._pass(iter(lost), calibration)
+        yield from self._pass(iter(lost), calibration, classical)
 
-    def _pass(self, found: Iterator[Burst], calibration: Calibration | None) -> Iterator[Arrival]:
+    def _pass(
+        self, found: Iterator[Burst], calibration: Calibration | None, classical: bool = False
+    ) -> Iterator[Arrival]:
         for qam, bursts in groupby(found, lambda burst: burst.qam):
             receiver = self._receiver_for(frame := replace(self.frame, qam=qam))
+            receiver = HwicReceiver(frame) if classical else receiver
             if type(receiver) is HwicReceiver:
                 receiver = receiver.with_settings(calibration=calibration)
             while batch := list(islice(bursts, max(1, _SAMPLES_AT_ONCE // frame.samples))):
