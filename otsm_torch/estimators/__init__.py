@@ -18,6 +18,7 @@ from otsm_torch.estimators.taps import TapEstimator
 from otsm_torch.estimators.timing import TimingEstimator
 from otsm_torch.estimators.tx_dc import TxDcEstimator
 from otsm_torch.estimators.tx_image import TxImageEstimator
+from otsm_torch.estimators.tx_mixer import TxMixerEstimator
 
 __all__ = [
     "Acquisition",
@@ -41,5 +42,6 @@ __all__ = [
     "TimingEstimator",
     "TxDcEstimator",
     "TxImageEstimator",
+    "TxMixerEstimator",
     "true_estimates",
 ]

@@ -1,5 +1,7 @@
 """The smoother that the Tx DC and the Tx image share. Both keep their size, and turn with the Tx phase noise."""
 
+from dataclasses import dataclass
+
 from torch import Tensor
 
 from otsm_torch.estimators.cells import Cells
@@ -11,22 +13,38 @@ _POWER_MARGIN = 0.1  # standard errors added to the measured power. More finds a
 _DRIFT_RANGE = (1e-3, 2)  # of the power, for each cell: from a constant to values that are all but independent
 
 
+@dataclass(frozen=True)
+class TrackEvidence:
+    """What each cell says of a complex track, as a Fisher information J and J times its value, `[batch, cells]`."""
+
+    weighted: Tensor
+    information: Tensor
+
+    def constant(self, turn: Tensor) -> Tensor:
+        """The least-squares c of a track c x `turn`, `[batch, 1]`."""
+        total = self.information.sum(1, keepdim=True).clamp_min(1e-12)
+        return (self.weighted * turn.conj()).sum(1, keepdim=True) / total
+
+    def less(self, track: Tensor) -> "TrackEvidence":
+        return TrackEvidence(self.weighted - self.information * track, self.information)
+
+
 def tx_phase_step_variance(fit: Fit, cells: Cells) -> Tensor:
     """The variance of the Tx phase from cell to cell in rad^2, if both oscillators are alike."""
     return cells.size * (fit.phase_variance / 2 + _LEAST_TX_PHASE_VARIANCE)
 
 
-def smooth_drift(track: Tensor, score: Tensor, information: Tensor, drift: Tensor, power_factor: Tensor) -> Tensor:
+def smooth_drift(term: TrackEvidence, drift: Tensor, power_factor: Tensor) -> Tensor:
     """The MAP of a Gauss-Markov track `[batch, cells]`: (diag(J + (d/4 + 1/cells) / P) + L / (P d)) x = J x_0 + g.
 
     d is the `drift` from cell to cell as a share of the power P. P is measured from the correlation between
     neighbouring cells, which their independent errors do not bias, and multiplied by `power_factor`.
     """
-    evidence = score + information * track
+    evidence, information = term.weighted, term.information
     pairs = (information[:, 1:] * information[:, :-1]).sum(1).clamp_min(1e-12)
     measured = (evidence[:, 1:] * evidence[:, :-1].conj()).real.sum(1) / pairs
     prior_power = ((measured.clamp_min(0) + _POWER_MARGIN / pairs.sqrt()).clamp(1e-6, 1) * power_factor)[:, None]
     drift = drift.clamp(*_DRIFT_RANGE)[:, None]
     return smooth_walk(
-        information + (drift / 4 + 1 / track.shape[1]) / prior_power, evidence, 1 / (prior_power * drift)
+        information + (drift / 4 + 1 / evidence.shape[1]) / prior_power, evidence, 1 / (prior_power * drift)
     )

@@ -2,9 +2,11 @@
 
 from dataclasses import replace
 
+from torch import Tensor
+
 from otsm_torch._compute.batched import power
 from otsm_torch._compute.pinning import pinned
-from otsm_torch.estimators.drift import smooth_drift, tx_phase_step_variance
+from otsm_torch.estimators.drift import TrackEvidence, smooth_drift, tx_phase_step_variance
 from otsm_torch.estimators.estimator import Estimator
 from otsm_torch.estimators.fit import Fit
 from otsm_torch.estimators.policy import Controls
@@ -22,15 +24,21 @@ class TxDcEstimator(Estimator):
     needs_data = False
 
     def forward(self, fit: Fit, residual: Residual, controls: Controls) -> tuple[Fit, Residual]:
-        cells = self.model.cells
-        response = residual.taps.sum(1)
+        drift = tx_phase_step_variance(fit, self.model.cells) * controls.dc_drift
+        return self.moved(fit, residual, smooth_drift(self.evidence(fit, residual), drift, controls.dc_power))
+
+    def evidence(self, fit: Fit, residual: Residual) -> TrackEvidence:
+        """Of each cell alone."""
+        cells, response = self.model.cells, residual.taps.sum(1)
         strength = cells.data_mean(power(response.detach()))
         precision = cells.data_only.sum(-1) / (
             fit.noise_variance.detach()[:, None] + residual.interference[:, None] * strength
         )
         score = cells.data_mean(residual.error * response.conj()) * precision
-        drift = tx_phase_step_variance(fit, cells) * controls.dc_drift
-        dc = smooth_drift(fit.tx_dc, score, strength * precision, drift, controls.dc_power)
-        # The pilots' rows carry the DC too, and the taps are updated from them next.
-        error = residual.error - response * cells.ramp(dc - fit.tx_dc) * cells.valid
+        return TrackEvidence(score + strength * precision * fit.tx_dc, strength * precision)
+
+    def moved(self, fit: Fit, residual: Residual, dc: Tensor) -> tuple[Fit, Residual]:
+        """With this track. The pilots' rows carry the DC too, and the taps are updated from their error next."""
+        cells = self.model.cells
+        error = residual.error - residual.taps.sum(1) * cells.ramp(dc - fit.tx_dc) * cells.valid
         return replace(fit, tx_dc=dc), replace(residual, error=error)

@@ -2,9 +2,11 @@
 
 from dataclasses import replace
 
+from torch import Tensor
+
 from otsm_torch._compute.batched import limited, power
 from otsm_torch._compute.pinning import pinned
-from otsm_torch.estimators.drift import smooth_drift, tx_phase_step_variance
+from otsm_torch.estimators.drift import TrackEvidence, smooth_drift, tx_phase_step_variance
 from otsm_torch.estimators.estimator import Estimator
 from otsm_torch.estimators.fit import Fit
 from otsm_torch.estimators.policy import Controls
@@ -23,8 +25,14 @@ class TxImageEstimator(Estimator):
     """
 
     def forward(self, fit: Fit, residual: Residual, controls: Controls) -> tuple[Fit, Residual]:
-        matched, data = residual.matched, residual.data
         drift = 4 * tx_phase_step_variance(fit, self.model.cells) * controls.image_drift
-        score, information = (matched * data).sum(-1), residual.sample_information * power(data).sum(-1)
-        image = smooth_drift(fit.tx_image, score, information, drift, controls.image_power)
-        return replace(fit, tx_image=limited(image, _MAX_IMAGE)), residual
+        return self.moved(fit, smooth_drift(self.evidence(fit, residual), drift, controls.image_power)), residual
+
+    def evidence(self, fit: Fit, residual: Residual) -> TrackEvidence:
+        """Of each cell alone."""
+        information = residual.sample_information * power(residual.data).sum(-1)
+        return TrackEvidence((residual.matched * residual.data).sum(-1) + information * fit.tx_image, information)
+
+    def moved(self, fit: Fit, image: Tensor) -> Fit:
+        """With this track."""
+        return replace(fit, tx_image=limited(image, _MAX_IMAGE))

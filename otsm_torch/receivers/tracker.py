@@ -22,8 +22,7 @@ from otsm_torch.estimators import (
     RxMixerEstimator,
     Start,
     TapEstimator,
-    TxDcEstimator,
-    TxImageEstimator,
+    TxMixerEstimator,
 )
 from otsm_torch.estimators.calibration import Calibration
 from otsm_torch.estimators.cells import Cells
@@ -35,8 +34,7 @@ from otsm_torch.settings import FrameFormat
 EstimatorKind = Callable[[LinkModel], Estimator]
 _ESTIMATORS = (
     PhaseEstimator,
-    TxDcEstimator,
-    TxImageEstimator,
+    TxMixerEstimator,
     AmplifierEstimator,
     PilotSkirtEstimator,
     RxMixerEstimator,

@@ -1,0 +1,86 @@
+"""The transmitter's carrier leak and image together, through the oscillator's phase that turns both."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from otsm_torch._compute.batched import phasor, power
+from otsm_torch._compute.pinning import pinned
+from otsm_torch.estimators.drift import TrackEvidence, smooth_drift, tx_phase_step_variance
+from otsm_torch.estimators.estimator import Estimator
+from otsm_torch.estimators.fit import Fit
+from otsm_torch.estimators.link_model import LinkModel
+from otsm_torch.estimators.policy import Controls
+from otsm_torch.estimators.residual import Residual
+from otsm_torch.estimators.smoothing import smooth_walk
+from otsm_torch.estimators.tx_dc import TxDcEstimator
+from otsm_torch.estimators.tx_image import TxImageEstimator
+
+_STEPS = 2  # of Gauss-Newton. The start is close, so a third changes nothing.
+_TX_SHARE, _SHARE_VARIANCE = 0.5, 0.3**2  # the prior of k: both oscillators are alike
+_OWN_STEPS = 0.4  # of the Tx phase's step variance: what is left once the tracked phase is known
+_ANCHOR = 1e-3  # rad^-2, for a transmitter with neither fault
+
+
+def _unwrapped(track: Tensor) -> Tensor:
+    return torch.cat([track[:, :1].angle(), (track[:, 1:] * track[:, :-1].conj()).angle()], 1).cumsum(1)
+
+
+@pinned
+class TxMixerEstimator(Estimator):
+    """Fits d exp(j psi) to the Tx DC's evidence and b exp(2 j psi) to the image's: one real track for two complex ones.
+
+    d and b are constants. The Tx phase psi is a share k of the tracked phase, plus a random walk. Gauss-Newton steps
+    find psi and k, with the Fisher information 2 |d|^2 J_dc + 8 |b|^2 J_image. What this leaves of either term is
+    smoothed as `TxDcEstimator` and `TxImageEstimator` smooth the whole. Before there are data, only the first runs.
+    """
+
+    needs_data = False
+
+    def __init__(self, model: LinkModel) -> None:
+        super().__init__(model)
+        self.dc, self.image = TxDcEstimator(model), TxImageEstimator(model)
+
+    def forward(self, fit: Fit, residual: Residual, controls: Controls) -> tuple[Fit, Residual]:
+        if not residual.has_data:
+            return self.dc(fit, residual, controls)
+        cells, step_variance = self.model.cells, tx_phase_step_variance(fit, self.model.cells)
+        terms = {1: self.dc.evidence(fit, residual), 2: self.image.evidence(fit, residual)}
+        tracked = -fit.phase_rad.detach().unflatten(1, (cells.count, -1)).mean(2)
+        phase = self._phase(terms, tracked, step_variance, controls.dc_drift)
+
+        def track(order: int, drift: Tensor, power_factor: Tensor) -> Tensor:
+            turn = phasor(order * phase)
+            steady = terms[order].constant(turn) * turn
+            return steady + smooth_drift(terms[order].less(steady), order**2 * drift, power_factor)
+
+        fit, residual = self.dc.moved(fit, residual, track(1, step_variance, controls.dc_power))
+        return self.image.moved(fit, track(2, step_variance * controls.image_drift, controls.image_power)), residual
+
+    @staticmethod
+    def _phase(terms: dict[int, TrackEvidence], tracked: Tensor, step_variance: Tensor, factor: Tensor) -> Tensor:
+        """psi, `[batch, cells]`. It starts from whichever term stands further out of its noise."""
+        with torch.no_grad():
+            dc, image = (smooth_drift(terms[n], n**2 * step_variance, torch.ones_like(factor)) for n in terms)
+            sure = [(power(x) * term.information).sum(1, keepdim=True) for x, term in zip((dc, image), terms.values())]
+            phase = torch.where(sure[0] > sure[1], _unwrapped(dc), _unwrapped(image) / 2)
+        step_precision = 1 / (_OWN_STEPS * step_variance * factor)[:, None]
+        for _ in range(_STEPS):
+            score, information = torch.zeros_like(phase), torch.full_like(phase, _ANCHOR)
+            for order, term in terms.items():
+                turn = phasor(order * phase)
+                steady = term.constant(turn) * turn
+                score = score + 2 * order * (term.weighted * steady.conj()).imag
+                information = information + 2 * order**2 * power(steady) * term.information
+            # Smoothing is linear, so the tracked phase's fast part is the regressor of k.
+            measured = information * phase + score
+            smooth, slow = smooth_walk(
+                information.expand(2, -1, -1), torch.stack([measured, information * tracked]), step_precision
+            )
+            fast = tracked - slow
+            centred = tracked - tracked.mean(1, keepdim=True)
+            share = ((measured - information * smooth) * centred).sum(1) + _TX_SHARE / _SHARE_VARIANCE
+            share = share / ((information * fast * centred).sum(1) + 1 / _SHARE_VARIANCE)
+            phase = smooth + share.clamp(0, 1)[:, None] * fast
+        return phase
