@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import delayed, power
+from otsm_torch._compute.batched import power
 from otsm_torch.estimators.fit import Fit
 from otsm_torch.estimators.link_model import LinkModel
 
@@ -19,8 +19,9 @@ class TapEvidence:
     pilot_score: Tensor  # [batch, lags, N + 1]
     pilot_information: Tensor  # [batch, N + 1, lags, lags]
     data_score: Tensor  # [batch, lags, N + 1]
-    data_information: Tensor  # [batch, 1, N + 1]: the data's delayed copies are close to orthogonal
+    data_information: Tensor  # [batch, lags, N + 1]: the data's delayed copies are close to orthogonal
     outer_score: Tensor  # [batch, 2 OUTER_LAGS, N + 1]: as `data_score`, for the lags around the channel
+    outer_information: Tensor
 
     def observe(
         self, taps: Tensor, data_factor: Tensor | None = None, step: Tensor | None = None
@@ -64,8 +65,10 @@ def gather_evidence(model: LinkModel, fit: Fit, error: Tensor, weight: Tensor, d
         gram = (copies * weight[..., cells.pilot_rows, None]).mH @ copies
     if data is None:
         zeros = torch.zeros_like(pilot_score)
-        return TapEvidence(pilot_score, gram, zeros, zeros.real[:, :1], zeros[:, :0])
-    scores = model.correlate(weighted, data, range(-OUTER_LAGS, cells.lags + OUTER_LAGS))
-    data_information = (delayed(power(data).flatten(1), cells.lags // 2).view_as(weight) * weight).sum(-1)[:, None]
-    outer = torch.cat([scores[:, :OUTER_LAGS], scores[:, -OUTER_LAGS:]], 1)
-    return TapEvidence(pilot_score, gram, scores[:, OUTER_LAGS:-OUTER_LAGS], data_information, outer)
+        return TapEvidence(pilot_score, gram, zeros, zeros.real, zeros[:, :0], zeros.real[:, :0])
+    # Each lag has an information of its own: the outer ones carry data into the guard rows, where the weight is high.
+    lags = range(-OUTER_LAGS, cells.lags + OUTER_LAGS)
+    sums = model.correlate(weighted, data, lags), model.correlate(weight, power(data), lags)
+    score, information = (each[:, OUTER_LAGS:-OUTER_LAGS] for each in sums)
+    outer_score, outer_information = (torch.cat([each[:, :OUTER_LAGS], each[:, -OUTER_LAGS:]], 1) for each in sums)
+    return TapEvidence(pilot_score, gram, score, information, outer_score, outer_information)

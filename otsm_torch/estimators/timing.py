@@ -82,7 +82,7 @@ class TimingEstimator(nn.Module):
             outer = torch.cat([derivative[:, :OUTER_LAGS], derivative[:, -OUTER_LAGS:]], 1)
         precision = 1 / fit.start.timing_variance.detach()
         score = 2 * (outer.conj() * evidence.outer_score).real.sum((1, 2)) - precision * (timing - fit.start.timing)
-        information = 2 * (power(outer) * evidence.data_information).sum((1, 2)) + precision
+        information = 2 * (power(outer) * evidence.outer_information).sum((1, 2)) + precision
         step = controls.timing_step * score / information
         updated = (timing + step.clamp(-_MAX_STEP, _MAX_STEP)).clamp(-MAX_TIMING, MAX_TIMING)
         return updated, (updated - timing)[:, None, None] * derivative[:, OUTER_LAGS:-OUTER_LAGS]
