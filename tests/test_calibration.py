@@ -133,6 +133,28 @@ def test_a_calibration_from_a_recording_serves_compensate_and_a_wrong_one_does_n
     assert Path("got").read_bytes() == content
 
 
+def test_a_subclass_is_calibrated_and_stays_itself():
+    class Counting(HwicReceiver):
+        def __init__(self, frame):
+            super().__init__(frame)
+            self.calibrated = []
+
+        def forward(self, samples):
+            self.calibrated.append(self.calibration is not None)
+            return super().forward(samples)
+
+    mine = Counting(SMALL)
+    evaluate([mine], frame=SMALL, scenario="cheap", calibration=STORED, ebn0_db=15, frames=1)
+    assert mine.calibrated == [True] and mine.calibration is None
+
+
+def test_a_fit_that_loses_the_channel_still_reports_numbers():
+    noise = torch.randn(4, SMALL.samples, dtype=torch.complex64, generator=torch.Generator().manual_seed(0))
+    frames = FrameSource(SMALL, ChannelModel(), replace(SCENARIOS[4], pa_backoff_db=-8)).draw(4, 14)
+    analysis = build_receiver("mtl_hwic", SMALL, extra_rounds=0).analyse(torch.cat([noise, frames.received]))
+    assert all(value.isfinite().all() for value in vars(analysis.estimates).values())
+
+
 def test_a_bad_file_is_refused(tmp_path):
     whole, path = STORED.read_bytes(), tmp_path / "bad"
     tensors = safetensors.torch.load(whole)

@@ -78,6 +78,24 @@ def test_the_tx_image():
     near(fit.tx_image.mean(1), beta / alpha, 0.003)
 
 
+@pytest.mark.parametrize("rx_deg2", [0, 3])
+@pytest.mark.parametrize("dc_db", [0, 2])
+def test_one_phase_tracks_the_tx_dc_and_image_better_than_each_alone(dc_db, rx_deg2):
+    frames = draw(ebn0_db=6, tx_dc_db=dc_db, tx_iq_gain_db=2, tx_phase_noise_deg2=3, rx_phase_noise_deg2=rx_deg2)
+    state = frames.state
+    (alpha, beta), turn = state.impairments.tx.iq, CELLS.from_samples((1j * state.tx_phase_rad).exp())[..., 32]
+    phase = CELLS.from_samples(-(state.tx_phase_rad + state.rx_phase_rad)).reshape(COUNT, -1, CELLS.segment).mean(2)
+    fit = ideal_fit(frames, frames.received / alpha[:, None])
+    fit = replace(fit, phase_rad=phase, phase_variance=torch.full((COUNT,), 6 / math.degrees(1) ** 2))
+
+    def error(found):
+        dc = found.tx_dc - (state.impairments.tx.dc / alpha)[:, None] * turn
+        return (dc.abs().square() + (found.tx_image - (beta / alpha)[:, None] * turn**2).abs().square())[:, 1:-1].mean()
+
+    apart = refined(e.TxImageEstimator, refined(e.TxDcEstimator, fit, frames), frames)
+    assert error(refined(e.TxMixerEstimator, fit, frames)) < 0.8 * error(apart)
+
+
 def test_the_amplifier():
     frames, cubic = draw(), -0.04 + 0.02j
     sent = CELLS.to_samples(CELLS.place(frames.data))
@@ -128,6 +146,18 @@ def test_the_taps_of_a_moving_channel():
 def evidence(fit, frames):
     left = residual(fit, frames)
     return gather_evidence(MODEL, fit, left.error, left.weight, left.data)
+
+
+def test_the_information_on_each_tap_is_the_curvature_of_the_cost():
+    frames = draw(ChannelModel(), 40)
+    fit = refined(e.TapEstimator, ideal_fit(frames), frames)
+    left = MODEL.residual(fit, 0.9 * frames.data, torch.full((COUNT,), 0.2))
+    found = gather_evidence(MODEL, fit, left.error, left.weight, left.data).data_information.sum(2)
+    for lag in range(CELLS.lags):
+        unit = torch.zeros_like(left.taps)
+        unit[:, lag] = 1
+        assert_close(found[:, lag], (left.weight * MODEL.predict(unit, left.data).abs().square()).sum((1, 2)))
+    assert (found.amax(1) > 1.2 * found.amin(1)).all()
 
 
 @pytest.mark.parametrize("offset", [0.16, 0.25])

@@ -3,5 +3,5 @@
 defaults:
   - override /scenario: "4"
   - override /model: mtl
-ranges: { far_frames: 0.25, plain_channels: 0.15, analogue_batches: 0.2 }
-model: { rounds: 4 }
+ranges: { far_frames: 0.25, plain_channels: 0.15, analogue_batches: 0.2, weak_codes: 0.3 }
+model: { rounds: 4, skipped_rounds: 8 }

@@ -6,3 +6,4 @@ spilling_channels: 0.12
 far_frames: 0.0
 plain_channels: 0.0
 analogue_batches: 0.0
+weak_codes: 0.0

@@ -10,6 +10,7 @@ from otsm_torch.estimators.smoothing import smooth_walk
 
 _LEAST_TX_PHASE_VARIANCE = 5e-5  # rad^2 a sample: lets a track follow errors of the taps when the oscillator is clean
 _POWER_MARGIN = 0.1  # standard errors added to the measured power. More finds a weak term sooner, and adds noise.
+_CONSTANT_VARIANCE = 0.3**2  # A loose prior. It only decides where the channel has been lost.
 _DRIFT_RANGE = (1e-3, 2)  # of the power, for each cell: from a constant to values that are all but independent
 
 
@@ -21,9 +22,9 @@ class TrackEvidence:
     information: Tensor
 
     def constant(self, turn: Tensor) -> Tensor:
-        """The least-squares c of a track c x `turn`, `[batch, 1]`."""
-        total = self.information.sum(1, keepdim=True).clamp_min(1e-12)
-        return (self.weighted * turn.conj()).sum(1, keepdim=True) / total
+        """The MAP c of a track c x `turn`, `[batch, 1]`."""
+        precision = self.information.sum(1, keepdim=True) + 1 / _CONSTANT_VARIANCE
+        return (self.weighted * turn.conj()).sum(1, keepdim=True) / precision
 
     def less(self, track: Tensor) -> "TrackEvidence":
         return TrackEvidence(self.weighted - self.information * track, self.information)

@@ -18,7 +18,7 @@ from otsm_torch.estimators.timing import TimingEstimator
 
 @pinned
 class TapEstimator(Estimator):
-    """Least-squares taps in each cell, h + (J_pilot + J_data I)^-1 (g_pilot + g_data), then a Wiener filter in time.
+    """Least-squares taps in each cell, h + (J_pilot + J_data)^-1 (g_pilot + g_data), then a Wiener filter in time.
 
     The filter's prior is each tap's own Doppler spectrum, which a policy may correct. The pilot filter and the
     timing offset change the taps of all cells alike, so with data they are taken out of the same evidence here.

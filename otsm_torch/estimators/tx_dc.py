@@ -4,13 +4,15 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from otsm_torch._compute.batched import power
+from otsm_torch._compute.batched import limited, power
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.estimators.drift import TrackEvidence, smooth_drift, tx_phase_step_variance
 from otsm_torch.estimators.estimator import Estimator
 from otsm_torch.estimators.fit import Fit
 from otsm_torch.estimators.policy import Controls
 from otsm_torch.estimators.residual import Residual
+
+_MAX_DC = 2.0  # times the data's amplitude. The limit stops a fit that has lost the channel from running away.
 
 
 @pinned
@@ -39,6 +41,6 @@ class TxDcEstimator(Estimator):
 
     def moved(self, fit: Fit, residual: Residual, dc: Tensor) -> tuple[Fit, Residual]:
         """With this track. The pilots' rows carry the DC too, and the taps are updated from their error next."""
-        cells = self.model.cells
+        cells, dc = self.model.cells, limited(dc, _MAX_DC)
         error = residual.error - residual.taps.sum(1) * cells.ramp(dc - fit.tx_dc) * cells.valid
         return replace(fit, tx_dc=dc), replace(residual, error=error)

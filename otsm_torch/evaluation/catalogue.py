@@ -108,7 +108,7 @@ class Definition:
             if self.weights is not None:
                 self.weights.check_frame(frame)
             source = source.receiver(frame)
-            if type(source) is HwicReceiver:
+            if isinstance(source, HwicReceiver):
                 _check_settings(HwicReceiver, frame, settings)
                 return source.with_settings(**settings)
         if isinstance(source, nn.Module):

@@ -35,7 +35,7 @@ _CONSTANT = Entry("Always the prior's mean", "samples", "#999999", "x")
 
 def _with_spreads(part: object, estimate: Callable[[Tensor], _Named], samples: Tensor) -> tuple[_Named, _Named]:
     """The estimates, and the standard errors of those that have one."""
-    if type(part) is not HwicReceiver:
+    if not isinstance(part, HwicReceiver) or type(part).estimate_impairments is not HwicReceiver.estimate_impairments:
         return estimate(samples), {}
     analysis = part.analyse(samples)
     return vars(analysis.estimates) | analysis.others, vars(analysis.standard_errors)

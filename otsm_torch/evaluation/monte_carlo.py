@@ -75,7 +75,7 @@ def _warn_overlap(case: Case) -> None:
 
 
 def _takes_calibration(receiver: object) -> TypeGuard[HwicReceiver]:
-    return type(receiver) is HwicReceiver and receiver.calibration is None
+    return isinstance(receiver, HwicReceiver) and receiver.calibration is None
 
 
 def _calibration_inputs(case: Case, receivers: Iterable[object]) -> dict[str, str]:

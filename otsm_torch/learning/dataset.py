@@ -79,7 +79,7 @@ class FrameDataset(torch.utils.data.Dataset[Item]):
             self._ebn0_db = min(ends), max(ends)
         if ranges is not None and ranges.qams not in (Ranges.qams, (self.frame.qam,)):
             warn_no_effect("ranges.qams", "on a dataset, whose frames all have the frame's QAM order")
-        for name in ("plain_channels", "analogue_batches"):
+        for name in ("plain_channels", "analogue_batches", "weak_codes"):
             if getattr(ranges, name, 0):
                 warn_no_effect(f"ranges.{name}", "on a dataset, whose frames all have the same arrays")
         ranges = replace(ranges or Ranges(), qams=Ranges.qams if self.frame.constellation else (self.frame.qam,))

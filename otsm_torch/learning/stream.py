@@ -21,6 +21,7 @@ from otsm_torch.models.model import THRESHOLD_DB, Batch
 from otsm_torch.settings import PRESETS, QAM_ORDERS, ChannelModel, FrameFormat, Scenario
 
 FAR_REACH, FAR_IQ_PHASE_REACH, FAR_BACKOFF_DB = 2, 3, 6.0
+_WEAK_CODES, _WEAK_CODE_DB = ("3/4", "13/16", "none"), 4.0
 _AMPLIFIER_CURVES = 48
 _AMPLIFIER_GRADES = 4
 _BACKOFF_SPAN_DB = 12.0  # from no severity to the scenario's, as over scenarios 1 to 4
@@ -41,6 +42,7 @@ class Ranges:
         plain_channels: The share of batches on a channel of one to three close paths, half of them static.
         analogue_batches: The share of batches on the analogue link, with the hardware of "cheap" as their scenario.
             A link with stages has none.
+        weak_codes: The share of batches with the code rate 3/4, 13/16 or none, and 4 dB more Es/N0.
 
     Example:
         >>> only_the_links_own_speed = Ranges(speed_factors=(1,))
@@ -54,6 +56,7 @@ class Ranges:
     far_frames: float = 0.0
     plain_channels: float = 0.0
     analogue_batches: float = 0.0
+    weak_codes: float = 0.0
 
     def __post_init__(self) -> None:
         make_plain(self)
@@ -62,7 +65,8 @@ class Ranges:
         check_numbers("ranges.speed_factors", self.speed_factors, 0, 100, 100)
         for qam in self.qams:
             check_choice("ranges.qams", qam, QAM_ORDERS)
-        for name in ("other_amplifiers", "spilling_channels", "far_frames", "plain_channels", "analogue_batches"):
+        shares = ("other_amplifiers", "spilling_channels", "far_frames", "plain_channels", "analogue_batches")
+        for name in (*shares, "weak_codes"):
             check_number(f"ranges.{name}", getattr(self, name), 0, 1)
 
 
@@ -84,11 +88,13 @@ class FrameStream:
         self._limits = Impairments.of(scenario)
         self._sources: dict[tuple[FrameFormat, ChannelModel, torch.device], FrameSource] = {}
 
-    def source(self, choices: Sequence[float], device: torch.device | str = "cpu") -> FrameSource:
-        """The link that uniform numbers choose: its QAM order and speed, and whether its channel spills or is plain."""
+    def source(self, choices: Sequence[float], device: torch.device | str = "cpu", code: float = 1.0) -> FrameSource:
+        """The link that uniform numbers choose: its QAM order, speed and code, and the kind of its channel."""
         ranges, (qam, speed, spill, *plain) = self.ranges, choices
         order = ranges.qams[int(qam * len(ranges.qams))]
         frame = self.frame if self.frame.constellation else replace(self.frame, qam=order)
+        if code < ranges.weak_codes:
+            frame = replace(frame, code_rate=_WEAK_CODES[int(len(_WEAK_CODES) * code / ranges.weak_codes)])
         moves = "speed_kmh" not in self.channel.idle()
         channel = replace(
             self.channel,
@@ -110,7 +116,7 @@ class FrameStream:
         random = FrameRandom(self.seed, f"{self.stream}/{rank}/{step}", 0, count)
         *choices, link = random.uniform("batch", 5)[0].tolist()
         stream = self._on_analogue if link < self.ranges.analogue_batches else self
-        return stream.draw(random, stream.source(choices, device))
+        return stream.draw(random, stream.source(choices, device, float(random.uniform("code", 1)[0, 0])))
 
     @cached_property
     def _on_analogue(self) -> "FrameStream":
@@ -131,6 +137,7 @@ class FrameStream:
         kind, place = random.uniform("snr", 2).unbind(1)
         if esn0_db is None:
             snr_db = THRESHOLD_DB[source.frame.qam] + torch.where(kind < 0.7, 8 * place - 1, 7 + 40 * place**2)
+            snr_db = snr_db + _WEAK_CODE_DB * (source.frame.code_rate != self.frame.code_rate)
         else:
             snr_db = esn0_db[0] + (esn0_db[1] - esn0_db[0]) * place
         return Batch(source.draw_with(random, self.impairments(random), 10 ** (-snr_db / 10)), source)

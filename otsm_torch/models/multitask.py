@@ -17,7 +17,7 @@ from otsm_torch.estimators.standard_errors import NORMAL_QUANTILE
 from otsm_torch.link.link import Link
 from otsm_torch.models.model import THRESHOLD_DB, Batch, Model
 from otsm_torch.models.networks import PARTS, TASKS, MultiTaskPolicy, sizes
-from otsm_torch.receivers.hwic import HwicReceiver, known_where
+from otsm_torch.receivers.hwic import KNOWN, HwicReceiver, known_where
 from otsm_torch.receivers.reporting import report
 from otsm_torch.receivers.tracker import Tracker
 from otsm_torch.settings import FrameFormat
@@ -82,6 +82,7 @@ class MultiTaskModel(Model):
         tracked_frames: The frames of each batch that train the tracker.
         rounds: The rounds that it is unrolled over.
         loss_weights: Changes to the weights of the losses, by name.
+        skipped_rounds: Up to so many rounds run without a gradient before the last, which so learns a late round.
 
     Example:
         >>> type(MultiTaskModel(width=32).receiver(FrameFormat())).__name__
@@ -96,11 +97,13 @@ class MultiTaskModel(Model):
         tracked_frames: int = 8,
         rounds: int = 3,
         loss_weights: Mapping[str, float] | None = None,
+        skipped_rounds: int = 0,
     ) -> None:
         super().__init__()
         check_number("model.width", width, 1, 2048, whole=True)
         check_number("model.tracked_frames", tracked_frames, 1, 4096, whole=True)
         check_number("model.rounds", rounds, 2, 16, whole=True)
+        check_number("model.skipped_rounds", skipped_rounds, 0, 48, whole=True)
         check_choice("model.shared_trunk", shared_trunk, (True, False))
         for part in learned:
             check_choice("model.learned", part, PARTS)
@@ -108,11 +111,12 @@ class MultiTaskModel(Model):
             check_choice("model.loss_weights", name, LOSS_WEIGHTS)
             check_number(f"model.loss_weights.{name}", weight, 0, 1e6)
         self.policy = MultiTaskPolicy(width, shared_trunk, learned)
-        self.tracked_frames, self.rounds = tracked_frames, rounds
+        self.tracked_frames, self.rounds, self.skipped_rounds = tracked_frames, rounds, skipped_rounds
         self._weights = LOSS_WEIGHTS | dict(loss_weights or {})
         self.settings = {
             **{"width": width, "shared_trunk": shared_trunk, "learned": list(learned)},
             **{"tracked_frames": tracked_frames, "rounds": rounds, "loss_weights": dict(loss_weights or {})},
+            "skipped_rounds": skipped_rounds,
         }
         self._receivers: dict[FrameFormat, HwicReceiver] = {}
 
@@ -168,13 +172,24 @@ class MultiTaskModel(Model):
         known, fit = torch.full_like(fit.noise_variance, _FAULT_FLOOR), map_tensors(fit, Tensor.detach)
         with torch.no_grad():
             for _ in range(_KNOWN_ROUNDS):
-                fit = tracker.linearise(tracker.update(fit, data, known), data, known)[0]
+                fit = tracker.update(fit, data, known)
+                fit = replace(fit, cubic=0 * fit.cubic, bends=0 * fit.bends)  # What frames share is the network's.
+                fit = tracker.linearise(fit, data, known)[0]
         self.policy.learning_tx_fault = True
         try:
             residual = tracker.model.residual(fit, data, known)
         finally:
             self.policy.learning_tx_fault = False
-        return (tracker.cells.data_power(residual.error) / residual.gain + _FAULT_FLOOR).log().mean()
+        left = (tracker.cells.data_power(residual.error) / residual.gain + _FAULT_FLOOR).log().mean()
+        return left + self._unsure_tx_fault_loss(tracker.cells.place(data).flatten(1), tracker.cells.is_data.flatten())
+
+    def _unsure_tx_fault_loss(self, data: Tensor, is_data: Tensor) -> Tensor:
+        """From a belief in the data, the network should give the mean of what it gives for the data themselves."""
+        variance = torch.rand_like(data.real[:, :1]).square()
+        belief = (1 - variance) * data + (variance * (1 - variance)).sqrt() * torch.randn_like(data) * is_data
+        with torch.no_grad():
+            wanted = self.policy.tx_fault(data, 0 * variance[:, 0])
+        return (mean_power(self.policy.tx_fault(belief, variance[:, 0]) - wanted) + _FAULT_FLOOR).log().mean()
 
     @staticmethod
     def _first_losses(start: Start, batch: Batch, noise: Tensor) -> dict[str, Tensor]:
@@ -225,5 +240,17 @@ class MultiTaskModel(Model):
             if index + 1 < self.rounds:
                 belief = turbo.belief(turbo.round(linearised, belief))
                 start = replace(map_tensors(fit.start, Tensor.detach), context=fit.start.context)
+                if index + 2 == self.rounds and self.skipped_rounds:
+                    fit, belief = self._skipping(receiver, tracker, fit, belief)
                 fit = replace(map_tensors(fit, Tensor.detach), start=start)
         return {"fit": torch.stack(misfits).mean(), "noise": torch.stack(variances).mean()}, fit, belief
+
+    @torch.no_grad()
+    def _skipping(self, receiver: HwicReceiver, tracker: Tracker, fit: Fit, belief: Belief) -> tuple[Fit, Belief]:
+        """A random number of rounds, mostly few, and none once the data of all frames are known."""
+        for _ in range(int((self.skipped_rounds + 1) * float(torch.rand((), dtype=torch.float32, device="cpu")) ** 2)):
+            if belief.variance.max() < KNOWN:
+                break
+            fit, linearised = receiver.linearise(fit, belief, 1, tracker)
+            belief = receiver.turbo.belief(receiver.turbo.round(linearised, belief))
+        return fit, belief

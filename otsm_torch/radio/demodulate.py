@@ -14,7 +14,6 @@ from otsm_torch._compute.batched import mean_power, take
 from otsm_torch.errors import InputError, check_number
 from otsm_torch.estimators.cells import Cells
 from otsm_torch.estimators.estimates import iq_from_image
-from otsm_torch.estimators.policy import Policy
 from otsm_torch.formats.reading import Recording
 from otsm_torch.link.pulse import MAX_OVERSAMPLING
 from otsm_torch.radio.air import PREAMBLE
@@ -88,15 +87,13 @@ class Demodulator:
         self._kept, self._measure_calibrated, self._to_measure = kept, measure_calibrated, MEASURED_FRAMES
 
     def arrivals(self, *, measure: bool = True, self_calibrate: bool = False) -> Iterator[Arrival]:
-        """Lost frames are tried again: uncalibrated, by the classical rules, and calibrated on the others."""
+        """Lost frames are tried again: uncalibrated, and calibrated on the others."""
         self._to_measure *= measure
         yield from self._pass(self._found(), self.calibration)
         if self.calibration is not None:
             yield from self._again(None)
         receiver, used = self._receiver_for(self.frame), 0
-        if type(receiver) is HwicReceiver and type(receiver.tracker.policy) is not Policy:
-            yield from self._again(self.calibration, classical=True)
-        self_calibrate = self_calibrate and type(receiver) is HwicReceiver
+        self_calibrate = self_calibrate and isinstance(receiver, HwicReceiver)
         while (
             self_calibrate
             and any(map(self._is_whole, self._lost))
@@ -122,17 +119,14 @@ class Demodulator:
             self.found, self.cut_off = self.found + 1, self._runs_past_end(burst)
             yield burst
 
-    def _again(self, calibration: Calibration | None, classical: bool = False) -> Iterator[Arrival]:
+    def _again(self, calibration: Calibration | None) -> Iterator[Arrival]:
         lost, self._lost = self._lost, []
-        yield from self._pass(iter(lost), calibration, classical)
+        yield from self._pass(iter(lost), calibration)
 
-    def _pass(
-        self, found: Iterator[Burst], calibration: Calibration | None, classical: bool = False
-    ) -> Iterator[Arrival]:
+    def _pass(self, found: Iterator[Burst], calibration: Calibration | None) -> Iterator[Arrival]:
         for qam, bursts in groupby(found, lambda burst: burst.qam):
             receiver = self._receiver_for(frame := replace(self.frame, qam=qam))
-            receiver = HwicReceiver(frame) if classical else receiver
-            if type(receiver) is HwicReceiver:
+            if isinstance(receiver, HwicReceiver):
                 receiver = receiver.with_settings(calibration=calibration)
             while batch := list(islice(bursts, max(1, _SAMPLES_AT_ONCE // frame.samples))):
                 yield from self._decode(batch, receiver, calibration)
@@ -158,7 +152,7 @@ class Demodulator:
         for shift in _SHIFTS:
             if not usable:
                 break
-            if shift == _SHIFTS[1] and type(receiver) is HwicReceiver:  # Its wide taps have had their chance.
+            if shift == _SHIFTS[1] and isinstance(receiver, HwicReceiver):  # Its wide taps have had their chance.
                 receiver = receiver.with_settings(extra_rounds=0)
             reception = receiver(torch.from_numpy(np.stack([cut.frame(shift) for cut in usable])))
             decoded = [packets.unpack(message) for message in reception.bits]

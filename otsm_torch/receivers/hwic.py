@@ -1,16 +1,18 @@
 """The receiver that estimates the hardware's impairments and compensates them."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from otsm_torch._compute.batched import take
 from otsm_torch._compute.pinning import pinned
+from otsm_torch.coding.modem import Modem
 from otsm_torch.detectors.linearisation import Linearisation
 from otsm_torch.detectors.lmmse import Belief
 from otsm_torch.estimators.calibration import Calibration
@@ -29,6 +31,7 @@ _SPILL = 3  # taps on either side of the channel in the second attempt. A band-l
 _SECOND_ROUNDS = 3  # that it gets before it has to show progress
 _OTHER_TIMING = 0.35  # samples, with either sign: where the last attempts start from
 _BETTER, _CLOSE = 0.85, 0.3  # a ratio of two variances, and the variance of a belief
+_CONFIGURED = ("calibration", "tracker", "wide_tracker", "_plain")
 KNOWN = 1e-5  # the variance of data that have been decoded
 
 
@@ -72,7 +75,17 @@ class HwicReceiver(Receiver):
         calibration: Calibration | str | Path | None = None,
     ) -> None:
         super().__init__(frame)
-        policy, wide = Policy() if policy is None else policy, Cells.holds(frame, _SPILL)
+        self._configure(Policy() if policy is None else policy, rounds, estimators, extra_rounds, calibration)
+
+    def _configure(
+        self,
+        policy: Policy,
+        rounds: int,
+        estimators: Sequence[EstimatorKind],
+        extra_rounds: int,
+        calibration: Calibration | str | Path | None,
+    ) -> None:
+        frame, wide = self.frame, Cells.holds(self.frame, _SPILL)
         self.calibration = calibration = None if calibration is None else Calibration.load(calibration)
         self.tracker = Tracker(frame, policy, estimators, 0, calibration)
         self.wide_tracker = Tracker(frame, policy, estimators, _SPILL, calibration) if wide else None
@@ -87,9 +100,14 @@ class HwicReceiver(Receiver):
             "calibration": calibration,
         }
 
-    def with_settings(self, frame: FrameFormat | None = None, **settings: Any) -> "HwicReceiver":
-        """A receiver with the same policy, and other values of its other arguments."""
-        return HwicReceiver(frame or self.frame, self.tracker.policy, **self._settings | settings)
+    def with_settings(self, frame: FrameFormat | None = None, **settings: Any) -> Self:
+        """A copy with the same class and policy, and other values of these arguments."""
+        other = copy.copy(self)
+        other._modules = {name: part for name, part in self._modules.items() if name not in _CONFIGURED}
+        if frame is not None:
+            other.frame, other.modem = frame, Modem(frame)
+        other._configure(self.tracker.policy, **self._settings | settings)
+        return other.to(self.modem.filler.device)
 
     def from_recording(self, recording: Tensor, oversampling: int) -> Tensor:
         """Through the calibration's Rx part, if there is one, and then through the front end."""

@@ -14,6 +14,8 @@ from otsm_torch.estimators.fit import Fit
 from otsm_torch.estimators.standard_errors import error_terms, moved, standard_errors
 from otsm_torch.receivers.tracker import Tracker
 
+_FITTED_SHARE = 0.05  # of the noise: what the taps and the phase track take up
+
 
 @dataclass(frozen=True)
 class Analysis:
@@ -59,7 +61,7 @@ def measure(cells: Cells, fit: Fit) -> Estimates:
         power(fit.tx_image).mean(1).sqrt(),
         -20 * pilot.abs().clamp_min(1e-3).log10(),
         torch.rad2deg(pilot.angle()),
-        10 * (_gain(cells, fit) / fit.noise_variance).log10(),
+        10 * ((1 - _FITTED_SHARE) * _gain(cells, fit) / fit.noise_variance).log10(),
     )
 
 
