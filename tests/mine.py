@@ -154,3 +154,30 @@ class SlowSupply(nn.Module):
     def forward(self, samples):
         level = nn.functional.pad(samples.abs().clamp_max(2.5), (2, 0))
         return samples * torch.exp(self.size * (1j - 0.4) * (level[:, 1:-1] + level[:, :-2] - 1.8))
+
+
+class LateEnvelope(nn.Module):
+    """A polar transmitter whose amplitude lags its phase by this share of a sample."""
+
+    batched = True
+
+    def __init__(self, size=0.3):
+        super().__init__()
+        self.size = size
+
+    def forward(self, samples):
+        level = samples.abs()
+        return samples.sgn() * torch.lerp(level, nn.functional.pad(level, (1, -1)), self.size)
+
+
+class BentConverter(nn.Module):
+    """An ADC whose steps are uneven: a ripple on the transfer curve of each branch."""
+
+    batched = True
+
+    def __init__(self, size=0.2):
+        super().__init__()
+        self.size = size
+
+    def forward(self, samples):
+        return samples + self.size * torch.complex((3 * samples.real).sin(), (3 * samples.imag + 1).sin())

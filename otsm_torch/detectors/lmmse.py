@@ -16,10 +16,14 @@ _RIDGE_RANGE = (1e-6, 1e3)
 
 @dataclass(frozen=True)
 class Belief:
-    """Symbols as a mean [batch, N, D] plus an error of one variance for each frame, [batch]."""
+    """Symbols as a mean [batch, N, D] plus an error of one variance for each frame, [batch].
+
+    An extrinsic belief may carry the `posterior` that it came from.
+    """
 
     mean: Tensor
     variance: Tensor
+    posterior: "Belief | None" = None
 
     @staticmethod
     def blank(like: Tensor) -> "Belief":

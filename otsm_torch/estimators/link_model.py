@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from otsm_torch._compute.batched import delayed, phasor, power
 from otsm_torch._compute.pinning import pinned
 from otsm_torch._compute.randomness import FrameRandom
+from otsm_torch.detectors.lmmse import Belief
 from otsm_torch.estimators.cells import NODES, SKIRT_LAGS, Cells
 from otsm_torch.estimators.fit import AMPLIFIER_LAGS, FIT_FEATURES, KNOTS, Fit, FrontEnd, Start
 from otsm_torch.estimators.residual import Residual
@@ -100,13 +101,17 @@ class LinkModel(nn.Module):
             skirt=zero.new_zeros(len(samples), len(SKIRT_LAGS)),
         )
 
-    def residual(self, fit: Fit, data: Tensor | None, variance: Tensor) -> Residual:
-        """The fit against its signal, for data samples `[batch, N, D]`, or None, with a variance `[batch]`."""
+    def residual(self, fit: Fit, data: Tensor | None, variance: Tensor, posterior: Belief | None = None) -> Residual:
+        """The fit against its signal, for data samples `[batch, N, D]`, or None, with a variance `[batch]`.
+
+        The `distortions` are predicted from the `posterior` of those samples, if there is one. It is far sharper than
+        the extrinsic mean. The terms that each frame fits may not use it, as their errors would feed on themselves.
+        """
         cells = self.cells
         known = torch.zeros_like(fit.signal) if data is None else cells.place(data)
         taps, tap_power = cells.from_nodes(fit.nodes), power(cells.centres(fit.nodes.detach()))
         gain = tap_power.sum(1).mean(1).clamp_min(1e-6) * cells.data_fill
-        predicted = self.predict(taps, self.transmitted(fit, known, variance, data is not None))
+        predicted = self.predict(taps, self.transmitted(fit, known, variance, data is not None, posterior))
         derotation = self.derotation(fit.phase_rad)
         error = fit.signal * derotation - predicted
         with torch.no_grad():
@@ -189,7 +194,9 @@ class LinkModel(nn.Module):
         linear = steps.flatten(2) @ (share / share.sum(1, keepdim=True).clamp_min(1e-9))[..., None]
         return torch.cat([(level + 2 * spread - 2)[:, None], steps - linear[..., None]], 1)
 
-    def transmitted(self, fit: Fit, data: Tensor, variance: Tensor, has_data: bool = True) -> Tensor:
+    def transmitted(
+        self, fit: Fit, data: Tensor, variance: Tensor, has_data: bool = True, posterior: Belief | None = None
+    ) -> Tensor:
         """The mean of v in cell time, for data samples in cell time that are known up to `variance`, [batch]."""
         cells, mixed = self.cells, self.drive(fit, data)
         bend = power(mixed) + (2 * variance[:, None, None] * cells.is_data - 2)
@@ -201,6 +208,8 @@ class LinkModel(nn.Module):
             gains = torch.view_as_real(fit.bends).mT @ self.shapes(mixed.detach(), variance).flatten(2)[:, None]
             for lag, gain in enumerate(gains.unbind(1)):
                 sent = sent + delayed(torch.complex(*gain.unbind(1)) * mixed.flatten(1), lag).view_as(sent)
+        if posterior is not None:
+            mixed, variance = self.drive(fit, cells.place(posterior.mean)), posterior.variance
         for distortion in self.distortions:
             if (added := distortion(mixed.detach().flatten(1), variance)) is not None:
                 sent = sent + added.view_as(sent)

@@ -1,6 +1,5 @@
 """The transmitter's carrier leak and image together, through the oscillator's phase that turns both."""
 
-
 import torch
 from torch import Tensor
 

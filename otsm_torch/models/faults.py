@@ -64,13 +64,10 @@ class TxFaultNet(nn.Module):
         return not self.conjugate.any()
 
     def forward(self, drive: Tensor, variance: Tensor) -> Tensor:
-        """The mean of what the fault adds to data `[batch, time]` that are known up to a variance `[batch]`."""
+        """What the fault adds to the data at the amplifier, `[batch, time]`, which are known up to a variance."""
         copies = torch.stack([delayed(drive, lag) for lag in _MEMORY], 2)
         sizes = (power(copies) + variance[:, None, None] + 1e-12).sqrt()
-        turned = copies * drive.sgn().conj()[..., None]
-        # The present sample is now real, which leaves its imaginary part free for the standard deviation.
-        turned = turned + 3j * variance.sqrt()[:, None, None] * sizes.new_tensor([lag == 0 for lag in _MEMORY])
-        seen = torch.cat([_pairs(turned), 2 * (sizes - 1)], 2)
+        seen = torch.cat([_pairs(copies * drive.sgn().conj()[..., None]), 2 * (sizes - 1)], 2)
         gains = torch.view_as_complex(_LEARNING_BOOST * self.layers(seen).unflatten(2, (-1, 2)))
         added = (gains * copies).sum(2) + copies.conj() @ torch.view_as_complex(self.conjugate)
         linear = (added[..., None] * copies.conj()).sum(1, keepdim=True) / power(drive).sum(1).clamp_min(1e-9)[

@@ -180,16 +180,7 @@ class MultiTaskModel(Model):
             residual = tracker.model.residual(fit, data, known)
         finally:
             self.policy.learning_tx_fault = False
-        left = (tracker.cells.data_power(residual.error) / residual.gain + _FAULT_FLOOR).log().mean()
-        return left + self._unsure_tx_fault_loss(tracker.cells.place(data).flatten(1), tracker.cells.is_data.flatten())
-
-    def _unsure_tx_fault_loss(self, data: Tensor, is_data: Tensor) -> Tensor:
-        """From a belief in the data, the network should give the mean of what it gives for the data themselves."""
-        variance = torch.rand_like(data.real[:, :1]).square()
-        belief = (1 - variance) * data + (variance * (1 - variance)).sqrt() * torch.randn_like(data) * is_data
-        with torch.no_grad():
-            wanted = self.policy.tx_fault(data, 0 * variance[:, 0])
-        return (mean_power(self.policy.tx_fault(belief, variance[:, 0]) - wanted) + _FAULT_FLOOR).log().mean()
+        return (tracker.cells.data_power(residual.error) / residual.gain + _FAULT_FLOOR).log().mean()
 
     @staticmethod
     def _first_losses(start: Start, batch: Batch, noise: Tensor) -> dict[str, Tensor]:

@@ -130,8 +130,9 @@ class HwicReceiver(Receiver):
         tracker = tracker or self.tracker
         if index == 0:
             return tracker.linearise(fit, None, belief.variance)
-        data = self.modem.framer.waveform(belief.mean)
-        return tracker.linearise(tracker.update(fit, data, belief.variance), data, belief.variance)
+        waveform, sharper = self.modem.framer.waveform, belief.posterior
+        known = waveform(belief.mean), belief.variance, sharper and Belief(waveform(sharper.mean), sharper.variance)
+        return tracker.linearise(tracker.update(fit, *known), *known)
 
     @torch.no_grad()
     def forward(self, samples: Tensor) -> Reception:

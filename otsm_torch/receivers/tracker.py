@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from otsm_torch.detectors import BandedChannel
 from otsm_torch.detectors.linearisation import Linearisation
+from otsm_torch.detectors.lmmse import Belief
 from otsm_torch.estimators import (
     Acquisition,
     AmplifierEstimator,
@@ -79,9 +80,9 @@ class Tracker(nn.Module):
             fit = replace(fit, skirt=fit.skirt + torch.view_as_complex(self.calibration.skirt.detach()))
         return self.update(self.taps.begin(fit, statistics), None, torch.ones_like(start.timing))
 
-    def update(self, fit: Fit, data: Tensor | None, variance: Tensor) -> Fit:
+    def update(self, fit: Fit, data: Tensor | None, variance: Tensor, posterior: Belief | None = None) -> Fit:
         """One pass. `data` are the data samples' extrinsic means [batch, N, D], or None before any detection."""
-        residual = self.model.residual(fit, data, variance)
+        residual = self.model.residual(fit, data, variance, posterior)
         phase_noise = self.phase_noise(fit, residual)
         if residual.has_data:
             fit = replace(fit, phase_variance=phase_noise.variance)
@@ -92,15 +93,19 @@ class Tracker(nn.Module):
                 fit, residual = estimator(fit, residual, controls)
         return fit
 
-    def linearise(self, fit: Fit, data: Tensor | None, variance: Tensor) -> tuple[Fit, Linearisation]:
+    def linearise(
+        self, fit: Fit, data: Tensor | None, variance: Tensor, posterior: Belief | None = None
+    ) -> tuple[Fit, Linearisation]:
         """The detector's inputs, and the fit with the noise variance that they suggest."""
         cells = self.cells
         with torch.no_grad():
-            residual = self.model.residual(fit, data, variance)
+            residual = self.model.residual(fit, data, variance, posterior)
         noise = self.noise(fit, residual)
         noise = self.policy.noise_variance(fit.start.context, noise_features(fit, residual, noise), noise)
         channel = BandedChannel.from_time(residual.taps.flatten(2), cells.frame, cells.origin)
         rotation = fit.start.rotation_variance.detach() if data is None else None
         observed = channel.observed(residual.error.flatten(1), cells.frame, cells.origin)
-        stated = noise.detach() + residual.gain * self.model.unforeseen(variance)
+        stated = noise.detach() + residual.gain * self.model.unforeseen(
+            variance if posterior is None else posterior.variance
+        )
         return replace(fit, noise_variance=noise), Linearisation(observed, channel, stated, rotation, residual.gain)

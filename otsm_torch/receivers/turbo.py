@@ -1,7 +1,7 @@
 """Detection with the decoder in the loop, shared by the oracle and the compensating receivers."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
 import torch
@@ -90,8 +90,10 @@ class Turbo(Generic[_State]):
     @torch.no_grad()
     def belief(self, done: Round) -> Belief:
         """What the next round may take as known."""
-        posterior = self.modem.qam.posterior(done.symbols, done.variance, self.modem.extrinsic(done.llrs, done.decoded))
-        return borne_out(Belief(*posterior).divided(done.symbols, done.variance, done.prior_variance), done.symbols)
+        prior_llrs = self.modem.extrinsic(done.llrs, done.decoded)
+        posterior = Belief(*self.modem.qam.posterior(done.symbols, done.variance, prior_llrs))
+        extrinsic = borne_out(posterior.divided(done.symbols, done.variance, done.prior_variance), done.symbols)
+        return replace(extrinsic, posterior=posterior)
 
     def run(
         self,
