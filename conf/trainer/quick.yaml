@@ -1,4 +1,4 @@
-# About three minutes on two cores.
+# About two minutes on two cores.
 defaults: [default, _self_]
-max_steps: 400
-validate_every: 200
+max_steps: 160
+validate_every: 160

@@ -22,7 +22,7 @@ _FACTORS = {
     "tx_image_ratio": ((0.0098, 0.0088, 7e-05), (0.018, 0.0084, 0.0003)),
     "pa_compression_db": ((0.19, 0.019, 0.0053), (0.28, 0.041, 0.0041)),
     "pa_rotation_deg": ((1.1, 0.1, 0.22), (1.8, 0.26, 0.7)),
-    "snr_db": ((0.23, 3.0, 0.05), (0.44, 9.2, 0.03)),
+    "snr_db": ((0.23, 3.0, 0.05), (0.5, 5.0, 0.03)),
 }
 # How far a measurement may be moved, in median errors. A wrong move by the first raises that median by a few percent.
 # The biased measurements miss what a prior knows, so that there is more to gain than to lose.

@@ -23,7 +23,7 @@ from otsm_torch.estimators.policy import Policy
 from otsm_torch.receivers.receiver import Receiver, Reception
 from otsm_torch.receivers.reporting import Analysis, measure, report
 from otsm_torch.receivers.tracker import EstimatorKind, Tracker
-from otsm_torch.receivers.turbo import EXTRA_ROUNDS, Turbo
+from otsm_torch.receivers.turbo import EXTRA_ROUNDS, Outcome, Turbo
 from otsm_torch.settings import FrameFormat
 
 _ANALYSIS_ROUNDS, _SETTLING_ROUNDS = 4, 4
@@ -32,6 +32,8 @@ _SECOND_ROUNDS = 3  # that it gets before it has to show progress
 _OTHER_TIMING = 0.35  # samples, with either sign: where the last attempts start from
 _BETTER, _CLOSE = 0.85, 0.3  # a ratio of two variances, and the variance of a belief
 _CONFIGURED = ("calibration", "tracker", "wide_tracker", "_plain")
+_DECIDED = 0.02  # the variance that decisions start with. Much less, and the wrong ones confirm themselves.
+_MOST_CHANGED = 0.01  # of the decisions. A new fit that changes more has run away, however sure it is.
 KNOWN = 1e-5  # the variance of data that have been decoded
 
 
@@ -162,7 +164,20 @@ class HwicReceiver(Receiver):
                 outcome.finished[retried] = False
             for timing in (_OTHER_TIMING, -_OTHER_TIMING):
                 again(self.tracker, retried, timing)
+        # The classical rule would take the doubt about decisions for their errors, and understate the noise.
+        own_noise_rule = type(self.tracker.policy).noise_variance is not Policy.noise_variance
+        if not self.frame.coded and self.turbo.extra_rounds and own_noise_rule:
+            found = self._from_decisions(self.tracker.begin(scaled, *guess), outcome.reception.bits)
+            near = (found.reception.bits != outcome.reception.bits).float().mean((1, 2)) < _MOST_CHANGED
+            outcome.improve(torch.arange(len(scaled), device=scaled.device), found, near, llrs=True)
         return outcome.reception
+
+    def _from_decisions(self, fit: Fit, bits: Tensor) -> Outcome:
+        """A new fit to an uncoded frame's decisions. It lacks the errors that early, wrong ones left in the old fit."""
+        belief = Belief(self.modem.symbols(self.modem.encode(bits)), torch.full_like(fit.noise_variance, _DECIDED))
+        for _ in range(_SETTLING_ROUNDS):
+            fit = self.linearise(fit, belief, 1)[0]
+        return self._second.run(fit, belief, lambda fit, belief, _: self.linearise(fit, belief, 1))
 
     @torch.no_grad()
     def analyse(self, samples: Tensor, reception: Reception | None = None) -> Analysis:
