@@ -10,6 +10,7 @@ from torch.testing import assert_close
 from otsm_torch import ChannelModel, FrameFormat, Scenario
 from otsm_torch import estimators as e
 from otsm_torch.coding import FrameSource
+from otsm_torch.detectors.lmmse import Belief
 from otsm_torch.estimators.carrier import estimate_carrier
 from otsm_torch.estimators.rx_mixer import blind_front_end
 from otsm_torch.estimators.smoothing import smooth_taps, smooth_walk
@@ -94,6 +95,16 @@ def test_one_phase_tracks_the_tx_dc_and_image_better_than_each_alone(dc_db, rx_d
 
     apart = refined(e.TxImageEstimator, refined(e.TxDcEstimator, fit, frames), frames)
     assert error(refined(e.TxMixerEstimator, fit, frames)) < 0.8 * error(apart)
+
+
+def test_a_known_distortion_is_predicted_from_the_posterior():
+    frames, model, bend = draw(), e.LinkModel(FRAME), lambda drive, _: 0.3 * drive * (drive.abs().roll(1, 1) - 0.9)
+    model.distortions.append(bend)
+    sent, half = CELLS.to_samples(CELLS.place(frames.data)), torch.full((COUNT,), 0.5)
+    clean, bent = ideal_fit(frames), ideal_fit(frames, frames.received + bend(sent, None))
+    wanted = MODEL.residual(clean, frames.data / 2, half).error
+    without, with_it = (model.residual(bent, frames.data / 2, half, p) for p in (None, Belief(frames.data, 0 * half)))
+    assert (with_it.error - wanted).abs().max() < 1e-4 and (without.error - wanted).std() > 0.05
 
 
 def test_the_amplifier():

@@ -67,6 +67,28 @@ def test_far_frames_go_as_far_as_they_say():
     assert 20 * (values.amplifier.limit.min() / 1.5).log10() == pytest.approx(3, abs=0.01)
 
 
+def test_weak_codes_come_with_less_noise():
+    own, weak = (
+        FrameStream(FrameFormat(32, 16), ChannelModel(), SCENARIOS[1], Ranges(weak_codes=share), 0, "test")
+        for share in (0, 1)
+    )
+    pairs = [(own.batch(step, 1), weak.batch(step, 1)) for step in range(12)]
+    assert {b.source.frame.code_rate for _, b in pairs} == {"3/4", "13/16", "none"}
+    for a, b in pairs:
+        assert float(a.frames.state.noise_variance / b.frames.state.noise_variance) == pytest.approx(10**0.4)
+
+
+def test_a_new_fit_to_uncoded_decisions_mends_wrong_ones():
+    frame = FrameFormat(qam=16, code_rate="none")
+    frames, receiver = FrameSource(frame, ChannelModel(), 4).draw(3, 26), build_receiver("mtl_hwic", frame)
+    bits = frames.message.clone()
+    bits[..., ::500] ^= 1
+    with torch.no_grad():
+        samples = receiver.prepare(frames.received)[0]
+        found = receiver._from_decisions(receiver.tracker.begin(samples, *receiver.tracker.guess(samples)), bits)
+    assert (found.reception.bits != frames.message).sum() < (bits != frames.message).sum() / 10
+
+
 @pytest.mark.parametrize(("end", "stage", "steps"), [("rx", mine.Rectifier(), 40), ("tx", mine.SlowSupply(), 12)])
 def test_the_networks_for_a_users_fault_learn_it(end, stage, steps):
     model, frame = Weights.load().model().train(), FrameFormat(32, 16)
