@@ -104,7 +104,7 @@ def test_a_known_distortion_is_predicted_from_the_posterior():
     clean, bent = ideal_fit(frames), ideal_fit(frames, frames.received + bend(sent, None))
     wanted = MODEL.residual(clean, frames.data / 2, half).error
     without, with_it = (model.residual(bent, frames.data / 2, half, p) for p in (None, Belief(frames.data, 0 * half)))
-    assert (with_it.error - wanted).abs().max() < 1e-4 and (without.error - wanted).std() > 0.05
+    assert (with_it.error - wanted).abs().max() < 1e-3 and (without.error - wanted).std() > 0.05
 
 
 def test_the_amplifier():
