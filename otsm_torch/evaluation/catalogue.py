@@ -108,7 +108,7 @@ class Definition:
             if self.weights is not None:
                 self.weights.check_frame(frame)
             source = source.receiver(frame)
-            if isinstance(source, HwicReceiver):
+            if type(source) is HwicReceiver:
                 _check_settings(HwicReceiver, frame, settings)
                 return source.with_settings(**settings)
         if isinstance(source, nn.Module):

@@ -126,7 +126,7 @@ class Demodulator:
     def _pass(self, found: Iterator[Burst], calibration: Calibration | None) -> Iterator[Arrival]:
         for qam, bursts in groupby(found, lambda burst: burst.qam):
             receiver = self._receiver_for(frame := replace(self.frame, qam=qam))
-            if isinstance(receiver, HwicReceiver):
+            if isinstance(receiver, HwicReceiver) and receiver.calibration is not calibration:
                 receiver = receiver.with_settings(calibration=calibration)
             while batch := list(islice(bursts, max(1, _SAMPLES_AT_ONCE // frame.samples))):
                 yield from self._decode(batch, receiver, calibration)
