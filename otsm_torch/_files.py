@@ -18,7 +18,8 @@ FORMAT_VERSIONS = {
     "checkpoint": 2,
     "results": 2,
     "recording": 1,
-    "amplifier": 1,
+    "amplifier": 2,
+    "predistorter": 1,
     "report": 1,
     "dataset": 1,
     "calibration": 1,
@@ -120,9 +121,12 @@ def check_file(path: Path, max_bytes: int) -> None:
 
 
 def read_text(path: Path, max_bytes: int, *, words_matter: bool = True) -> str:
-    """Text as editors and spreadsheets save it: UTF-8, -16 or -32, marked or not, or else Windows-1252."""
     check_file(path, max_bytes)
-    raw = path.read_bytes()
+    return decode_text(path.read_bytes(), path, words_matter=words_matter)
+
+
+def decode_text(raw: bytes, path: Path, *, words_matter: bool = True) -> str:
+    """Text as editors and spreadsheets save it: UTF-8, -16 or -32, marked or not, or else Windows-1252."""
     try:
         text = raw.decode(json.detect_encoding(raw))
     except UnicodeDecodeError:

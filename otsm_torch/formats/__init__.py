@@ -1,6 +1,7 @@
-"""The files that radios and instruments write: SigMF, raw samples, CSV, NumPy and MAT."""
+"""The files that radios and instruments write: SigMF, WAV, iq-tar, raw samples, CSV, NumPy and MAT."""
 
-from otsm_torch.formats.reading import Recording, open_recording
+from otsm_torch.formats.reading import open_recording
+from otsm_torch.formats.recording import Recording
 from otsm_torch.formats.samples import read_samples
 from otsm_torch.formats.writing import write_recording
 

@@ -1,6 +1,7 @@
 """Named numeric arrays in NumPy's .npz and MATLAB's .mat files. Nothing is ever unpickled."""
 
 import math
+import struct
 import tokenize
 import zipfile
 import zlib
@@ -12,13 +13,13 @@ import scipy.io
 from otsm_torch._compute.kernels import Array
 from otsm_torch._files import atomic, check_file
 from otsm_torch.errors import InputError
+from otsm_torch.formats.matlab import read_mat
 
 MAX_ARRAY_FILE_BYTES = 128 * 2**20
 MAX_ARRAY_ENTRIES = 2**26  # in all, once unpacked: a small compressed file can hold huge arrays
-_NOT_NUMERIC = ("char", "cell", "struct", "sparse", "object", "function", "opaque", "unknown")
 _DAMAGE = (
     *(ValueError, TypeError, OSError, IndexError, KeyError, EOFError, SyntaxError, RuntimeError, ArithmeticError),
-    *(zlib.error, zipfile.BadZipFile, tokenize.TokenError, scipy.io.matlab.MatReadError),
+    *(zlib.error, struct.error, AttributeError, zipfile.BadZipFile, tokenize.TokenError, scipy.io.matlab.MatReadError),
 )
 
 Arrays = dict[str, Array | None]
@@ -28,13 +29,6 @@ def _fitting(sizes: dict[str, float]) -> list[str]:
     """The names that fit under the limit, the smallest first."""
     names = sorted(sizes, key=sizes.__getitem__)
     return [name for name, total in zip(names, np.cumsum([sizes[n] for n in names])) if total <= MAX_ARRAY_ENTRIES]
-
-
-def _read_mat(path: Path) -> Arrays:
-    listed = scipy.io.whosmat(path)
-    names = _fitting({name: math.prod(shape) for name, shape, kind in listed if kind not in _NOT_NUMERIC})
-    loaded = scipy.io.loadmat(path, variable_names=names)
-    return {name: loaded[name] if name in names else None for name, _, _ in listed}
 
 
 def _read_npz(path: Path) -> Arrays:
@@ -62,11 +56,11 @@ def read_arrays(path: Path) -> Arrays:
     check_array_name(path)
     is_mat = path.suffix.lower() == ".mat"
     try:
-        arrays = _read_mat(path) if is_mat else _read_npz(path)
+        arrays = read_mat(path, 16 * MAX_ARRAY_ENTRIES) if is_mat else _read_npz(path)
     except _DAMAGE as error:
-        kind, fix = ("a MAT file of version 7 or older", "-v7") if is_mat else ("an .npz file", "numpy.savez")
+        kind, fix = ("a MAT file", "MATLAB's save") if is_mat else ("an .npz file", "numpy.savez")
         raise InputError(f"{path} is cut off, or is not {kind} ({error}). Save it with {fix}.") from error
-    return {n: v if isinstance(v, np.ndarray) and v.dtype.kind in "biufc" else None for n, v in arrays.items()}
+    return {n: v if type(v) is np.ndarray and v.dtype.kind in "biufc" else None for n, v in arrays.items()}
 
 
 def write_arrays(path: Path, arrays: dict[str, Array]) -> None:

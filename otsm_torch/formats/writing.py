@@ -1,7 +1,10 @@
 """Writing recordings a piece at a time, as a SigMF pair or as raw samples."""
 
 import hashlib
-from collections.abc import Iterable
+import json
+import tempfile
+import warnings
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,17 +13,74 @@ import sigmf
 
 from otsm_torch._compute.kernels import Array
 from otsm_torch._files import atomic, stamp
-from otsm_torch.errors import InputError, plain
-from otsm_torch.formats.reading import RAW_TYPES, SampleType
+from otsm_torch.errors import InputError, check_number, plain
+from otsm_torch.formats.recording import RAW_TYPES, Recording, SampleType
 from otsm_torch.settings import warn_no_effect
 
+# What describes the bytes of the old file, and does not hold for the new.
+_OF_THE_BYTES = {
+    f"core:{key}"
+    for key in (
+        "dataset",
+        "header_bytes",
+        "trailing_bytes",
+        "metadata_only",
+        "offset",
+        "num_channels",
+        "data_doi",
+        "meta_doi",
+        "collection",
+    )
+} | {"otsm:nominal_rms"}
+_PIECE_BYTES = 2**20
 
-def _encode(samples: Array, kind: SampleType) -> bytes:
-    parts = np.ascontiguousarray(samples, complex).view(float)
-    if kind.part.kind != "f":
-        limits = np.iinfo(kind.part)
-        parts = np.rint(parts * kind.full_scale + kind.zero).clip(limits.min, limits.max)
-    return parts.astype(kind.part).tobytes()
+
+class _Encoder:
+    def __init__(self, kind: SampleType) -> None:
+        self.kind, self.count, self.clipped, self.largest = kind, 0, 0, 0.0
+
+    def __call__(self, samples: Array) -> bytes:
+        kind, parts = self.kind, np.ascontiguousarray(samples, complex).view(float)
+        self.count += parts.size // 2
+        if kind.part.kind != "f":
+            limits, over = np.iinfo(kind.part), abs(parts) > 1 + 0.5 / kind.full_scale
+            self.clipped += int(over.reshape(-1, 2).any(1).sum())
+            self.largest = max(self.largest, float(abs(parts).max(initial=0)))
+            parts = np.rint(parts * kind.full_scale + kind.zero).clip(limits.min, limits.max)
+        return parts.astype(kind.part).tobytes()
+
+
+def _at_peak(pieces: Iterable[Array], peak: float, folder: Path) -> Iterator[Array]:
+    """By way of a temporary file, as the largest sample may come last."""
+    with tempfile.TemporaryFile(dir=folder) as file:
+        largest = 0.0
+        for piece in pieces:
+            largest = max(largest, float(abs(piece).max(initial=0)))
+            file.write(np.ascontiguousarray(piece, complex).tobytes())
+        file.seek(0)
+        while stored := file.read(_PIECE_BYTES):
+            yield np.frombuffer(stored, complex) * (peak / (largest or 1))
+
+
+def _inherited(own: dict[str, Any], like: Recording, count: int) -> dict[str, Any]:
+    """The old file's frequencies, times, annotations and the like, where the new one says nothing of its own."""
+
+    def kept(entry: dict[str, Any]) -> dict[str, Any]:
+        places = {key: entry.get(key) for key in ("core:sample_start", "core:sample_count")}
+        moved = {key: place * count // len(like) for key, place in places.items() if type(place) is int}
+        return {key: value for key, value in entry.items() if key not in _OF_THE_BYTES} | moved
+
+    old, new = kept(like.metadata.get("global", {})), own["global"]
+    extensions = old.get("core:extensions")
+    others = (
+        [e for e in extensions if isinstance(e, dict) and e.get("name") != "otsm"]
+        if isinstance(extensions, list)
+        else []
+    )
+    texts = (str(side.get("core:description") or "").rstrip(". ") for side in (old, new))
+    joined = {"core:description": ". ".join(filter(None, texts)), "core:extensions": others + new["core:extensions"]}
+    listed = {key: [*map(kept, like.metadata.get(key, ()))] or own[key] for key in ("captures", "annotations")}
+    return {"global": old | new | joined} | listed
 
 
 def write_recording(
@@ -30,10 +90,15 @@ def write_recording(
     datatype: str = "cf32_le",
     description: str = "",
     nominal_rms: float | None = None,
+    *,
+    peak: float | None = None,
+    like: Recording | None = None,
 ) -> None:
     """Write pieces of complex samples, at a full scale of 1, as a SigMF pair.
 
     A name that ends in .cf32, .ci16 or the like gets raw samples of that type. Nothing is replaced on failure.
+    Integers that clip get a warning. With a `peak`, the samples are scaled to that largest magnitude. A SigMF pair
+    keeps the metadata of the recording that it is `like`.
     """
     path = Path(path)
     suffix = path.suffix.lower()
@@ -41,16 +106,24 @@ def write_recording(
         raise InputError(
             f"A recording cannot be written as {path}. End the name in .sigmf-meta or {', '.join(RAW_TYPES)}."
         )
+    check_number("peak", 1 if peak is None else peak, 1e-4, 1)
     asked = RAW_TYPES.get(f".{datatype}", datatype)
     if (datatype := RAW_TYPES.get(suffix, asked)) != asked != "cf32_le":
         warn_no_effect("datatype", f"on {path}, whose name means {datatype}")
-    kind, digest = SampleType.named(datatype), hashlib.sha512()
+    encode, digest = _Encoder(SampleType.named(datatype)), hashlib.sha512()
     with atomic(path if suffix in RAW_TYPES else path.with_suffix(".sigmf-data")) as data:
         with data.open("wb") as file:
-            for piece in pieces:
-                encoded = _encode(piece, kind)
+            for piece in pieces if peak is None else _at_peak(pieces, peak, data.parent):
+                encoded = encode(piece)
                 digest.update(encoded)
                 file.write(encoded)
+        if encode.clipped:
+            warnings.warn(
+                f"{encode.clipped / encode.count:.2%} of the samples are clipped in {path}: they reach "
+                f"{encode.largest:.3g} times the full scale of {datatype}. Write floats, as NAME.cf32, or give impair "
+                "or compensate peak=0.9.",
+                stacklevel=2,
+            )
         if suffix in RAW_TYPES:
             return
         details: dict[str, Any] = {
@@ -66,5 +139,7 @@ def write_recording(
         )
         metadata.add_capture(0)
         metadata.validate()
+        content = json.loads(metadata.dumps())
+        content = content if like is None else _inherited(content, like, encode.count)
         with atomic(path.with_suffix(".sigmf-meta")) as meta:
-            meta.write_text(metadata.dumps() + "\n", encoding="utf-8")
+            meta.write_text(json.dumps(content, indent=4) + "\n", encoding="utf-8")

@@ -1,0 +1,80 @@
+"""The numeric arrays in MATLAB's files, those in structs under dotted names. Objects are passed over."""
+
+import io
+import struct
+import warnings
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import scipy.io
+
+Named = Iterator[tuple[str, Any]]
+_DEEPEST = 8
+_HEADER, _COMPRESSED, _OBJECT = 128, 15, 17
+_NOT_NUMERIC = (b"char", b"cell", b"function_handle")
+
+
+def _fields(name: str, value: Any, depth: int = 0) -> Named:
+    if type(value) is np.ndarray and value.dtype.names and value.size == 1 and depth < _DEEPEST:
+        for field in value.dtype.names:
+            yield from _fields(f"{name}.{field}", value[field].item(), depth + 1)
+    else:
+        yield name, value
+
+
+def _version_5(path: Path, most_bytes: int) -> Named:
+    """One variable at a time: SciPy cannot list a file that holds an object, and does not bound what it unpacks."""
+    content = path.read_bytes()
+    order, offset = "<" if content[126:128] == b"IM" else ">", _HEADER
+    while offset + 8 <= len(content):
+        kind, size = struct.unpack_from(f"{order}II", content, offset)
+        element, offset = content[offset : offset + 8 + size], offset + 8 + size
+        start = zlib.decompressobj().decompress(element[8:], 1024) if kind == _COMPRESSED else element
+        _, unpacked, _, _, flags = struct.unpack_from(f"{order}5I", start)
+        if flags & 0xFF == _OBJECT:
+            continue
+        alone = io.BytesIO(content[:_HEADER] + element)
+        ((name, shape, _),) = scipy.io.whosmat(alone)
+        if unpacked > most_bytes or np.prod(shape, dtype=float) > unpacked:
+            yield name, None
+        elif not name.startswith("__"):  # MATLAB keeps its objects' insides under no name.
+            most_bytes -= unpacked
+            with warnings.catch_warnings(action="ignore"):
+                yield from _fields(name, scipy.io.loadmat(alone)[name])
+
+
+def _datasets(group: h5py.Group, prefix: str = "", depth: int = 0) -> Named:
+    """Without following links out of the file."""
+    for name in group:
+        if not name.startswith("#") and isinstance(group.get(name, getlink=True), h5py.HardLink):
+            entry = group[name]
+            if isinstance(entry, h5py.Group) and depth < _DEEPEST and "MATLAB_sparse" not in entry.attrs:
+                yield from _datasets(entry, f"{prefix}{name}.", depth + 1)
+            else:
+                yield prefix + name, entry
+
+
+def _version_7_3(path: Path, most_bytes: int) -> Named:
+    with h5py.File(path, "r", locking=False) as file:
+        for count, (name, entry) in enumerate(_datasets(file)):
+            if count > 10**4:
+                raise ValueError("it has over 10,000 variables")
+            plain = isinstance(entry, h5py.Dataset) and not (entry.is_virtual or entry.external or entry.shape is None)
+            special = {"MATLAB_object_decode", "MATLAB_empty"} & set(entry.attrs)
+            if not plain or special or entry.attrs.get("MATLAB_class") in _NOT_NUMERIC or entry.nbytes > most_bytes:
+                yield name, None
+                continue
+            most_bytes, values = most_bytes - entry.nbytes, np.asarray(entry[()]).T  # MATLAB's axes run the other way.
+            yield name, values["real"] + 1j * values["imag"] if values.dtype.names == ("real", "imag") else values
+
+
+def read_mat(path: Path, most_bytes: int) -> dict[str, Any]:
+    """A variable that would take the total over `most_bytes` is None."""
+    version = scipy.io.matlab.matfile_version(path)[0]
+    if version == 0:  # Version 4 has neither compression nor objects.
+        return {name: values for name, values in scipy.io.loadmat(path).items() if not name.startswith("__")}
+    return dict((_version_5 if version == 1 else _version_7_3)(path, most_bytes))

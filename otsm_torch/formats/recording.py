@@ -1,0 +1,142 @@
+"""A recording as stretches of a file. Libraries read the headers; the samples are read here, so memory stays flat."""
+
+import re
+import shutil
+import tempfile
+import warnings
+import weakref
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from sigmf.sigmffile import dtype_info
+
+from otsm_torch._compute.kernels import Array
+from otsm_torch.errors import InputError, check_number
+
+MAX_RECORDING_BYTES = 2**42
+MAX_CHANNELS = 256
+RAW_TYPES = {
+    **dict.fromkeys((".cf32", ".fc32", ".cfile"), "cf32_le"),
+    **dict.fromkeys((".ci16", ".cs16", ".sc16"), "ci16_le"),
+    **dict.fromkeys((".ci8", ".cs8"), "ci8"),
+    ".cu8": "cu8",
+}
+_DATATYPE = re.compile(r"c(f32|f64|[iu]32|[iu]16)(_[lb]e)?|c[iu]8(_[lb]e)?")
+_BYTES_AT_ONCE = 2**24
+
+
+@dataclass(frozen=True)
+class SampleType:
+    """One part of a complex sample as stored, and how it maps to a full scale of 1."""
+
+    part: np.dtype[Any]
+    zero: float = 0.0
+    full_scale: float = 1.0
+    packed: bool = False  # three bytes in the file, which are the upper ones of `part`
+
+    @staticmethod
+    def named(datatype: Any) -> "SampleType":
+        if not isinstance(datatype, str) or not _DATATYPE.fullmatch(datatype):
+            raise InputError(
+                f"The datatype {datatype!r} is not a complex SigMF type. Use one such as cf32_le, ci16_le or cu8."
+            )
+        return SampleType.of(dtype_info(datatype)["component_dtype"])
+
+    @staticmethod
+    def of(part: np.dtype[Any]) -> "SampleType":
+        half = 2.0 ** (8 * part.itemsize - 1)
+        return SampleType(part) if part.kind == "f" else SampleType(part, half * (part.kind == "u"), half)
+
+    @property
+    def size(self) -> int:
+        return 2 * (self.part.itemsize - self.packed)
+
+    def parts(self, stored: Array) -> Array:
+        """From bytes [samples, size]."""
+        if self.packed:
+            padding = (0, 1) if self.part.str[0] == ">" else (1, 0)
+            stored = np.pad(stored.reshape(-1, 3), ((0, 0), padding))
+        return np.ascontiguousarray(stored).reshape(-1).view(self.part)
+
+
+class Scratch:
+    """A temporary file, which lasts as long as this object."""
+
+    def __init__(self) -> None:
+        folder = tempfile.mkdtemp(prefix="otsm_torch_")
+        self.path = Path(folder, "samples")
+        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+
+
+@dataclass(frozen=True)
+class Recording:
+    """Complex samples in a file, from `open_recording`. `len` gives their number.
+
+    Attributes:
+        path: The file that holds the samples.
+        sample_type: How they are stored.
+        spans: The byte offset and the sample count of each unbroken stretch.
+        sample_rate_hz: None if the file does not state it.
+        nominal_rms: The RMS amplitude of the data samples, if `transmit` wrote the recording.
+        channels: How many the file interleaves.
+        channel: The one that is read, from 0.
+        metadata: SigMF's "global", "captures" and "annotations", as far as the file has them.
+        unpacked: Where the spans lie, if the file is compressed or is text.
+    """
+
+    path: Path
+    sample_type: SampleType
+    spans: tuple[tuple[int, int], ...]
+    sample_rate_hz: float | None = None
+    nominal_rms: float | None = None
+    channels: int = 1
+    channel: int = 0
+    metadata: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
+    unpacked: Scratch | None = field(default=None, compare=False, repr=False)
+
+    def __len__(self) -> int:
+        return sum(count for _, count in self.spans)
+
+    def read(self, start: int, count: int) -> Array:
+        """`count` samples of complex128, with zeros for those before the start or past the end."""
+        out, first, stride = np.zeros(count, complex), 0, self.sample_type.size * self.channels
+        for offset, length in self.spans:
+            for low in range(max(start, first), end := min(start + count, first + length), _BYTES_AT_ONCE // stride):
+                high = min(end, low + _BYTES_AT_ONCE // stride)
+                out[low - start : high - start] = self._stretch(offset + (low - first) * stride, high - low, low)
+            first += length
+        return out
+
+    def _stretch(self, offset: int, count: int, index: int) -> Array:
+        kind, size = self.sample_type, count * self.channels * self.sample_type.size
+        stored = np.fromfile(self.unpacked.path if self.unpacked else self.path, np.uint8, size, offset=offset)
+        if len(stored) < size:
+            raise InputError(f"{self.path} is cut off: it ends before its samples do. Copy or record it again.")
+        parts = kind.parts(stored.reshape(count, self.channels, -1)[:, self.channel])
+        sound = abs(parts) < 1e30 if kind.part.kind == "f" and kind.part.itemsize > 2 else np.isfinite(parts)
+        if not sound.all():
+            raise InputError(
+                f"Sample {index + int(sound.argmin()) // 2} of {self.path} is NaN, infinite or absurdly large. "
+                "Check the datatype and the byte order, or record again."
+            )
+        return ((parts.astype(float) - kind.zero) / kind.full_scale).view(complex)
+
+
+def last_span(path: Path, offset: int, end: int, stride: int) -> tuple[int, int]:
+    count, spare = divmod(end - offset, stride)
+    if count <= 0:
+        raise InputError(f"{path} is cut off: it ends before its samples do. Copy or record it again.")
+    if spare:
+        warnings.warn(f"{path} is cut off in the middle of a sample, or has another datatype.", stacklevel=2)
+    return offset, count
+
+
+def recording_of(path: Path, samples: Array, sample_rate_hz: float | None = None) -> Recording:
+    """Of samples [time, channels] that had to be read whole."""
+    check_number(f"The number of channels in {path}", samples.shape[1], 1, MAX_CHANNELS, whole=True)
+    scratch = Scratch()
+    samples.astype("<c16").tofile(scratch.path)
+    kind, spans = SampleType(np.dtype("<f8")), ((0, len(samples)),)
+    return Recording(path, kind, spans, sample_rate_hz, channels=samples.shape[1], unpacked=scratch)
