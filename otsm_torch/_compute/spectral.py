@@ -51,9 +51,10 @@ def centred_response(taps: Tensor, length: int) -> Tensor:
     return torch.fft.fft(circle.roll(-(count // 2), -1))
 
 
-def band_response(taps: Tensor, length: int) -> Tensor:
-    """The same, at the frequencies of a band."""
-    return centred_response(taps, length)[..., torch.arange(-(length // 2), length // 2 + 1, device=taps.device)]
+def band_response(taps: Tensor, length: int, reach: int | None = None) -> Tensor:
+    """The same, at the frequencies of a band. With a `reach`, up to that one."""
+    reach = length // 2 if reach is None else reach
+    return centred_response(taps, length)[..., torch.arange(-reach, reach + 1, device=taps.device) % length]
 
 
 def stretched(values: Tensor, step: int) -> Tensor:

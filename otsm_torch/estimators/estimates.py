@@ -129,6 +129,10 @@ def _on_analogue(truth: Estimates, link: Link, state: LinkState) -> Estimates:
     spilling = DoublySpreadChannel(frame, _SPILL_TAPS).taps(state.paths, frame.samples)[..., :: frame.delay_bins]
     data = (1 if state.capture is None else state.capture.tx_gain) * state.impairments.tx.iq[0].abs()
     data = data * state.impairments.amplifier.linear_part(state.impairments.drive_power / rms**2)[0].sum(1).abs()
+    if (predistortion := state.impairments.amplifier.predistortion) is not None:
+        (alpha, beta), (image, dc) = state.impairments.tx.iq, predistortion.mixer()
+        left = state.impairments.tx.dc + alpha * dc + beta * dc.conj()
+        truth = replace(truth, tx_dc_ratio=(left / alpha).abs(), tx_image_ratio=(beta / alpha + image).abs())
     step = link.analogue.symbol_steps(state.tx_phase_rad + state.rx_phase_rad)
     return replace(
         truth,

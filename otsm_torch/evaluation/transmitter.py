@@ -76,6 +76,7 @@ def _measure(source: FrameSource, backoffs: list[float], frames: int, names: Row
     length = link.analogue.recorded_samples * scenario.oversampling // 2
     peaks, errors = torch.zeros(2, _PAPR_STEPS, dtype=torch.long), torch.zeros(len(backoffs), 2, dtype=torch.float64)
     spectra, at_once = errors.new_zeros(len(backoffs), length), max(1, _SAMPLES_AT_ONCE // length)
+    levels = errors.new_zeros(len(backoffs))
     for start in range(0, frames, at_once):
         random = FrameRandom(source.seed, source.stream, start, min(at_once, frames - start))
         message = random.bits("message", frame.codewords * frame.message_bits).unflatten(1, (frame.codewords, -1))
@@ -85,7 +86,9 @@ def _measure(source: FrameSource, backoffs: list[float], frames: int, names: Row
         state = link.draw(random, values, torch.zeros(random.count, dtype=torch.float32))
         for k, backoff_db in enumerate(backoffs):
             amplifier = amplifier_values(scenario, torch.full_like(values.cfo_hz, backoff_db))
-            sent = link.transmit(samples, replace(state, impairments=replace(state.impairments, amplifier=amplifier)))
+            driven = replace(state, impairments=replace(state.impairments, amplifier=amplifier))
+            sent, gain = link.analogue.transmit(samples, driven)
+            levels[k] += gain.pow(-2).sum() / frames * 10 ** (-backoff_db / 10)
             errors[k] += _error_vector(source, samples, data, sent)
             spectra[k] += power(torch.fft.fft(sent)).sum(0)
     above = peaks.flip(1).cumsum(1).flip(1).double() / peaks.sum(1, keepdim=True)
@@ -97,7 +100,7 @@ def _measure(source: FrameSource, backoffs: list[float], frames: int, names: Row
     ]
     offsets = torch.fft.fftfreq(length, 1 / scenario.oversampling, dtype=torch.float64)
     steps, places, counts = (offsets / _SPECTRUM_STEP).round().unique(return_inverse=True, return_counts=True)
-    for backoff_db, (error, signal), spectrum in zip(backoffs, errors, spectra):
+    for backoff_db, (error, signal), spectrum, output in zip(backoffs, errors, spectra, levels):
         lower, own, upper = (spectrum[(offsets / _CHANNEL).round() == channel] for channel in (-1, 0, 1))
         point = names | {"backoff_db": backoff_db}
         results.rows.append(
@@ -108,7 +111,7 @@ def _measure(source: FrameSource, backoffs: list[float], frames: int, names: Row
                 f"aclr_{side}_db": float(_decibels(own.sum() / p.sum()))
                 for side, p in (("lower", lower), ("upper", upper))
             }
-            | {"papr_db": papr_db, "data_papr_db": data_papr_db}
+            | {"papr_db": papr_db, "data_papr_db": data_papr_db, "output_power_db": float(_decibels(output))}
         )
         density = _decibels(torch.bincount(places, spectrum) / counts / own.mean())
         results.spectra += [

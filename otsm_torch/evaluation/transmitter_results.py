@@ -22,6 +22,7 @@ class TransmitterResults:
     Attributes:
         rows: For each `backoff_db`: `evm_percent`, `evm_db`, `aclr_lower_db`, `aclr_upper_db`, and the `papr_db` and
             `data_papr_db` that one block in a hundred exceeds. `own_backoff` marks the scenario's own.
+            `output_power_db` is the amplifier's mean output over the level that the back-off counts from.
         ccdf: The `share` of blocks whose peak is over `papr_db`, and the `data_share` of those without their pilot.
         spectra: For each `backoff_db`, the `density_db` over the mean in the channel at each `frequency_hz`.
     """

@@ -10,6 +10,7 @@ from otsm_torch.impairments.iq_imbalance import IqImbalance
 from otsm_torch.impairments.mixer import MixerValues
 from otsm_torch.impairments.oscillator import Oscillator
 from otsm_torch.impairments.phase_noise import PhaseNoise
+from otsm_torch.impairments.predistorter import Predistorter
 from otsm_torch.impairments.sample_clock import SampleClock
 from otsm_torch.impairments.saturation import RappAmplifier, SalehAmplifier, Saturation
 from otsm_torch.impairments.stages import StageDraws, Stages
@@ -27,6 +28,7 @@ __all__ = [
     "Oscillator",
     "PhaseNoise",
     "PowerAmplifier",
+    "Predistorter",
     "RappAmplifier",
     "SalehAmplifier",
     "SampleClock",

@@ -2,17 +2,19 @@
 
 import cmath
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import delayed, power
+from otsm_torch._compute.batched import delayed, limited, power
 from otsm_torch._compute.kernels import Array, kernel, routine, use_kernel
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.errors import check_number
+from otsm_torch.impairments.behaviour import Behaviour, spacing_of
+from otsm_torch.impairments.predistorter import Predistortion
 from otsm_torch.impairments.saturation import Saturation
 from otsm_torch.settings import MAX_AMPLIFIER_DEPTH, MAX_AMPLIFIER_ORDER
 
@@ -20,6 +22,13 @@ FIT_RANGE = 1.5  # in units of the saturation amplitude; a polynomial diverges o
 MEMORY_RATIO = 0.1 * cmath.exp(0.25j * math.pi)
 AM_PM_RAD = math.pi / 6
 _NO_LIMIT = 1e18
+_SAMPLES_AT_ONCE = 2**16  # A network's hidden layers then stay in the cache.
+
+
+def amplified(behaviour: Behaviour, samples: Tensor, spacing: float) -> Tensor:
+    """One period through a fitted amplifier, in units of its largest measured input."""
+    frames = limited(samples, 1.0).split(max(1, _SAMPLES_AT_ONCE // samples.shape[1]))
+    return torch.cat([behaviour.core(behaviour.mixer(part, spacing), spacing) for part in frames])
 
 
 @pinned
@@ -31,11 +40,17 @@ class AmplifierValues:
         coefficients: rho_ij, complex, `[batch, depth + 1, order + 1]`.
         limit: The largest input magnitude, `[batch]`.
         curve: A closed form that takes the polynomial's place, or None.
+        behaviour: A fitted model that takes its place on the analogue link, or None.
+        sample_rate_hz: That the model was fitted at, or None.
+        predistortion: What the analogue link puts before its DAC, or None.
     """
 
     coefficients: Tensor
     limit: Tensor
     curve: Saturation | None = None
+    behaviour: Behaviour | None = None
+    sample_rate_hz: float | None = None
+    predistortion: Predistortion | None = None
 
     @staticmethod
     def of_curve(curve: Saturation) -> "AmplifierValues":
@@ -52,12 +67,21 @@ class AmplifierValues:
         return AmplifierValues(shape * (saturation[:, None, None] ** -orders), limit)
 
     def response(self, amplitude: Tensor) -> Tensor:
-        """What one input sample of each amplitude [batch, points] adds at each lag, [batch, depth + 1, points]."""
+        """What one input sample of each amplitude [batch, points] adds at each lag, [batch, depth + 1, points].
+
+        A fitted behaviour and a predistorter count as they answer a steady input, at lag 0.
+        """
+        if self.predistortion is not None:
+            drive = self.predistortion.steady(amplitude)
+            return (replace(self, predistortion=None).response(drive.abs()).sum(1) * drive.sgn())[:, None]
         if self.curve is not None:
             return (amplitude * self.curve.gain(amplitude.square()))[:, None]
-        limited = torch.minimum(amplitude, self.limit[:, None])
-        orders = torch.arange(1, self.coefficients.shape[-1] + 1).to(limited)
-        return self.coefficients @ (limited[:, None] ** orders[:, None]).to(self.coefficients.dtype)
+        limit = self.limit[:, None]
+        held = torch.minimum(amplitude, limit)
+        if self.behaviour is not None:
+            return (limit * self.behaviour.steady(held / limit))[:, None]
+        orders = torch.arange(1, self.coefficients.shape[-1] + 1).to(held)
+        return self.coefficients @ (held[:, None] ** orders[:, None]).to(self.coefficients.dtype)
 
     def linear_part(self, input_power: Tensor) -> tuple[Tensor, Tensor]:
         """For a Gaussian input: the best linear filter, [batch, depth + 1], and the power it leaves, [batch]."""
@@ -109,13 +133,21 @@ class PowerAmplifier(nn.Module):
         check_number("order", order, 0, MAX_AMPLIFIER_ORDER, whole=True)
         self.depth, self.order, self.backoff_db = depth, order, backoff_db
 
-    def forward(self, samples: Tensor, values: AmplifierValues | None = None) -> Tensor:
-        """`[batch, time]` to the same. `values` give each frame an amplifier of its own."""
+    def forward(
+        self, samples: Tensor, values: AmplifierValues | None = None, sample_rate_hz: float | None = None
+    ) -> Tensor:
+        """`[batch, time]` to the same. `values` give each frame an amplifier of its own.
+
+        A fitted behaviour takes the input as one period, at `sample_rate_hz`.
+        """
         if values is None:
             shape = soft_limiter_shape(self.depth, self.order).to(samples.device, samples.dtype)
             values = AmplifierValues.at_backoff(shape, samples.real.new_full((1,), self.backoff_db))
         if values.curve is not None:
             return values.curve(samples)
+        if values.behaviour is not None:
+            peak, spacing = values.limit.to(samples.real)[:, None], spacing_of(sample_rate_hz, values.sample_rate_hz)
+            return peak * amplified(values.behaviour, samples / peak, spacing)
         rho = values.coefficients.to(samples.dtype).expand(len(samples), -1, -1)
         limit = values.limit.to(samples.real.dtype).expand(len(samples))
         if use_kernel(samples, rho, limit):
@@ -123,9 +155,9 @@ class PowerAmplifier(nn.Module):
             _amplify(len(out), samples.contiguous(), rho.contiguous(), limit.contiguous(), out)
             return out
         magnitude = samples.abs()
-        limited = torch.minimum(magnitude, limit[:, None])
-        samples = samples * torch.where(magnitude > limited, limited / magnitude.clamp_min(1e-12), 1)
-        powers = torch.stack([limited**order for order in range(rho.shape[-1])], 1)
+        held = torch.minimum(magnitude, limit[:, None])
+        samples = samples * torch.where(magnitude > held, held / magnitude.clamp_min(1e-12), 1)
+        powers = torch.stack([held**order for order in range(rho.shape[-1])], 1)
         terms = (rho @ powers.to(rho.dtype)) * samples[:, None]
         return torch.stack([delayed(term, lag) for lag, term in enumerate(terms.unbind(1))]).sum(0)
 

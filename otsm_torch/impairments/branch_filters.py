@@ -76,7 +76,7 @@ def through_branches(
     weight, image = half if turn is None else turn / 2, mirrored(band).resolve_conj()
     in_phase, quadrature = (band + image).mul_(half), (weight * band).addcmul_(-weight.conj(), image)
     if taps.shape[-1] > 1 or (taps != 1).any():
-        responses = band_response(taps, length)
+        responses = band_response(taps, length, band.shape[-1] // 2)
         responses = responses.conj() / (power(responses) + _RIDGE) if inverse else responses
         in_phase, quadrature = in_phase * responses[..., 0, :], quadrature * responses[..., 1, :]
     return delayed_band(quadrature, (-skew if inverse else skew) / length, onto=in_phase)

@@ -16,6 +16,7 @@ from otsm_torch.impairments.amplifier import AmplifierValues, soft_limiter_shape
 from otsm_torch.impairments.mixer import MixerValues
 from otsm_torch.impairments.saturation import Saturation
 from otsm_torch.impairments.stages import Stages
+from otsm_torch.link.radios import analogue_of
 from otsm_torch.link.state import AnalogueEnd, AnalogueValues, Impairments, amplifier_values
 from otsm_torch.models.model import THRESHOLD_DB, Batch
 from otsm_torch.settings import PRESETS, QAM_ORDERS, ChannelModel, FrameFormat, Scenario
@@ -164,7 +165,7 @@ class FrameStream:
             max(self.ranges.reach, 1 + FAR_BACKOFF_DB / _BACKOFF_SPAN_DB),
         )
         timing = torch.where(far[:, 0] & (timing.abs() > MAX_TIMING), timing / FAR_REACH, timing)
-        return Impairments(
+        drawn = Impairments(
             mixer(limits.tx, 0, turns[:, 0]),
             self._amplifiers(torch.where(far[:, 0], severity[:, 10].clamp_max(most), severity[:, 10]), random),
             mixer(limits.rx, 4, turns[:, 1]),
@@ -173,6 +174,11 @@ class FrameStream:
             torch.zeros_like(kind[:, 0]),
             limits.analogue and self._analogue(limits.analogue, severity, random),
         )
+        if self.scenario.dpd is None or drawn.analogue is None:
+            return drawn
+        own = Impairments.of(self.scenario, random.count)  # A predistorter fits one transmitter only.
+        analogue = replace(drawn.analogue, tx=analogue_of(own).tx)
+        return replace(drawn, tx=own.tx, amplifier=own.amplifier, analogue=analogue)
 
     @staticmethod
     def _analogue(limits: AnalogueValues, severity: Tensor, random: FrameRandom) -> AnalogueValues:
@@ -197,7 +203,9 @@ class FrameStream:
     def _amplifiers(self, severity: Tensor, random: FrameRandom) -> AmplifierValues:
         scenario, limits = self.scenario, self._limits.amplifier
         other, curve = random.uniform("amplifier", 2).unbind(1)
-        if scenario.pa_model is not None:  # the user's own amplifier, within 2 dB of its back-off
+        if limits.behaviour is not None:  # the user's own amplifier, within 2 dB of its back-off
+            return amplifier_values(scenario, scenario.pa_backoff_db + 4 * curve - 2)
+        if scenario.pa_model is not None:
             return AmplifierValues.at_backoff(limits.coefficients, 4 * curve - 2, float(limits.limit))
         if limits.curve is not None:
             backoff_db = scenario.pa_backoff_db + _BACKOFF_SPAN_DB * (1 - severity)

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from otsm_torch._compute.batched import map_tensors, phasor, to_precision
 from otsm_torch._compute.pinning import pinned
 from otsm_torch._compute.randomness import FrameRandom
+from otsm_torch._identity import digest
 from otsm_torch.impairments.amplifier import PowerAmplifier
 from otsm_torch.impairments.amplifier_file import AmplifierModel
 from otsm_torch.impairments.carrier_offset import CarrierOffset
@@ -17,6 +18,7 @@ from otsm_torch.impairments.dc_offset import DcOffset
 from otsm_torch.impairments.iq_imbalance import IqImbalance
 from otsm_torch.impairments.mixer import MixerValues
 from otsm_torch.impairments.phase_noise import PhaseNoise
+from otsm_torch.impairments.predistorter import Predistorter
 from otsm_torch.impairments.stages import Stages
 from otsm_torch.impairments.timing_offset import TimingOffset
 from otsm_torch.link.analogue import AnalogueLink
@@ -27,12 +29,20 @@ from otsm_torch.link.tdl import draw_tdl_paths
 from otsm_torch.settings import TDL_PROFILES, ChannelModel, FrameFormat, Scenario
 
 
+def _content(model: AmplifierModel | Predistorter) -> str:
+    numbers = [value for value in vars(model).values() if isinstance(value, int | float)]
+    return repr((numbers, model.behaviour and model.behaviour.to_dict()))
+
+
 def file_digests(channel: ChannelModel, scenario: Scenario) -> dict[str, str]:
     """Of what the files that these settings name hold, by path."""
     digests = {} if channel.paths_file is None else {channel.paths_file: file_digest(channel)}
     if scenario.pa_model is not None:
-        coefficients = AmplifierModel.load(scenario.pa_model).coefficients
-        digests[scenario.pa_model] = hashlib.sha256(coefficients.numpy().tobytes()).hexdigest()[:12]
+        model = AmplifierModel.load(scenario.pa_model)
+        own = hashlib.sha256(model.coefficients.numpy().tobytes()).hexdigest()[:12]
+        digests[scenario.pa_model] = own if model.behaviour is None else digest([own, _content(model)])
+    if scenario.dpd is not None:
+        digests[scenario.dpd] = digest([_content(Predistorter.load(scenario.dpd))])
     return digests
 
 

@@ -9,11 +9,14 @@ from otsm_torch._compute.spectral import from_band, mirrored, to_band
 from otsm_torch._compute.turning import turned
 from otsm_torch.errors import InputError
 from otsm_torch.impairments.amplifier import PowerAmplifier
+from otsm_torch.impairments.amplifier_file import AmplifierModel
 from otsm_torch.impairments.branch_filters import through_branches
 from otsm_torch.impairments.mixer import MixerValues
 from otsm_torch.impairments.oscillator import Density, check_mask_power, mask_density
+from otsm_torch.impairments.predistorter import Predistorter
 from otsm_torch.impairments.sample_clock import SampleClock
 from otsm_torch.link.continuous_channel import ContinuousChannel
+from otsm_torch.link.pulse import ROLL_OFF
 from otsm_torch.link.state import AnalogueEnd, AnalogueValues, Impairments, LinkState
 from otsm_torch.settings import ChannelModel, FrameFormat, Scenario
 
@@ -48,6 +51,7 @@ class Radios(nn.Module):
         """Refuse what this rate cannot hold. `symbols` is how long the clocks run without being set."""
         for name in ("tx_phase_mask", "rx_phase_mask"):
             check_mask_power(name, getattr(scenario, name), self.frame.sample_rate_hz, self.carrier_hz)
+        self._check_rates(scenario)
         most = (0.5 - RX_PASSBAND) * self.rate_hz
         if "speed_kmh" not in channel.idle() and channel.max_doppler_hz > most:
             raise InputError(
@@ -61,6 +65,18 @@ class Radios(nn.Module):
                 f"clock_error_ppm moves the frame's end by {drift:.1f} symbols, over the limit of {MAX_DRIFT}. "
                 "Lower it, or shorten the frame."
             )
+
+    def _check_rates(self, scenario: Scenario) -> None:
+        """A measurement says nothing of frequencies that it did not hold."""
+        needed = (1 + ROLL_OFF) * self.frame.sample_rate_hz
+        rate = None if scenario.pa_model is None else AmplifierModel.load(scenario.pa_model).sample_rate_hz
+        if rate is not None and rate < needed:
+            raise InputError(
+                f"{scenario.pa_model} was measured at {rate:g} samples a second, and the link's signal is "
+                f"{needed:g} Hz wide. Set link.sample_rate_hz={rate / 4:g}, or measure at a higher rate."
+            )
+        if scenario.dpd is not None:
+            Predistorter.load(scenario.dpd).check_symbol_rate(self.frame.sample_rate_hz)
 
     def phase_density(self, mixer: MixerValues, end: AnalogueEnd) -> Density | None:
         """Of an oscillator's mask and its Wiener process together, or None if it has neither."""
@@ -86,15 +102,16 @@ class Radios(nn.Module):
 
     def drive(self, samples: Tensor, state: LinkState, rounding: bool = True) -> Tensor:
         """The amplifier's input, at the analogue rate."""
-        end = analogue_of(state.impairments).tx
-        mixed = self.mix(
-            to_band(end.converter(samples, rounding=rounding)), samples.shape[1], state.impairments.tx, end
-        )
-        return turned(from_band(mixed, state.tx_phase_rad.shape[1]), state.tx_phase_rad, -1)
+        end, length, fast = analogue_of(state.impairments).tx, samples.shape[1], state.tx_phase_rad.shape[1]
+        if (predistortion := state.impairments.amplifier.predistortion) is not None:  # It needs a DAC of that rate.
+            samples = predistortion(from_band(to_band(samples), fast), self.rate_hz * fast / length)
+        mixed = self.mix(to_band(end.converter(samples, rounding=rounding)), length, state.impairments.tx, end)
+        return turned(from_band(mixed, fast), state.tx_phase_rad, -1)
 
     def transmit(self, samples: Tensor, state: LinkState, rounding: bool = True) -> Tensor:
         """The amplifier's output."""
-        return self.amplifier(self.drive(samples, state, rounding), state.impairments.amplifier)
+        drive, values = self.drive(samples, state, rounding), state.impairments.amplifier
+        return self.amplifier(drive, values, self.rate_hz * drive.shape[1] / samples.shape[1])
 
     def propagate(self, samples: Tensor, state: LinkState, noise: Tensor | None) -> Tensor:
         """To the converters' rate, which holds all that the receiver's filter lets through."""

@@ -2,7 +2,8 @@
 
 import cmath
 import math
-from dataclasses import dataclass, field
+import warnings
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from otsm_torch.impairments.amplifier_file import AmplifierModel
 from otsm_torch.impairments.branch_filters import branch_taps
 from otsm_torch.impairments.converter import Converter
 from otsm_torch.impairments.mixer import MixerValues
+from otsm_torch.impairments.predistorter import Predistorter, Predistortion
 from otsm_torch.impairments.saturation import Saturation
 from otsm_torch.impairments.stages import StageDraws
 from otsm_torch.link.channel import Paths
@@ -82,14 +84,40 @@ def _analogue_values(scenario: Scenario, frames: int) -> AnalogueValues:
 
 
 def amplifier_values(scenario: Scenario, backoff_db: Tensor) -> AmplifierValues:
-    """A scenario's amplifier at each of these back-offs, `[batch]`."""
-    if scenario.pa_model is not None:
-        return AmplifierValues.at_backoff(AmplifierModel.load(scenario.pa_model).coefficients, backoff_db, 1.0)
-    if scenario.pa_kind == "rapp":
-        return AmplifierValues.of_curve(Saturation.rapp(backoff_db, scenario.pa_smoothness, scenario.pa_am_pm_deg))
-    if scenario.pa_kind == "saleh":
-        return AmplifierValues.of_curve(Saturation.saleh(backoff_db, scenario.pa_saleh))
-    return AmplifierValues.at_backoff(soft_limiter_shape(scenario.pa_depth, scenario.pa_order), backoff_db, FIT_RANGE)
+    """A scenario's amplifier, with its predistorter, at each of these back-offs, `[batch]`."""
+    model = None if scenario.pa_model is None else AmplifierModel.load(scenario.pa_model)
+    if model is not None:
+        values = AmplifierValues.at_backoff(model.coefficients, backoff_db, 1.0)
+        if scenario.analogue and model.behaviour is not None:
+            peak = 10 ** (backoff_db / 20)
+            values = replace(values, limit=peak, behaviour=model.behaviour, sample_rate_hz=model.sample_rate_hz)
+        elif model.behaviour is not None and model.behaviour.kind != "memory_polynomial":
+            warnings.warn(
+                f"The paper's link takes only the memory polynomial in {scenario.pa_model}. For its "
+                f"{model.behaviour.kind} model, set scenario.analogue=true.",
+                stacklevel=1,
+            )
+    elif scenario.pa_kind == "rapp":
+        values = AmplifierValues.of_curve(Saturation.rapp(backoff_db, scenario.pa_smoothness, scenario.pa_am_pm_deg))
+    elif scenario.pa_kind == "saleh":
+        values = AmplifierValues.of_curve(Saturation.saleh(backoff_db, scenario.pa_saleh))
+    else:
+        shape = soft_limiter_shape(scenario.pa_depth, scenario.pa_order)
+        values = AmplifierValues.at_backoff(shape, backoff_db, FIT_RANGE)
+    if scenario.dpd is None:
+        return values
+    return replace(values, predistortion=_predistortion(Predistorter.load(scenario.dpd), model, backoff_db))
+
+
+def _predistortion(predistorter: Predistorter, model: AmplifierModel | None, backoff_db: Tensor) -> Predistortion:
+    """On the scale of the fitted amplifier, or of the scenario's that it was made for, or else of its own signal."""
+    trained = torch.full_like(backoff_db, predistorter.rms / predistorter.drive_peak)
+    if model is not None:
+        level = model.input_peak / predistorter.drive_peak * 10 ** (-backoff_db / 20)
+        return Predistortion(predistorter, level, torch.ones_like(level))
+    own_db = backoff_db if predistorter.backoff_db is None else predistorter.backoff_db
+    louder = 10 ** ((own_db - backoff_db) / 20)
+    return Predistortion(predistorter, trained * louder, louder)
 
 
 @pinned

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from otsm_torch._compute.batched import mean_power, phasor, power
 from otsm_torch._compute.randomness import FrameRandom
-from otsm_torch._compute.spectral import band_response, from_band
+from otsm_torch._compute.spectral import band_response, from_band, to_band
 from otsm_torch.impairments.mixer import MixerValues
 from otsm_torch.link.analogue import RECORDED
 from otsm_torch.link.channel import Paths, apply_taps
@@ -23,6 +23,7 @@ from otsm_torch.link.state import AnalogueEnd, LinkState
 # Taps kept before 0 and after l_max. The pulse's tails beyond them hold under -40 dB, and count as noise.
 _TAIL = 4
 _SPAN = 96  # symbols that hold both pulses and the branches' filters
+_TX_REACH, _TX_RIDGE = 16, 1e-4  # of a measured transmitter's filters, in samples on either side
 
 
 class LinearisedAnalogueLink:
@@ -42,17 +43,31 @@ class LinearisedAnalogueLink:
         self._length = RECORDED * scipy.fft.next_fast_len(frame.max_delay + _SPAN, real=True)
         values, analogue = state.impairments, analogue_of(state.impairments)
         self._pulse = band_response(torch.from_numpy(pulse(RECORDED)).to(paths.delays), self._length)
-        self._tx = self._responses(values.tx, analogue.tx)
         self._rx = (self._pulse[None], 0 * self._pulse[None]) if undone else self._responses(values.rx, analogue.rx)
         data = FrameRandom(0, "format", 0, 1).normal("probe", frame.sequency_bins * frame.data_rows).to(paths.gains)
         data = data.view(1, frame.sequency_bins, -1) / mean_power(data).sqrt()
         self._pilots, self._probe = (Framer(frame).assemble(d).expand(len(paths.gains), -1) for d in (0 * data, data))
+        opaque = values.amplifier.behaviour is not None or values.amplifier.predistortion is not None
+        self._tx = self._measured_responses() if opaque else self._responses(values.tx, analogue.tx)
 
     def _responses(self, mixer: MixerValues, end: AnalogueEnd) -> tuple[Tensor, Tensor]:
         """What the pulse and the branches do to a signal and to its conjugate: their answers to 1 and to j."""
         flat, mixer = torch.ones_like(self._pulse).expand(len(mixer.dc), -1), replace(mixer, dc=0 * mixer.dc)
         one, j = (self._link.analogue.radios.mix(turn * flat, self._length, mixer, end) for turn in (1, 1j))
         return self._pulse * (one - 1j * j) / 2, self._pulse * (one + 1j * j) / 2
+
+    def _measured_responses(self) -> tuple[Tensor, Tensor]:
+        """The same of a whole transmitter that has no closed form, by least squares on the probe."""
+        link, still = self._link.analogue, replace(self._state, tx_phase_rad=0 * self._state.tx_phase_rad)
+        probe, pilots = link.shape(self._probe), link.shape(self._pilots)
+        sent = link.radios.transmit(probe, still, False) - link.radios.transmit(pilots, still, False)
+        sent = from_band(to_band(sent, link.recorded_samples // 2), link.recorded_samples)
+        copies = torch.stack([(probe - pilots)[0].roll(lag) for lag in range(-_TX_REACH, _TX_REACH + 1)])
+        copies = torch.cat([copies, copies.conj()])
+        gram = copies.conj() @ copies.T
+        taps = torch.linalg.solve(gram + (_TX_RIDGE * gram.diagonal()).diag(), copies.conj() @ sent.T).T
+        direct, image = (self._pulse * band_response(part, self._length) for part in taps.chunk(2, 1))
+        return direct, image
 
     def _taps(self, tx: Tensor, rx: Tensor) -> Tensor:
         """Through a filter at either end, both oscillators and the channel, [batch, lags, time]."""

@@ -90,6 +90,7 @@ class Scenario:
         dac_headroom_db: The full scale over the RMS amplitude of a branch.
         adc_gain_control: Whether that RMS is the frame's own, or the mean over all channels.
         clock_error_ppm: How much faster the receiver's sample clock runs.
+        dpd: A predistorter of `otsm fit-dpd`, before the DAC.
 
     Example:
         >>> from dataclasses import replace
@@ -138,6 +139,7 @@ class Scenario:
     adc_headroom_db: float = 16.0
     adc_gain_control: bool = True
     clock_error_ppm: float = 0.0
+    dpd: str | None = None
 
     def __post_init__(self) -> None:
         make_plain(self)
@@ -146,6 +148,8 @@ class Scenario:
                 check_number(field.name, getattr(self, field.name), *limit, whole=field.type is int)
         if not isinstance(self.pa_model, str | None):
             raise InputError(f"pa_model is {self.pa_model!r}; set it to the path of a fit.json.")
+        if not isinstance(self.dpd, str | None):
+            raise InputError(f"dpd is {self.dpd!r}; set it to the folder that otsm fit-dpd wrote.")
         check_choice("pa_kind", self.pa_kind, ("polynomial", "rapp", "saleh"))
         check_saleh("pa_saleh", self.pa_saleh)
         self._check_analogue()
