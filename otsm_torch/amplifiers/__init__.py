@@ -1,5 +1,8 @@
-"""Models of measured amplifiers."""
+"""Models of measured amplifiers, and their predistorters."""
 
+from otsm_torch.amplifiers.descent import Watch
 from otsm_torch.amplifiers.fit import AmplifierFit, fit_amplifier
+from otsm_torch.amplifiers.predistortion import PredistorterFit, fit_predistorter
+from otsm_torch.amplifiers.quality import Quality
 
-__all__ = ["AmplifierFit", "fit_amplifier"]
+__all__ = ["AmplifierFit", "PredistorterFit", "Quality", "Watch", "fit_amplifier", "fit_predistorter"]

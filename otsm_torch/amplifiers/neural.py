@@ -1,0 +1,57 @@
+"""The neural model of an amplifier."""
+
+import copy
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from otsm_torch._compute.batched import mean_power
+from otsm_torch.amplifiers.alignment import carries_signal
+from otsm_torch.amplifiers.descent import LOOKING_AHEAD, SETTLING, Stretches, Watch, descend
+from otsm_torch.amplifiers.polynomial import Pair, memory_polynomial
+from otsm_torch.impairments.behaviour import Behaviour, ImageAndDc, NeuralCore
+
+STEPS = 3000
+SIZES = {"lags": 7, "width": 24, "outputs": 3, "short_taps": 21, "linear_taps": 145, "means": 3}
+_RATE = 2e-3
+_DITHER_DB = -55  # A stronger one outweighs what a predistorted capture shows of the adjacent channels.
+# The prior's standard deviation of a tap that is this many samples from lag 0, or more. A wider prior lets the
+# filters fit noise just outside the signal's band, where a predistorter then has to undo it.
+_TAP_PRIOR, _NEAR = 0.005, 12
+
+
+def _dithered(pair: Pair, curve: np.ndarray, random: torch.Generator) -> list[Tensor]:
+    """Twice `[input and output, time]`, with white noise added to and taken from the input.
+
+    A narrow signal does not show what the amplifier does to the wide one of a predistorter. The noise fills that
+    gap with a guess: that it does the same at every frequency.
+    """
+    x = pair[0]
+    rms = np.sqrt(np.mean(abs(x[carries_signal(x)]) ** 2))
+    noise = torch.randn(len(x), dtype=torch.complex128, generator=random).numpy() * rms * 10 ** (_DITHER_DB / 20)
+    plus, minus = (v * np.polynomial.polynomial.polyval(abs(v), curve) for v in (x + noise, x - noise))
+    changes = np.stack([noise, (plus - minus) / 2])
+    return [torch.from_numpy(np.stack(pair) + sign * changes).to(torch.complex64) for sign in (1, -1)]
+
+
+def neural_model(
+    pairs: Sequence[Pair], mixer: ImageAndDc, core: NeuralCore, steps: int, seed: int, watch: Watch, name: str
+) -> Behaviour:
+    """Of the mixer, only the parts that are not zero go on learning."""
+    random, curve = torch.Generator().manual_seed(seed), memory_polynomial(pairs, 0, 4)[0]
+    signals = [signal for pair in pairs for signal in _dithered(pair, curve, random)]
+    loud = [torch.from_numpy(carries_signal(x)) for x, _ in pairs for _ in range(2)]
+    draw, model = Stretches(signals, loud, random), Behaviour(core, copy.deepcopy(mixer))
+    level = float(mean_power(torch.cat([signal[1, mask] for signal, mask in zip(signals, loud)])[None]))
+    count = sum(int(mask.sum()) for mask in loud) / 2
+    faults = [part.requires_grad_() for part in model.mixer.requires_grad_(False).parameters() if part.any()]
+
+    def error() -> Tensor:
+        x, y = draw()
+        left = mean_power((core(model.mixer(x) if faults else x) - y)[:, SETTLING:-LOOKING_AHEAD]).mean() / level
+        return left * (core.tail_energy(_NEAR) / (_TAP_PRIOR**2 * count)).exp()
+
+    descend([*core.parameters(), *faults], error, steps, _RATE, watch, name)
+    return model.requires_grad_(False)
