@@ -104,7 +104,7 @@ def test_hopeless_recordings_name_their_cause(otsm):
         "cut off": (tx[:3000], 20e6),
         "NaN": (np.r_[tx, np.nan], 20e6),
         "Set sample_rate_hz=2e+07": (tx, 10e6),
-        "not a whole multiple": (tx, 15.36e6),
+        "set link.sample_rate_hz=7680000": (tx, 15.36e6),
     }
     for message, (samples, rate) in cases.items():
         samples.astype("<c8").tofile("rx.cf32")

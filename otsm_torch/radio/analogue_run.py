@@ -17,6 +17,7 @@ from otsm_torch.impairments.oscillator import running_track
 from otsm_torch.link import Impairments, Link, LinkState
 from otsm_torch.link.analogue import RECORDED
 from otsm_torch.link.radios import RX_PASSBAND, Radios, analogue_of
+from otsm_torch.radio.survey import in_bursts
 from otsm_torch.settings import ChannelModel, FrameFormat, Scenario
 
 _WINDOW = 2**16
@@ -41,6 +42,7 @@ class AnalogueRun:
         channel: ChannelModel,
         scenario: Scenario,
         seed: int,
+        gap_power: float = 0.0,
     ) -> None:
         frame = replace(frame, sample_rate_hz=min(frame.sample_rate_hz, rate_hz / RECORDED), subcarrier_spacing_hz=None)
         self._radios = Radios(frame, channel.carrier_hz, rate_hz / frame.sample_rate_hz, 0)
@@ -56,7 +58,7 @@ class AnalogueRun:
             )
         self._margin = _MARGIN + 2 * longest
         self._block = _WINDOW - 2 * self._margin
-        self._gain = self._measured_gain()
+        self._gain = self._measured_gain(gap_power)
 
     def fast(self, samples: int) -> int:
         """A count of the recording's samples at the analogue rate."""
@@ -75,13 +77,14 @@ class AnalogueRun:
         state = LinkState(self._values, self._paths, self._paths.gains, phase, phase, phase[:, 0])
         return samples, self._radios.transmit(samples, state)
 
-    def _measured_gain(self) -> float:
-        """Over the samples that are not silent."""
+    def _measured_gain(self, gap_power: float) -> float:
+        """Over the bursts."""
         given = sent = cut = whole = 0.0
         kept = torch.arange(self._margin, self._margin + self._block)
         for first in range(0, self._length, self._block):
             samples, amplified = self._amplified(first - self._margin)
-            loud, spectrum = kept[samples[0, kept] != 0], power(to_band(samples))[0]
+            bursts = torch.from_numpy(in_bursts(samples.numpy(), gap_power))
+            loud, spectrum = kept[bursts[kept]], power(to_band(samples))[0]
             given += float(power(samples[0, loud]).sum())
             sent += float(power(amplified[0, loud * self._scenario.oversampling // RECORDED]).sum())
             edge = round((0.5 - RX_PASSBAND) * _WINDOW)

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.errors import check_number
-from otsm_torch.formats.reading import Recording
-from otsm_torch.radio.demodulate import Demodulator, oversampling_of
+from otsm_torch.formats.recording import Recording
+from otsm_torch.radio.listen import Listener
 from otsm_torch.receivers import Calibration, Receiver
 from otsm_torch.receivers.calibrating import FRAMES, LEAST_FRAMES, MAX_FRAMES
 from otsm_torch.settings import FrameFormat
@@ -24,9 +24,5 @@ def calibrate(
     The file that was sent need not be known. Send it with 4-QAM, and at the power that you will use later.
     """
     check_number("frames", frames, LEAST_FRAMES, MAX_FRAMES, whole=True)
-    demodulator = Demodulator(
-        recording, frame, receiver_for, oversampling_of(recording, frame, oversampling), kept=frames
-    )
-    for _ in zip(range(frames), demodulator.arrivals(measure=False)):
-        pass
-    return demodulator.calibrated()
+    listener = Listener(recording, frame, receiver_for, oversampling, kept=frames)
+    return listener.first_frames(frames, measure=False).calibrated()

@@ -3,38 +3,48 @@
 import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
 from otsm_torch._compute.kernels import Array
 from otsm_torch._compute.pinning import pinned
+from otsm_torch.errors import check_number
 from otsm_torch.estimators.fit import FrontEnd
 from otsm_torch.estimators.timing import MAX_TIMING
-from otsm_torch.formats.reading import Recording
+from otsm_torch.formats.recording import Recording
 from otsm_torch.formats.writing import write_recording
 from otsm_torch.impairments.iq_imbalance import iq_coefficients
 from otsm_torch.impairments.timing_offset import TimingOffset
-from otsm_torch.radio.demodulate import MEASURED_FRAMES, Demodulator, oversampling_of
+from otsm_torch.radio.demodulate import Demodulator
+from otsm_torch.radio.listen import Listener
+from otsm_torch.radio.measuring import MEASURED_FRAMES
 from otsm_torch.receivers import Calibration, Receiver
 from otsm_torch.settings import FrameFormat
 
 _BLOCK, _MARGIN = 2**16, 256
 
 
-def _compensated(frames: Demodulator, measured: dict[str, float], rate: float, timing: float) -> Iterator[Array]:
-    value = {name: torch.tensor([number], dtype=torch.float64) for name, number in measured.items()}
+def _compensated(
+    recording: Recording, frames: Demodulator, measured: dict[str, float], cycles: float, timing: float
+) -> Iterator[Array]:
+    value = {
+        name: torch.tensor([number], dtype=torch.float64) for name, number in measured.items() if name[:3] == "rx_"
+    }
     alpha, beta = iq_coefficients(value["rx_iq_gain_db"], value["rx_iq_phase_deg"])
     dc, offset = torch.complex(value["rx_dc_real"], value["rx_dc_imag"]), torch.full_like(alpha.real, timing)
-    front_end = FrontEnd(alpha.abs(), dc, beta / alpha.conj(), offset)
-    recording, calibration = frames.recording, frames.calibration
+    front_end, tuning = FrontEnd(alpha.abs(), dc, beta / alpha.conj(), offset), frames.tuning
+    calibration = None if tuning.resamples or tuning.shift else frames.calibration
     for first in range(0, len(recording), _BLOCK):
-        samples = torch.from_numpy(recording.read(first - _MARGIN, _BLOCK + 2 * _MARGIN))[None]
+        samples = recording.read(first - _MARGIN, _BLOCK + 2 * _MARGIN)
+        block = torch.from_numpy(samples.conj() if tuning.mirrored else samples)[None]
         if calibration is not None:  # Around the DC, which a block that is partly silent does not show in its mean.
-            samples = calibration.front_end(samples, frames.level, dc[:, None])
-        samples = front_end.unmix(samples)
-        kept = TimingOffset().undo(samples, offset)[0, _MARGIN:-_MARGIN][: len(recording) - first].numpy()
-        yield kept * np.exp(2j * math.pi * measured["cfo_hz"] / rate * np.arange(first, first + len(kept)))
+            block = calibration.front_end(block, frames.level, dc[:, None])
+        kept = (
+            TimingOffset().undo(front_end.unmix(block), offset)[0, _MARGIN:-_MARGIN][: len(recording) - first].numpy()
+        )
+        yield kept * np.exp(2j * math.pi * cycles * np.arange(first, first + len(kept)))
 
 
 @pinned
@@ -45,19 +55,21 @@ def compensate(
     receiver_for: Callable[[FrameFormat], Receiver],
     oversampling: int | None = None,
     calibration: Calibration | str | Path | None = None,
-) -> dict[str, float]:
+    peak: float | None = None,
+) -> dict[str, Any]:
     """Remove the Rx DC, the Rx image and the carrier offset, as measured on the first frames. Returns those values.
 
     At one sample a symbol the timing offset goes too; an oversampled recording has lost nothing to it. Phase
     noise stays, as one link cannot tell the receiver's from the sender's. A `calibration`'s Rx part goes first,
-    and the values are then of what it leaves.
+    and the values are then of what it leaves. A mirrored spectrum is turned back. The sample rate and the metadata
+    stay, and so a signal that an annotation places off the centre goes to that place. `peak` scales the output.
     """
-    step = oversampling_of(recording, frame, oversampling)
+    check_number("peak", 1 if peak is None else peak, 1e-4, 1)
     given = None if calibration is None else Calibration.load(calibration)
-    frames = Demodulator(recording, frame, receiver_for, step, given, measure_calibrated=True)
-    for _ in zip(range(MEASURED_FRAMES), frames.arrivals()):
-        pass
-    measured, rate = frames.measurements(), frame.sample_rate_hz * step
-    timing = min(MAX_TIMING, max(-MAX_TIMING, measured["timing_offset"])) if step == 1 else 0.0
-    write_recording(output, _compensated(frames, measured, rate, timing), rate, description="Rx impairments removed")
+    listener = Listener(recording, frame, receiver_for, oversampling, given, measure_calibrated=True)
+    frames = listener.first_frames(MEASURED_FRAMES)
+    measured, rate = listener.measured()[0], frame.sample_rate_hz * listener.rate
+    timing = min(MAX_TIMING, max(-MAX_TIMING, measured["timing_offset"])) if listener.rate == 1 else 0.0
+    pieces = _compensated(recording, frames, measured, measured["cfo_hz"] / rate, timing)
+    write_recording(output, pieces, rate, description="Rx impairments removed", peak=peak, like=recording)
     return measured

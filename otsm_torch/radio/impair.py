@@ -14,12 +14,14 @@ from otsm_torch._compute.batched import map_tensors, phasor, to_precision
 from otsm_torch._compute.kernels import Array
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.errors import InputError, check_number
-from otsm_torch.formats.reading import Recording
+from otsm_torch.formats.recording import Recording
+from otsm_torch.formats.views import InMemory
 from otsm_torch.formats.writing import write_recording
 from otsm_torch.impairments import Stages
 from otsm_torch.link import FrameRandom, Impairments, Link, LinkState, PhaseNoise
 from otsm_torch.link.analogue import RECORDED
 from otsm_torch.radio.analogue_run import AnalogueRun, Read
+from otsm_torch.radio.survey import Level, level_of
 from otsm_torch.settings import EBN0_RANGE_DB, TDL_PROFILES, ChannelModel, FrameFormat, Scenario, scenario_of
 
 MAX_STAGED_SAMPLES = 2**26
@@ -27,17 +29,6 @@ _Part = Callable[[torch.Tensor, LinkState, torch.Tensor], torch.Tensor]
 _Onward = Callable[[Read | None], Iterator[Array]]  # from what the antenna sends, or else from the recording
 _BLOCK = 2**15
 _MARGIN = 256  # samples of context on each side: more than the longest channel and amplifier memory together
-
-
-def _rms(recording: Recording) -> float:
-    """Over the samples that are not silent."""
-    energy = count = 0.0
-    for start in range(0, len(recording), 8 * _BLOCK):
-        samples = recording.read(start, 8 * _BLOCK)
-        energy, count = energy + float(np.vdot(samples, samples).real), count + np.count_nonzero(samples)
-    if not energy:
-        raise InputError(f"{recording.path} holds only zeros. Check the recording.")
-    return math.sqrt(energy / count)
 
 
 def _blockwise(
@@ -92,12 +83,7 @@ def _staged(transmitted: Iterator[Array], onward: _Onward, stages: Stages, seed:
         whole = torch.cat([torch.from_numpy(piece).to(torch.complex64) for piece in pieces])
         return stages.apply(end, whole[None], draws)[0].numpy(force=True)
 
-    def read(start: int, count: int) -> Array:
-        inside = sent[max(0, start) : max(0, start + count)].astype(complex)
-        return np.pad(inside, (before := min(count, max(0, -start)), count - before - len(inside)))
-
-    sent = through("tx", transmitted) if stages.tx else np.zeros(0)
-    pieces = onward(read if stages.tx else None)
+    pieces = onward(InMemory(through("tx", transmitted)).read if stages.tx else None)
     if stages.rx:
         whole = through("rx", pieces)
         pieces = iter(np.array_split(whole, 1 + len(whole) // _BLOCK))
@@ -114,12 +100,15 @@ def impair(
     esn0_db: float | None = None,
     seed: int = 0,
     stages: Stages | None = None,
-) -> None:
+    peak: float | None = None,
+) -> Level:
     """Pass a recording of any waveform through a scenario's hardware, a channel and further stages.
 
     Delays, phase noise and the timing offset count in the recording's own samples, or with an analogue scenario in
     the link's symbols. Es/N0 is taken in the band of `frame.sample_rate_hz`, or in the recording's if that is
-    narrower. Stages get the whole recording as one frame.
+    narrower. Stages get the whole recording as one frame. `peak` scales the output.
+
+    Returns the level that counts as unit power: that of the bursts, if there are quiet gaps between them.
     """
     if (rate := recording.sample_rate_hz) is None:
         raise InputError(f"{recording.path} does not state its sample rate. Give it, as sample_rate_hz=20e6.")
@@ -128,6 +117,7 @@ def impair(
             "The TDL channels are drawn a frame at a time, and cannot run on. Choose another link.profile."
         )
     check_number("esn0_db", 0 if esn0_db is None else esn0_db, *EBN0_RANGE_DB)
+    check_number("peak", 1 if peak is None else peak, 1e-4, 1)
     check_number("seed", seed, 0, 2**63, whole=True)
     stages, scenario = Stages.of(stages), scenario_of(scenario)
     most = (
@@ -141,13 +131,16 @@ def impair(
             f"{most:,}. Cut it into parts."
         )
     noise_variance = 0.0 if esn0_db is None else max(1, rate / frame.sample_rate_hz) * 10 ** (-esn0_db / 10)
-    rms = (not scenario.analogue and recording.nominal_rms) or _rms(recording)
+    nominal = not scenario.analogue and recording.nominal_rms
+    level = Level(nominal, 1.0, 0.0) if nominal else level_of(recording)
+    if not (rms := level.rms):
+        raise InputError(f"{recording.path} holds only zeros. Check the recording.")
 
     def read(start: int, count: int) -> Array:
         return recording.read(start, count) / rms
 
     if scenario.analogue:
-        radios = AnalogueRun(read, len(recording), rate, frame, channel, scenario, seed)
+        radios = AnalogueRun(read, len(recording), rate, frame, channel, scenario, seed, level.gap_power / rms**2)
         ends: tuple[Iterator[Array], _Onward] = radios.transmitted(), partial(radios.received, noise_variance)
     else:
         link = Link(replace(frame, sample_rate_hz=rate, subcarrier_spacing_hz=None), channel)
@@ -159,4 +152,7 @@ def impair(
         }
         ends = _on_paper_link(partial(_blockwise, link=link, **fixed), read, link)
     pieces = (rms * piece for piece in _staged(*ends, stages, seed))
-    write_recording(output, pieces, rate, description=f"Impaired by scenario {scenario.name}")
+    write_recording(
+        output, pieces, rate, description=f"Impaired by scenario {scenario.name}", peak=peak, like=recording
+    )
+    return level

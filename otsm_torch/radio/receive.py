@@ -2,19 +2,21 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from contextlib import closing
+from dataclasses import asdict, dataclass, field
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from otsm_torch._compute.pinning import pinned
 from otsm_torch._files import file_crc, save_figure, scratch_for, write_stamped
 from otsm_torch.errors import InputError, check_choice
-from otsm_torch.formats.reading import Recording
+from otsm_torch.formats.recording import Recording
 from otsm_torch.learning.panels import constellations
-from otsm_torch.radio.demodulate import Arrival, Demodulator, oversampling_of
+from otsm_torch.radio.demodulate import Arrival, Demodulator
+from otsm_torch.radio.listen import Listener
 from otsm_torch.receivers import Calibration, Receiver
 from otsm_torch.settings import FrameFormat
 
@@ -34,8 +36,13 @@ class Report:
         frames_of_other_files: These were left out.
         recording_cut_off: Whether the recording ends before the file does.
         clock_error_ppm: How much faster the receiver's clock runs, or None with too few frames.
-        measurements: The median of each of `Estimates`, and `evm_percent`, without any calibration.
+        measurements: Each of `Estimates`, `evm_percent` and the mixers' data-sheet figures, without any calibration.
+            The amplifier's are None if the recording clips.
         calibration: If `receive` calibrated itself: the fields of its `CalibrationReport`, and the `frames_recovered`.
+        undone: Whether the spectrum was `mirrored`, the `shift_hz` of a signal that lay far off the centre, the rate
+            that it was `resampled_from_hz`, and the `tones` that were taken out.
+        clipped_share: Of the frames' samples, at the converter's full scale.
+        dcs_told_apart: If not, the sender's carrier leak and the receiver's DC each stand for the sum of both.
     """
 
     output: str
@@ -46,8 +53,11 @@ class Report:
     frames_of_other_files: int
     recording_cut_off: bool
     clock_error_ppm: float | None
-    measurements: dict[str, float]
+    measurements: dict[str, Any]
     calibration: dict[str, Any] | None = None
+    undone: dict[str, Any] = field(default_factory=dict)
+    clipped_share: float = 0.0
+    dcs_told_apart: bool = True
 
 
 class _Clock:
@@ -65,6 +75,36 @@ class _Clock:
     def error_ppm(self) -> float | None:
         n, x, y, xx, xy = self._sums
         return float(1e6 * (n * xy - x * y) / (n * xx - x * x)) if n >= 16 and n * xx > x * x else None
+
+
+class _Assembly:
+    """The first file whose packets arrive, written as they do."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self.first: Arrival | None = None
+        self._file, self.missing, self.clock = file, np.ones(0, bool), _Clock(1)
+        self.foreign, self.runs_past_end = 0, False
+
+    def take(self, frames: Demodulator, self_calibrate: bool) -> None:
+        """The clock is read from the attempt that brings the first packet."""
+        timed, foreign = self.first is None, 0
+        for arrival in frames.arrivals(self_calibrate=self_calibrate):
+            packet = arrival.packet
+            if self.first is None:
+                self.first, self.clock = arrival, _Clock(frames.period)
+                self.missing = np.ones(-(-packet.file_bytes // arrival.payload_bytes), bool)
+                end = arrival.start + (len(self.missing) - packet.sequence - 0.5) * frames.period
+                self.runs_past_end = end > len(frames.recording)
+                self._file.truncate(packet.file_bytes)
+            if len({(a.packet.file_crc, a.packet.file_bytes, a.payload_bytes) for a in (self.first, arrival)}) > 1:
+                foreign += 1
+                continue
+            self._file.seek(packet.sequence * arrival.payload_bytes)
+            self._file.write(packet.payload)
+            self.missing[packet.sequence] = False
+            if timed:
+                self.clock.add(self.first, arrival)
+        self.foreign = max(self.foreign, foreign)
 
 
 def _unused(output: Path) -> Path:
@@ -92,25 +132,19 @@ def receive(
     if (output := Path(output)).is_dir():
         raise InputError(f"{output} is a folder. Name a file as the output.")
     given = None if calibration is None else Calibration.load(calibration)
-    frames = Demodulator(recording, frame, receiver_for, oversampling_of(recording, frame, oversampling), given)
-    clock, first, foreign = _Clock(frames.period), None, 0
+    listener = Listener(recording, frame, receiver_for, oversampling, given)
     with scratch_for(output) as scratch:
         with scratch.open("wb") as file:
-            for arrival in frames.arrivals(self_calibrate=self_calibrate):
-                packet = arrival.packet
-                if first is None:
-                    first, missing = arrival, np.ones(-(-packet.file_bytes // arrival.payload_bytes), bool)
-                    file.truncate(packet.file_bytes)
-                if len({(a.packet.file_crc, a.packet.file_bytes, a.payload_bytes) for a in (first, arrival)}) > 1:
-                    foreign += 1
-                    continue
-                file.seek(packet.sequence * arrival.payload_bytes)
-                file.write(packet.payload)
-                missing[packet.sequence] = False
-                clock.add(first, arrival)
+            assembly = _Assembly(file)
+            with closing(listener.attempts()) as attempts:
+                for frames in attempts:
+                    assembly.take(frames, self_calibrate)
+                    if assembly.first is not None and not assembly.missing.any():
+                        break
             file.flush()
             os.fsync(file.fileno())
-        assert first is not None  # The demodulator raises if nothing arrives.
+        frames, first, missing = listener.best, assembly.first, assembly.missing
+        assert first is not None  # The listener raises if nothing arrives.
         size = first.packet.file_bytes
         if not missing.any() and file_crc(scratch) != first.packet.file_crc:
             raise InputError(
@@ -120,23 +154,23 @@ def receive(
         scratch.replace(output)
     edges = np.flatnonzero(np.diff(np.r_[False, missing, False])).reshape(-1, 2) * first.payload_bytes
     gaps = [(int(start), min(size, int(stop)) - 1) for start, stop in edges]
-    cut_off = bool(missing[-1]) and first.start + (len(missing) - first.packet.sequence - 0.5) * frames.period > len(
-        recording
-    )
-    own = frames.own_calibration
+    own, (measured, clipped) = frames.own_calibration, listener.measured()
     report = Report(
         str(output),
         size,
         len(missing),
         int(missing.sum()),
         gaps,
-        foreign,
-        cut_off,
-        clock.error_ppm(),
-        frames.measurements(),
+        assembly.foreign,
+        bool(missing[-1]) and assembly.runs_past_end,
+        assembly.clock.error_ppm(),
+        measured,
         None if own is None else asdict(own.report) | {"frames_recovered": frames.recovered},
+        frames.tuning.undone(frame.sample_rate_hz),
+        clipped,
+        frames.measurements.dcs_apart,
     )
     write_stamped(output.with_name(f"{output.name}.report.json"), "report", asdict(report))
-    if frames.example is not None:
-        save_figure(constellations(*frames.example), output.with_name(f"{output.name}.constellation"), ("png",))
+    if (example := frames.measurements.example) is not None:
+        save_figure(constellations(*example), output.with_name(f"{output.name}.constellation"), ("png",))
     return report

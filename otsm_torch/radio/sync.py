@@ -15,7 +15,7 @@ from otsm_torch._compute.kernels import Array
 from otsm_torch.estimators.cells import Cells
 from otsm_torch.estimators.fit import FrontEnd
 from otsm_torch.estimators.rx_mixer import blind_front_end
-from otsm_torch.formats.reading import Recording
+from otsm_torch.formats.views import Signal
 from otsm_torch.link.front_end import LEAD, SLACK, SymbolSampler
 from otsm_torch.link.pulse import PULSE_REACH
 from otsm_torch.radio.air import HALF_PREAMBLE, PREAMBLE, preamble
@@ -24,6 +24,8 @@ from otsm_torch.settings import QAM_ORDERS
 _CHUNK = 2**16  # symbols
 _REPEAT_THRESHOLD = 0.3  # Noise alone passes about once in 10^5 tries, and the matched filter then rejects it.
 _MATCH_THRESHOLD = 0.25  # the share of the energy that the preamble must explain
+_LEAST_EVENNESS = 0.25  # half that of noise. A few strong samples match any sequence at some delay and carrier.
+_LEAST_CONTRAST = 2.5  # over the other delays. A narrow signal matches one of the preamble's lines at all of them.
 _CONTROL_LAG = HALF_PREAMBLE - 20  # A tone repeats at any lag, a preamble only at its own.
 _SEARCH = 64  # symbols on either side of a candidate
 _BINS = 1024
@@ -48,6 +50,7 @@ class Cut:
     burst: Burst
     instant: int  # how many samples later than its preamble says the frame was sampled
     front_end: FrontEnd | None  # If there is one, the burst's carrier went too.
+    window: torch.Tensor  # the samples that it came from
 
     def frame(self, shift: int) -> Array:
         return self.symbols[SLACK + shift : shift - SLACK]
@@ -70,7 +73,10 @@ def _repetition(symbols: Array, lag: int) -> Array:
 
 
 class Synchroniser:
-    def __init__(self, recording: Recording, cells: Cells, oversampling: int) -> None:
+    """`reach` is the largest carrier offset that is looked for, in symbol rates."""
+
+    def __init__(self, recording: Signal, cells: Cells, oversampling: int, reach: float | None = None) -> None:
+        self._reach = _MAX_CARRIER * oversampling + 0.003 if reach is None else reach
         self.recording, self.cells, self.oversampling = recording, cells, oversampling
         self._sampler = SymbolSampler(cells.frame, oversampling)
         self.period = (cells.frame.samples + PREAMBLE) * oversampling  # from one frame to the next
@@ -103,27 +109,29 @@ class Synchroniser:
     def _neighbours(self, burst: Burst | None, direction: int, limit: int) -> Iterator[Burst]:
         """The unbroken run of frames on one side of a burst, short of `limit`."""
         while burst and direction * (limit - burst.start) > 1.5 * self.period:
-            if burst := self._match(burst.start + direction * self.period):
+            if burst := self.match(burst.start + direction * self.period):
                 yield burst
 
-    def _detected(self) -> Iterator[Burst]:
-        step, margin, last = self.oversampling, 2 * PREAMBLE, -np.inf
+    def repetitions(self) -> Iterator[tuple[int, float]]:
+        """The places where the samples repeat as a preamble's do, whatever their carrier and sense, and how well."""
+        step, margin = self.oversampling, 2 * PREAMBLE
         for first in range(-_SEARCH * step, len(self.recording), _CHUNK * step):
-            symbols = self._symbols(first - margin * step, _CHUNK + 3 * margin)
+            count = min(_CHUNK, (len(self.recording) - first) // step + 1)
+            symbols = self._symbols(first - margin * step, count + 3 * margin)
             symbols = symbols - symbols.mean()
             metric = _repetition(symbols, HALF_PREAMBLE)
             metric -= (_repetition(symbols, _CONTROL_LAG)[: len(metric)] - 0.15).clip(0)
-            for peak in scipy.signal.find_peaks(metric, _REPEAT_THRESHOLD, distance=PREAMBLE)[0] - margin:
-                place = first + int(peak) * step
-                if (
-                    0 <= peak < _CHUNK
-                    and place > last + self.cells.frame.samples * step
-                    and (burst := self._match(place))
-                ):
-                    last = burst.start
-                    yield burst
+            peaks = scipy.signal.find_peaks(metric, _REPEAT_THRESHOLD, distance=PREAMBLE)[0] - margin
+            yield from ((first + int(peak) * step, metric[peak + margin]) for peak in peaks if 0 <= peak < count)
 
-    def _match(self, place: int) -> Burst | None:
+    def _detected(self) -> Iterator[Burst]:
+        last = -np.inf
+        for place, _ in self.repetitions():
+            if place > last + self.cells.frame.samples * self.oversampling and (burst := self.match(place)):
+                last = burst.start
+                yield burst
+
+    def match(self, place: int) -> Burst | None:
         """Search delay and carrier offset together, adding up the energy of the channel's taps."""
         step, size = self.oversampling, 2 * HALF_PREAMBLE
         symbols = self._symbols(place - _SEARCH * step, 2 * _SEARCH + size)
@@ -132,13 +140,16 @@ class Synchroniser:
             np.complex64
         )
         frequencies = np.fft.fftfreq(_BINS)
-        near = abs(frequencies) <= _MAX_CARRIER * step + 0.003
+        near = abs(frequencies) <= self._reach
         lags = self.cells.frame.max_delay + 1
         for qam in self._orders:
             energy = abs(scipy.fft.fft(windows * preamble(qam)[:size].conj().astype(np.complex64), _BINS)[:, near]) ** 2
-            together = scipy.signal.convolve(energy, np.ones((lags, 1)), "valid")
+            together = sum(energy[lag : len(energy) - lags + 1 + lag] for lag in range(lags))
             delay, carrier = np.unravel_index(together.argmax(), together.shape)
-            if together.max() > (_MATCH_THRESHOLD * size + lags) * (abs(windows[delay]) ** 2).sum():
+            powers = abs(windows[delay]) ** 2
+            even = powers.sum() ** 2 > _LEAST_EVENNESS * size * (powers**2).sum()
+            sharp = together.max() > _LEAST_CONTRAST * np.median(together.max(1))
+            if even and sharp and together.max() > (_MATCH_THRESHOLD * size + lags) * powers.sum():
                 self._orders.sort(key=lambda order: order != qam)
                 return Burst(place + (int(delay) - _SEARCH) * step, float(frequencies[near][carrier]), qam)
         return None
@@ -163,7 +174,19 @@ class Synchroniser:
         samples, front_end = self._stilled(window, burst)
         filtered = self._sampler.pulse.matched(samples)
         instant = self._sampler.instant(filtered)
-        return Cut(self._sampler.symbols(filtered, instant, SLACK)[0].numpy(), burst, int(instant), front_end)
+        return Cut(self._sampler.symbols(filtered, instant, SLACK)[0].numpy(), burst, int(instant), front_end, window)
+
+    def turned(self, cut: Cut, late: int, carrier: float, moved: float) -> Array:
+        """A frame's samples, their image and a DC of 1, without this carrier, as symbols `[3, frame.samples]`.
+
+        `moved` is the frequency that has been taken off the whole recording before.
+        """
+        samples, step = cut.window[0].numpy(), self.oversampling
+        symbols = (cut.burst.start + np.arange(len(samples))) / step + PREAMBLE - LEAD
+        dc = np.exp(-2j * np.pi * moved * symbols)
+        turned = np.stack([samples, samples.conj() * dc * dc, dc]) * np.exp(-2j * np.pi * carrier * symbols)
+        filtered = self._sampler.pulse.matched(torch.from_numpy(turned))
+        return self._sampler.symbols(filtered, torch.full((3,), cut.instant + late * step)).numpy()
 
     def sampled(self, windows: torch.Tensor, bursts: list[Burst], instants: torch.Tensor) -> torch.Tensor:
         """The same for a batch, at given instants."""

@@ -13,9 +13,11 @@ from otsm_torch._files import check_file, file_crc
 from otsm_torch.coding.modem import Modem
 from otsm_torch.errors import check_number
 from otsm_torch.formats.writing import write_recording
+from otsm_torch.impairments import Predistorter
 from otsm_torch.link.pulse import MAX_OVERSAMPLING, pulse
 from otsm_torch.radio.air import preamble
 from otsm_torch.radio.packets import MAX_FILE_BYTES, Packet, Packets
+from otsm_torch.radio.predistort import check_rate, predistorted
 from otsm_torch.settings import FrameFormat
 
 PEAK = 0.9  # of full scale, which leaves room for a DAC's own interpolation
@@ -46,11 +48,25 @@ def _shaped(symbols: Iterator[Array], oversampling: int) -> Iterator[Array]:
         yield shaped
 
 
+def oversampling_for(predistorter: Predistorter, frame: FrameFormat) -> int:
+    """The nearest to the predistorter's own rate that holds the adjacent channels."""
+    return min(MAX_OVERSAMPLING, max(4, round(predistorter.sample_rate_hz / frame.sample_rate_hz)))
+
+
 @pinned
 def transmit(
-    source: str | Path, output: str | Path, frame: FrameFormat, oversampling: int = 2, datatype: str = "cf32_le"
+    source: str | Path,
+    output: str | Path,
+    frame: FrameFormat,
+    oversampling: int = 2,
+    datatype: str = "cf32_le",
+    dpd: Predistorter | str | Path | None = None,
+    peak: float | None = None,
 ) -> int:
     """Write a file as a recording of `oversampling` samples a symbol, and return how many frames it holds.
+
+    `peak` is the largest magnitude, at a full scale of 1. It is 0.9 by default. With a predistorter, `dpd`, it is
+    that before the predistorter, and by default the one that gives the signal the RMS of its training.
 
     Example:
         >>> import tempfile
@@ -66,8 +82,17 @@ def transmit(
     """
     check_number("oversampling", oversampling, 1, MAX_OVERSAMPLING, whole=True)
     check_file(source := Path(source), MAX_FILE_BYTES)
-    scale = PEAK / max(float(abs(piece).max()) for piece in _shaped(_symbols(source, frame), oversampling))
-    pieces = (scale * piece for piece in _shaped(_symbols(source, frame), oversampling))
+    check_number("peak", PEAK if peak is None else peak, 1e-4, 1 if dpd is None else 1e30)
+    predistorter, rate = None if dpd is None else Predistorter.load(dpd), frame.sample_rate_hz * oversampling
+    if predistorter is not None:
+        predistorter.check_symbol_rate(frame.sample_rate_hz)
+        check_rate(predistorter, rate, f"Set oversampling={oversampling_for(predistorter, frame)}.")
+    if predistorter is not None and peak is None:
+        scale = predistorter.rms / frame.mean_power**0.5
+    else:
+        scale = (peak or PEAK) / max(float(abs(p).max()) for p in _shaped(_symbols(source, frame), oversampling))
+    pieces: Iterator[Array] = (scale * piece for piece in _shaped(_symbols(source, frame), oversampling))
+    pieces = pieces if predistorter is None else predistorted(predistorter, pieces, rate)
     description = f"{frame.waveform.upper()}, {frame.qam}-QAM, {oversampling} samples a symbol"
-    write_recording(output, pieces, frame.sample_rate_hz * oversampling, datatype, description, scale)
+    write_recording(output, pieces, rate, datatype, description, scale)
     return -(-source.stat().st_size // Packets(frame).payload_bytes)

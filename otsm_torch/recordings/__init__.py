@@ -1,18 +1,24 @@
 """The names of `formats`, `amplifiers` and `radio` in one place."""
 
-from otsm_torch.amplifiers import AmplifierFit, fit_amplifier
+from otsm_torch.amplifiers import AmplifierFit, PredistorterFit, Quality, Watch, fit_amplifier, fit_predistorter
 from otsm_torch.formats import Recording, open_recording, read_samples, write_recording
-from otsm_torch.radio import Report, calibrate, compensate, impair, receive, transmit
+from otsm_torch.radio import Level, Report, calibrate, compensate, impair, predistort, receive, transmit
 
 __all__ = [
     "AmplifierFit",
+    "Level",
+    "PredistorterFit",
+    "Quality",
     "Recording",
     "Report",
+    "Watch",
     "calibrate",
     "compensate",
     "fit_amplifier",
+    "fit_predistorter",
     "impair",
     "open_recording",
+    "predistort",
     "read_samples",
     "receive",
     "transmit",

@@ -1,0 +1,229 @@
+"""Trying the ways in which a recording may hold the frames, and saying why none did."""
+
+import math
+import warnings
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
+from dataclasses import replace
+from functools import lru_cache
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from otsm_torch.errors import InputError, check_number
+from otsm_torch.estimators.cells import Cells
+from otsm_torch.formats.guessing import datatype_costs
+from otsm_torch.formats.recording import Recording, SampleType
+from otsm_torch.formats.views import InMemory, Signal
+from otsm_torch.link.pulse import MAX_OVERSAMPLING
+from otsm_torch.radio.air import PREAMBLE
+from otsm_torch.radio.demodulate import Demodulator
+from otsm_torch.radio.search import Sighting, announced_hz, sightings
+from otsm_torch.radio.survey import CLIPPED, clipped_share, level_of, loudest
+from otsm_torch.radio.tuning import NOTCH_SYMBOLS, Tuning, shifted_to, tones_in
+from otsm_torch.receivers import Calibration, Receiver
+from otsm_torch.settings import FrameFormat
+
+MAX_SAMPLES_PER_SYMBOL = 512
+_EXACT, _NEAR = 2e-5, 1e-3  # how far a stated rate may be from a whole multiple to count as one, and to be tried as one
+_FOLLOWED = 0.02  # of the sample rate: a carrier offset that is taken off frame by frame
+_SAME_CARRIER = 0.02  # symbol rates
+_ANNOUNCED_REACH = 0.15  # symbol rates by which a signal may miss its annotation
+_MOST_SIGHTINGS = 6
+_OTHER_RATES = (2, 1, 4, 3, 5, 6, 8, 10, 16)
+_BETTER_TYPE_BITS = 0.25  # a byte
+
+
+def _samples_per_symbol(recording: Recording, frame: FrameFormat, stated: int | None) -> float:
+    if stated is not None:
+        check_number("oversampling", stated, 1, MAX_OVERSAMPLING, whole=True)
+        return stated
+    if recording.sample_rate_hz is None:
+        raise InputError(f"{recording.path} does not state its sample rate. Give it, as sample_rate_hz=20e6.")
+    ratio = recording.sample_rate_hz / frame.sample_rate_hz
+    if not 1 - _NEAR <= ratio <= MAX_SAMPLES_PER_SYMBOL:
+        raise InputError(
+            f"The recording has {recording.sample_rate_hz:g} samples a second, and the link {frame.sample_rate_hz:g} "
+            f"symbols. It needs 1 to {MAX_SAMPLES_PER_SYMBOL} samples a symbol. If it was recorded at the rate that "
+            f"it was played at, set link.sample_rate_hz={recording.sample_rate_hz / 2:.10g}."
+        )
+    return round(ratio) if abs(ratio / round(ratio) - 1) < _EXACT else ratio
+
+
+class Listener:
+    """`attempts` gives a `Demodulator` for each tuning, the likeliest first. Stop taking them when you have enough."""
+
+    def __init__(
+        self,
+        recording: Recording,
+        frame: FrameFormat,
+        receiver_for: Callable[[FrameFormat], Receiver],
+        oversampling: int | None = None,
+        calibration: Calibration | None = None,
+        **settings: Any,
+    ) -> None:
+        self.recording, self.frame, self._receiver_for = recording, frame, lru_cache(receiver_for)
+        self.rate, self._stated = _samples_per_symbol(recording, frame, oversampling), oversampling is not None
+        own = getattr(self._receiver_for(frame), "calibration", None)
+        self._calibration = calibration or (own if isinstance(own, Calibration) else None)
+        self._cells, self._settings = Cells(frame), settings
+        self._best: Demodulator | None = None
+
+    @property
+    def best(self) -> Demodulator:
+        """The attempt that decoded most. If none decoded anything, this raises the diagnosis."""
+        if self._best is None or not self._best.decoded:
+            raise InputError(self._diagnosis())
+        return self._best
+
+    def attempts(self) -> Generator[Demodulator, None, None]:
+        for tuning in self._tunings():
+            frames = Demodulator(
+                self.recording, tuning, self.frame, self._receiver_for, self._calibration, **self._settings
+            )
+            try:
+                yield frames
+            finally:
+                self._best = max(self._best or frames, frames, key=lambda each: (each.decoded, each.found))
+
+    def first_frames(self, count: int, *, measure: bool = True) -> Demodulator:
+        """The first attempt that decodes anything, run for so many frames."""
+        with closing(self.attempts()) as attempts:
+            for frames in attempts:
+                if list(islice(frames.arrivals(measure=measure), count)):
+                    break
+        return self.best
+
+    def _plain(self, rate: float) -> Tuning:
+        wanted = 2 if self._calibration is None else self._calibration.oversampling
+        return Tuning(rate, int(rate) if rate == int(rate) <= MAX_OVERSAMPLING else wanted)
+
+    def _tuned(self, signal: Signal, rate: float, sighting: Sighting) -> Iterator[Tuning]:
+        tuning = replace(self._plain(rate), mirrored=sighting.mirrored)
+        if abs(sighting.carrier) > _FOLLOWED * min(tuning.oversampling, 4):
+            tuning = shifted_to(tuning, signal, sighting.start, sighting.carrier)
+        start, carrier = round(sighting.start * tuning.oversampling / rate), sighting.carrier - tuning.shift
+        if tones := tones_in(tuning.of(signal), tuning.oversampling, start, carrier, self.frame.delay_bins):
+            yield from (replace(tuning, tones=tones, notch_symbols=symbols) for symbols in NOTCH_SYMBOLS)
+        yield tuning
+
+    def _tunings(self) -> Iterator[Tuning]:
+        """Once frames have decoded, the search goes on only if the radio was retuned while it recorded."""
+        recording, seen, tried = self.recording, list[Sighting](), set[Tuning]()
+        announced = [hz / self.frame.sample_rate_hz for hz in announced_hz(recording)]
+        retuned = len({str(capture.get("core:frequency")) for capture in recording.metadata.get("captures", [])}) > 1
+        for sighting in sightings(recording, self.rate, self._cells, announced):
+            if any(s.mirrored == sighting.mirrored and abs(s.carrier - sighting.carrier) < _SAME_CARRIER for s in seen):
+                continue
+            seen.append(sighting)
+            for tuning in self._tuned(recording, self.rate, sighting):
+                if tuning not in tried:
+                    tried.add(tuning)
+                    yield tuning
+            if (self._best and self._best.decoded and not retuned) or len(seen) == _MOST_SIGHTINGS:
+                break
+        near = [round(self.rate)] * (abs(self.rate / round(self.rate) - 1) < _NEAR)
+        for tuning in dict.fromkeys(map(self._plain, (self.rate, *near))):
+            if tuning not in tried and not (self._best and self._best.decoded):
+                yield tuning
+
+    def measured(self) -> tuple[dict[str, Any], float]:
+        """What the best attempt shows of the radios, and the share of clipped samples. Warns if that spoils it.
+
+        A signal that an annotation places far off the centre has its carrier offset counted from there.
+        """
+        values: dict[str, Any] = self.best.measurements.values()
+        shift_hz, reach_hz = (rates * self.frame.sample_rate_hz for rates in (self.best.tuning.shift, _ANNOUNCED_REACH))
+        near = [hz for hz in announced_hz(self.recording) if abs(hz - shift_hz) < reach_hz < abs(hz)]
+        if near and values:
+            values["cfo_hz"] += near[0]
+        share, finding = self._findings()
+        if finding:  # The pilot is what shows the sender's amplifier, and it is the first to clip.
+            warnings.warn(finding, stacklevel=1)
+            values |= dict.fromkeys(("pa_compression_db", "pa_rotation_deg"))
+        return values, share
+
+    def _findings(self) -> tuple[float, str | None]:
+        """The share of the bursts' samples that clip, and a sentence on that or on a datatype that looks wrong."""
+        recording, frames = self.recording, self._best
+        if frames is not None and frames.spans:
+            samples = np.concatenate([recording.read(start, min(count, 2**16)) for start, count in frames.spans])
+        else:
+            samples = recording.read(*loudest(recording, 2**17))
+        share = 0.0 if recording.nominal_rms else clipped_share(samples)
+        if share >= CLIPPED:
+            return (
+                share,
+                f"{share:.1%} of the samples are clipped at the converter's full scale. Lower the radio's gain.",
+            )
+        other = next(self._other_types(), None)
+        return share, other and f"The values look like another datatype than the one that was used. Set {other[0]}"
+
+    def _other_types(self) -> Iterator[tuple[str, Recording]]:
+        """Those that the values fit better, each with the settings that choose it. Only a raw file can be told."""
+        recording, size = self.recording, self.recording.path.stat().st_size
+        if recording.unpacked or recording.spans[0][0] or recording.channels > 1:
+            return
+        costs = datatype_costs(recording.path)
+        own = [cost for name, cost in costs.items() if SampleType.named(name) == recording.sample_type]
+        for name in sorted(costs, key=costs.__getitem__)[:2]:
+            if own and costs[name] < own[0] - _BETTER_TYPE_BITS:
+                kind, rate = SampleType.named(name), recording.sample_rate_hz
+                settings = f"datatype={name}"
+                if recording.metadata:
+                    settings = f"input={recording.path} {settings}" + f" sample_rate_hz={rate or 0:.10g}" * bool(rate)
+                yield settings, replace(recording, sample_type=kind, spans=((0, size // kind.size),))
+
+    def _decodes(self, recording: Recording, rate: float) -> bool:
+        """Whether a CRC holds in the loudest few frames."""
+        period = self.frame.samples + PREAMBLE
+        excerpt = InMemory(recording.read(*loudest(recording, math.ceil(6 * period * rate))))
+        for sighting in islice(sightings(excerpt, rate, self._cells), 2):
+            frames = Demodulator(excerpt, next(self._tuned(excerpt, rate, sighting)), self.frame, self._receiver_for)
+            with warnings.catch_warnings(action="ignore"):
+                if next(frames.arrivals(measure=False), None):
+                    return True
+        return False
+
+    def _diagnosis(self) -> str:
+        """A datatype or a rate is named as the cause only once a CRC has held with it."""
+        recording, path, symbol_rate = self.recording, self.recording.path, self.frame.sample_rate_hz
+        found, period = self._best.found if self._best else 0, self.frame.samples + PREAMBLE
+        for settings, other in self._other_types():
+            if self._decodes(other, self.rate):
+                return f"The datatype is wrong: {path} holds frames as another. Set {settings}"
+        if (self._best and self._best.cut_off and found == 1) or len(recording) < period:
+            return f"{path} is cut off: it does not hold one whole frame. Record for longer."
+        for rate in _OTHER_RATES if found < 2 else ():
+            if rate != self.rate and self._decodes(recording, rate):
+                text = f"The sample rate is wrong: {path} holds frames at {rate} samples a symbol, not {self.rate:g}."
+                if self._stated or recording.sample_rate_hz is None:
+                    return f"{text} Set oversampling={rate}."
+                return (
+                    f"{text} Set sample_rate_hz={rate * symbol_rate:g}. Or, if the recording's rate is right, set "
+                    f"link.sample_rate_hz={recording.sample_rate_hz / rate:.10g}."
+                )
+        if finding := self._findings()[1]:
+            return f"No frame in {path} could be decoded. {finding}"
+        if not (level := level_of(recording)).rms:
+            return f"{path} holds only zeros. Check the recording."
+        if not found and not level.gap_power and _is_noise(recording):
+            return f"No preamble was found in {path}, which looks like only noise. Check the frequency and the gain."
+        seen = "something that resembles this link's preamble" if found else "a signal without this link's preambles"
+        return (
+            f"{path} holds {seen}, and no frame could be decoded. It may be another station's. If it is yours, it is "
+            "too weak or too distorted, or the sample rates or the link's settings are not the sender's. A DAC of 12 "
+            "bits wraps the 16 of ci16_le, unless transmit is given peak=0.06."
+        )
+
+
+def _is_noise(recording: Recording) -> bool:
+    """Gaussian, and about level over the middle half of the band."""
+    samples = recording.read(*loudest(recording, 2**16))
+    samples = (samples - samples.mean())[: len(samples) // 16 * 16]
+    levels, powers = np.mean(abs(np.fft.fft(samples.reshape(-1, 16))) ** 2, 0), abs(samples) ** 2
+    gaussian = abs(np.mean(powers**2) - 2 * np.mean(powers) ** 2) < 0.2 * np.mean(powers) ** 2
+    return bool(
+        gaussian and levels.max() < 3 * np.median(levels[np.arange(-4, 5)]) < 9 * levels[np.arange(-6, 7)].min()
+    )

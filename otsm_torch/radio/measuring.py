@@ -1,0 +1,108 @@
+"""What decoded frames show of the two radios, in the paper's terms and in those of data sheets."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from otsm_torch._compute.batched import mean_power
+from otsm_torch.estimators.estimates import iq_from_image
+from otsm_torch.impairments.iq_imbalance import iq_coefficients
+from otsm_torch.radio.steady import Known, Steady, measure_steady
+from otsm_torch.radio.sync import Cut, Synchroniser
+from otsm_torch.radio.tuning import Tuning
+from otsm_torch.receivers import HwicReceiver, Receiver, Reception
+
+MEASURED_FRAMES = 256  # Fitting on after decoding is slow, so the hardware is measured on the first frames only.
+_STEADY_FRAMES = 32
+# The channel counts as steady if that model leaves this share of the signal, or this many times the receiver's noise.
+_STEADY_LEFT, _STEADY_OVER_NOISE = 0.03, 1.5
+_OVERLAPPING = 0.3  # symbol rates of shift
+_FAINTEST = 1e-5  # an amplitude ratio, so that decibels stay finite
+
+
+def _rx_mixer(image: complex, dc: complex) -> dict[str, float]:
+    gain_db, phase_deg = iq_from_image(torch.tensor(image, dtype=torch.complex128))
+    return {
+        "rx_iq_gain_db": float(gain_db),
+        "rx_iq_phase_deg": float(phase_deg),
+        "rx_dc_real": float(dc.real),
+        "rx_dc_imag": float(dc.imag),
+    }
+
+
+def _decibels(amplitude: float) -> float:
+    return 20 * math.log10(max(amplitude, _FAINTEST))
+
+
+class Measurements:
+    def __init__(self, sync: Synchroniser, tuning: Tuning) -> None:
+        self._sync, self._tuning, self._frame = sync, tuning, sync.cells.frame
+        self._rows: list[dict[str, float]] = []
+        self._known: list[Known] = []
+        self.example: tuple[torch.Tensor, torch.Tensor] | None = None  # one frame's symbols, before and after
+        self.dcs_apart = True  # whether `values` could tell the sender's carrier leak from the receiver's DC
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def add(self, receiver: Receiver, cuts: Sequence[Cut], shift: int, reception: Reception) -> None:
+        samples, rate = torch.from_numpy(np.stack([cut.frame(shift) for cut in cuts])), self._frame.sample_rate_hz
+        analyser = receiver if isinstance(receiver, HwicReceiver) else HwicReceiver(receiver.frame)
+        analyser = analyser if analyser.calibration is None else analyser.with_settings(calibration=None)
+        analysis = analyser.analyse(samples, reception)
+        columns = vars(analysis.estimates) | {
+            "evm_percent": 100 * mean_power(analysis.symbols - analysis.decisions).sqrt(),
+            "signal_rms": samples.std(1),
+        }
+        for k, cut in enumerate(cuts):
+            values, taken = {name: float(column[k]) for name, column in columns.items()}, 0.0
+            if cut.front_end is not None:
+                taken = cut.burst.carrier
+                values |= _rx_mixer(complex(cut.front_end.image), complex(cut.front_end.dc))
+            values["cfo_hz"] -= taken * rate
+            if all(map(math.isfinite, values.values())):
+                self._rows.append(values)
+                if len(self._known) < _STEADY_FRAMES:
+                    carrier = taken - float(analysis.measured.cfo_hz[k]) / rate
+                    sent = receiver.modem(reception.bits[k : k + 1])[0].numpy().astype(complex)
+                    self._known.append(Known(sent, self._sync.turned(cut, shift, carrier, self._tuning.shift), carrier))
+        if self.example is None:
+            self.example = receiver.modem.framer.grid(samples[:1])[0, : self._frame.data_rows], analysis.symbols[0]
+
+    def _steady(self, snr_db: float) -> Steady | None:
+        cells = self._sync.cells
+        rows = np.flatnonzero(cells.to_samples(cells.data_only).numpy())
+        rows = rows[(rows > self._frame.delay_bins // 2) & (rows < self._frame.samples - self._frame.delay_bins // 2)]
+        if len(rows) < 400:
+            return None
+        steady = measure_steady(self._known, rows, self._frame)
+        return steady if steady.left < max(_STEADY_LEFT, _STEADY_OVER_NOISE * 10 ** (-snr_db / 10)) else None
+
+    def values(self) -> dict[str, float]:
+        """The median over frames of each of `Estimates`, or on a steady channel what all frames show together."""
+        if not self._rows:
+            return {}
+        frame, tuning = self._frame, self._tuning
+        values = {name: float(np.median([row[name] for row in self._rows])) for name in self._rows[0]}
+        rms = values.pop("signal_rms")
+        if steady := self._steady(values["snr_db"]):
+            self.dcs_apart = steady.tx_dc is not None
+            leak = abs(steady.rx_dc) / steady.signal_power**0.5 if steady.tx_dc is None else abs(steady.tx_dc)
+            values |= _rx_mixer(steady.rx_image, steady.rx_dc)
+            values |= {"cfo_hz": -steady.carrier * frame.sample_rate_hz, "tx_image_ratio": float(abs(steady.tx_image))}
+            values["tx_dc_ratio"] = float(leak)
+        if tuning.shift:  # The frames show what that left of the image only where it overlaps them.
+            near = steady if abs(tuning.shift) < _OVERLAPPING else None
+            values |= _rx_mixer(tuning.image + (near.rx_image if near else 0), tuning.dc + (near.rx_dc if near else 0))
+            values["cfo_hz"] -= tuning.shift * frame.sample_rate_hz
+        mixer = (torch.tensor(values[name], dtype=torch.float64) for name in ("rx_iq_gain_db", "rx_iq_phase_deg"))
+        alpha, beta = iq_coefficients(*mixer)
+        return values | {
+            "rx_quadrature_error_deg": values["rx_iq_phase_deg"] / 2,
+            "rx_image_rejection_db": -_decibels(float(abs(beta / alpha))),
+            "rx_dc_dbc": _decibels(math.hypot(values["rx_dc_real"], values["rx_dc_imag"]) / rms),
+            "tx_image_rejection_db": -_decibels(values["tx_image_ratio"]),
+            "tx_carrier_leak_dbc": _decibels(values["tx_dc_ratio"] / frame.mean_power**0.5),
+        }

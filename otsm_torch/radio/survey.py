@@ -1,0 +1,104 @@
+"""What a recording's values show without decoding it: where its bursts are, how loud, and whether they clip."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from otsm_torch._compute.kernels import Array
+from otsm_torch.formats.views import Signal
+
+WINDOW = 256  # samples over which a level is measured
+CLIPPED = 1e-3  # a share of the samples. The pilots clip first, and so few of them do no harm.
+_BLOCK = 2**18
+_STEP_DB, _LOWEST_DB, _STEPS = 0.25, -640, 5200
+_BURST_DB = 6  # the least by which a burst stands over the floor
+_FLAT_DB, _FLAT_SHARE = 2, 0.7  # So many of the quiet windows lie this near their median. A fade's do not.
+_FULL_SCALE_TOLERANCE = 0.02
+
+
+@dataclass(frozen=True)
+class Level:
+    """Of a recording's bursts, or of all that is not silent if it has no quiet gaps.
+
+    Attributes:
+        rms: Their RMS amplitude.
+        share: Of the recording, that they take.
+        gap_power: Under this a window belongs to a gap; 0 if there are none.
+    """
+
+    rms: float
+    share: float
+    gap_power: float
+
+
+def _blocks(signal: Signal) -> Iterator[Array]:
+    for start in range(0, len(signal), _BLOCK):
+        yield signal.read(start, -(-min(_BLOCK, len(signal) - start) // WINDOW) * WINDOW).reshape(-1, WINDOW)
+
+
+def _median(weights: Array, share: float = 0.5) -> int:
+    return int(np.searchsorted(np.cumsum(weights), share * weights.sum()))
+
+
+def _gap_power(signal: Signal) -> float:
+    """Half way, in decibels, between a flat floor and the bursts. A DC does not count."""
+    counts, powers = np.zeros(_STEPS), 10 ** ((_LOWEST_DB + _STEP_DB * np.arange(_STEPS)) / 10)
+    for windows in _blocks(signal):
+        spread = windows.var(1)
+        counts += np.bincount(np.searchsorted(powers, spread[spread > 0]).clip(0, _STEPS - 1), minlength=_STEPS)
+    floor = _median(counts, 0.02)
+    loud = counts * powers * (np.arange(_STEPS) > floor + _BURST_DB / _STEP_DB)
+    if not loud.any():
+        return 0.0
+    middle = (floor + _median(loud)) // 2
+    quiet = counts[: middle + 1]
+    near = abs(np.arange(len(quiet)) - _median(quiet)) <= _FLAT_DB / _STEP_DB
+    return float(powers[middle]) if quiet[near].sum() >= _FLAT_SHARE * quiet.sum() else 0.0
+
+
+def in_bursts(samples: Array, gap_power: float) -> Array:
+    """For whole windows of samples."""
+    loud = samples.reshape(-1, WINDOW).var(1) >= gap_power
+    return np.repeat(loud, WINDOW) & (samples.ravel() != 0)
+
+
+def level_of(signal: Signal) -> Level:
+    """A window at a burst's edge is partly gap, so it counts only if the bursts are too short to have any other."""
+    gap_power, sums = _gap_power(signal), np.zeros((2, 2))
+    for windows in _blocks(signal):
+        loud = np.pad(windows.var(1) >= gap_power, 1, mode="edge")
+        for row, chosen in zip(sums, (loud[1:-1], loud[:-2] & loud[1:-1] & loud[2:])):
+            row += np.sum(abs(windows[chosen]) ** 2), np.count_nonzero(windows[chosen])
+    energy, count = sums[int(sums[1, 1] > sums[0, 1] / 4)]
+    return Level(math.sqrt(energy / max(count, 1)), float(sums[0, 1] / max(len(signal), 1)), gap_power)
+
+
+def loudest(signal: Signal, count: int) -> tuple[int, int]:
+    """The start and the length of the stretch of up to `count` samples that has most energy, to a quarter of that."""
+    step, best, recent = max(1, count // 4), (-1.0, 0), [0.0] * 4
+    for start in range(0, len(signal), step):
+        recent = [*recent[1:], float(signal.read(start, min(step, len(signal) - start)).var())]
+        best = max(best, (sum(recent), -max(0, start - 3 * step)))
+    return -best[1], min(count, len(signal) + best[1])
+
+
+def clipped_share(samples: Array) -> float:
+    """Of the samples that have I or Q at a converter's limit.
+
+    A limit is an extreme value that is far more common than the next. It lies at a power of two, or is met on both
+    sides, which the repeated peak of a noiseless pilot is not.
+    """
+    parts = np.ascontiguousarray(samples).view(float)
+    values, counts = np.unique(parts, return_counts=True)
+    if len(values) < 2 or not values[0] < 0 < values[-1]:
+        return 0.0
+    piled = [counts[end] > 3 * counts[inner] + 3 or len(values) < 4 for end, inner in ((0, 1), (-1, -2))]
+    both = all(piled) and abs(values[0] / values[-1] + 1) < _FULL_SCALE_TOLERANCE
+    limits = [
+        value
+        for value, is_piled in zip(values[[0, -1]], piled)
+        if is_piled and (both or abs((math.log2(abs(value)) + 0.5) % 1 - 0.5) < _FULL_SCALE_TOLERANCE)
+    ]
+    return float(np.isin(parts, limits).reshape(-1, 2).any(1).mean())
