@@ -1,1 +1,2 @@
-defaults: [receive]
+defaults: [receive, _self_]
+peak: null # scales the output to this largest magnitude, at a full scale of 1

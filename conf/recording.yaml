@@ -3,3 +3,5 @@ input: null # a recording
 output: null
 sample_rate_hz: null # for a file that states none, or a wrong one
 datatype: null # for raw samples whose name does not say, such as ci16_le
+channel: null # of a file that holds several, from 0
+verify: true # SigMF's checksum and required extensions

@@ -1,5 +1,4 @@
 import contextlib
-import io
 import json
 import tempfile
 import warnings
@@ -9,17 +8,18 @@ import numpy as np
 import pytest
 import scipy.io
 import sigmf
+import soundfile
 from conftest import DATA
 from hypothesis import given
 from hypothesis import strategies as st
+from test_instrument_files import PAIRS, SAMPLES, SIGMF, iq_tar, packed, saved
 
 from otsm_torch import InputError
 from otsm_torch.evaluation import Results
+from otsm_torch.impairments import Predistorter
 from otsm_torch.learning import Weights
 from otsm_torch.link import AmplifierModel
 from otsm_torch.recordings import open_recording, read_samples, write_recording
-
-SAMPLES = np.array([0.5 - 0.25j, -0.75 + 0.125j, 0.0625j, -1 + 0.5j])
 
 
 def pair(folder, data, top, captures=({"core:sample_start": 0},)):
@@ -117,17 +117,19 @@ def test_a_doubtful_csv_is_refused(tmp_path, text, message):
         read_samples(tmp_path / "a.csv")
 
 
-def saved(write):
-    buffer = io.BytesIO()
-    write(buffer)
-    return buffer.getvalue()
-
-
 def stored(name):
     return lambda: (DATA / "v1" / name).read_bytes()
 
 
 READERS = {
+    "v2.json": (AmplifierModel.load, (DATA / "v2" / "fit.json").read_bytes),
+    "dpd.json": (Predistorter.load, (DATA / "v2" / "dpd.json").read_bytes),
+    "a.wav": (read_samples, lambda: saved(lambda file: soundfile.write(file, PAIRS, 1000, "PCM_24", format="RF64"))),
+    "a.dat": (read_samples, (DATA / "gnu_radio_meta.dat").read_bytes),
+    "a.iq.tar": (read_samples, lambda: iq_tar()),
+    "a.sigmf.gz": (read_samples, lambda: packed("w:gz", SIGMF)),
+    "a.sigmf.zip": (read_samples, lambda: packed("zip", SIGMF)),
+    "row.csv": (read_samples, lambda: b",".join([b"1-2i"] * 20)),
     "a.csv": (read_samples, lambda: b"Title\nI,Q\n0.5,-0.25\n1e-3,2\n"),
     "a.npy": (read_samples, lambda: saved(lambda file: np.save(file, SAMPLES))),
     "a.sigmf-meta": (read_samples, stored("recording.sigmf-meta")),

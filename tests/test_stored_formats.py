@@ -5,12 +5,15 @@ import shutil
 from pathlib import Path
 
 import mine
+import numpy as np
 import pytest
 import torch
 from conftest import DATA, counts_in
 
+from benchmarks import known_amplifiers as known
 from otsm_torch import FrameFormat
 from otsm_torch.evaluation import Results
+from otsm_torch.impairments import Predistorter
 from otsm_torch.learning import Weights, learned_receiver
 from otsm_torch.link import AmplifierModel
 from otsm_torch.recordings import open_recording
@@ -71,6 +74,22 @@ def test_a_newer_version_gets_a_clear_message(otsm, name, command):
     shutil.copy(V1 / "recording.sigmf-data", ".")
     Path(name).write_text(json.dumps(json.loads((V1 / name).read_text())).replace('"version": 1', '"version": 99'))
     assert "Upgrade otsm_torch" in otsm(*command.split(), status=1)
+
+
+def test_version_1_of_a_fit_takes_a_predistorter(otsm):
+    np.save("x.npy", known.ofdm(6000, 0, AmplifierModel.load(V1).input_peak / 3.5))
+    assert "no second model" in otsm(
+        "fit-dpd", f"amplifier={V1}", "input=x.npy", "sample_rate_hz=1e8", "steps=60", "output_dir=a"
+    )
+    figures = json.loads(Path("a/dpd.json").read_text())["simulated"]
+    assert figures["after"]["aclr_dbc"] < figures["before"]["aclr_dbc"] - 3
+
+
+def test_version_2_of_a_fit_with_its_predistorter():
+    amplifier, predistorter = AmplifierModel.load(DATA / "v2"), Predistorter.load(DATA / "v2")
+    tone = 0.3 * torch.exp(0.2j * torch.arange(2000))[None]
+    gains = [(amplifier(drive) / tone)[0, 500:1500] for drive in (tone, predistorter(tone))]
+    assert gains[0].std() > 0.08 and gains[1].std() < 0.01
 
 
 def test_version_2_with_a_users_own_parts():

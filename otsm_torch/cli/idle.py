@@ -80,7 +80,7 @@ def _compensate(config: dict[str, Any], given: dict[str, Any]) -> Iterable[_Rule
 
 def _calibrate(config: dict[str, Any], _: dict[str, Any]) -> Iterable[_Rule]:
     yield config["input"] is not None, f"scenario stages esn0_db seed {_CHANNEL}", "beside an input"
-    yield config["input"] is None, "sample_rate_hz datatype oversampling", "without an input"
+    yield config["input"] is None, "sample_rate_hz datatype channel verify oversampling", "without an input"
     yield config["receiver"]["name"] != "mtl_hwic", "checkpoint", "without receiver=mtl_hwic"
 
 
@@ -99,10 +99,17 @@ def _impair(*_: Any) -> Iterable[_Rule]:
     )
 
 
+def _fit_pa(config: dict[str, Any], _: dict[str, Any]) -> Iterable[_Rule]:
+    yield config["pa_input"] is not None, "scenario link qam waveform", "beside a pa_input"
+    polynomial = config["kind"] == "auto" and (config["memory_depth"], config["order"]) != (None, None)
+    yield polynomial or config["kind"] in ("memory_polynomial", "gmp"), "steps", "on a polynomial"
+
+
 _RULES = {"evaluate": _evaluate, "train": _train, "dataset": _train, "transmit": _transmit, "impair": _impair} | {
     "receive": _receive,
     "compensate": _compensate,
     "calibrate": _calibrate,
+    "fit-pa": _fit_pa,
 }
 
 

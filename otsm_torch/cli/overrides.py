@@ -11,10 +11,10 @@ from hydra.errors import HydraException
 from otsm_torch.errors import InputError
 
 _PATH = re.compile(
-    r"(pa_|test_)?(in|out)put|output_dir|resume|init|(define\..+\.)?(checkpoint|calibration)|scenario\.pa_model|link\.paths_file"
-    r"|hydra\.(run|sweep)\.dir"
+    r"(pa_|test_)?(in|out)put|output_dir|resume|init|(define\..+\.)?(checkpoint|calibration)|amplifier|second|dpd"
+    r"|scenario\.(pa_model|dpd)|link\.paths_file|hydra\.(run|sweep)\.dir"
 )
-_LISTS_OF_TEXT = ("inputs", "labels")
+_LISTS_OF_TEXT = ("inputs", "labels", "pa_input", "pa_output", "test_input", "test_output")
 NAMED_ENTRIES = ("define", "logger", "callbacks")  # The user chooses their keys, which need no + in front.
 _ITEM = re.compile(r"""\s*('(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|[^,]*)\s*(?:,|\Z)""")
 _BARE_WORD = re.compile(r"""(?:(?<=^)|(?<=[\[,:]))\s*([^\[\]{},:]+?)\s*(?=[,\]}]|$)""")

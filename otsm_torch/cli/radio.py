@@ -1,6 +1,7 @@
 """`otsm transmit`, `receive`, `impair` and `compensate`."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,13 @@ from otsm_torch.cli.parts import definitions_of, learned_of, stages_of
 from otsm_torch.errors import InputError
 from otsm_torch.evaluation.catalogue import Catalogue
 from otsm_torch.formats import Recording, open_recording
+from otsm_torch.impairments import Predistorter
+from otsm_torch.radio.transmit import oversampling_for
 from otsm_torch.receivers import CalibrationReport, Receiver
 from otsm_torch.settings import FrameFormat
 
 _RANGES_SHOWN = 20
+_FAINT_DBC = -50
 
 
 def _paths(config: dict[str, Any]) -> tuple[Path, Path]:
@@ -27,7 +31,7 @@ def _paths(config: dict[str, Any]) -> tuple[Path, Path]:
 
 def recording_of(config: dict[str, Any]) -> tuple[Recording, Path]:
     source, output = _paths(config)
-    return open_recording(source, config["sample_rate_hz"], config["datatype"]), output
+    return open_recording(source, *(config[key] for key in ("sample_rate_hz", "datatype", "channel", "verify"))), output
 
 
 def receivers_of(config: dict[str, Any]) -> Callable[[FrameFormat], Receiver]:
@@ -48,16 +52,36 @@ def receivers_of(config: dict[str, Any]) -> Callable[[FrameFormat], Receiver]:
 
 
 def _show(values: dict[str, Any]) -> None:
-    display.table([{"quantity": name, "value": value} for name, value in values.items()], ("quantity", "value"))
+    shown = values | {"cfo_hz": f"{values['cfo_hz']:.1f}"} if "cfo_hz" in values else values
+    display.table([{"quantity": name, "value": value} for name, value in shown.items()], ("quantity", "value"))
+    if cfo_hz := values.get("cfo_hz"):
+        print(
+            f"The signal lay {abs(cfo_hz):.1f} Hz {'below' if cfo_hz > 0 else 'above'} its place. A positive cfo_hz "
+            "means that the receiver is tuned too high."
+        )
+
+
+def _undone(report: radio.Report) -> Iterator[str]:
+    undone = report.undone
+    if undone["mirrored"]:
+        yield "The spectrum was mirrored, as when I and Q are swapped, and was turned back."
+    if undone["shift_hz"]:
+        yield f"The signal was found {undone['shift_hz'] / 1e3:+.1f} kHz off the centre, and was moved there."
+    if undone["resampled_from_hz"]:
+        yield f"The recording was resampled from {undone['resampled_from_hz']:.10g} samples a second."
+    for tone in undone["tones"]:
+        yield f"A tone of {tone['power_dbc']:+.1f} dBc at {tone['frequency_hz'] / 1e3:+.1f} kHz was taken out."
+    if not report.dcs_told_apart and report.measurements["rx_dc_dbc"] > _FAINT_DBC:
+        yield "With no carrier offset, the sender's carrier leak and the receiver's DC each stand for the sum of both."
 
 
 def run_transmit(config: dict[str, Any]) -> None:
     (source, output), frame = _paths(config), link_of(config)[0]
-    frames = radio.transmit(source, output, frame, config["oversampling"], config["datatype"])
-    print(
-        f"Wrote {frames} frames to {output}. "
-        f"Play it at {frame.sample_rate_hz * config['oversampling']:g} samples a second."
-    )
+    dpd, step = None if config["dpd"] is None else Predistorter.load(path_of(config, "dpd")), config["oversampling"]
+    if step is None:
+        step = 2 if dpd is None else oversampling_for(dpd, frame)
+    frames = radio.transmit(source, output, frame, step, config["datatype"], dpd, config["peak"])
+    print(f"Wrote {frames} frames to {output}. Play it at {frame.sample_rate_hz * step:g} samples a second.")
 
 
 def run_receive(config: dict[str, Any]) -> None:
@@ -70,6 +94,8 @@ def run_receive(config: dict[str, Any]) -> None:
         config["self_calibrate"],
     )
     _show({key: getattr(report, key) for key in ("frames", "frames_lost", "clock_error_ppm")} | report.measurements)
+    for line in _undone(report):
+        print(line)
     if report.calibration is not None:
         *fields, recovered = report.calibration.values()
         print(
@@ -90,7 +116,10 @@ def run_receive(config: dict[str, Any]) -> None:
 
 def run_impair(config: dict[str, Any]) -> None:
     recording, output = recording_of(config)
-    radio.impair(recording, output, *link_of(config), config["esn0_db"], config["seed"], stages_of(config))
+    settings = {key: config[key] for key in ("esn0_db", "seed", "peak")}
+    level = radio.impair(recording, output, *link_of(config), stages=stages_of(config), **settings)
+    over = f", measured over the bursts, which take {level.share:.1%} of the recording" if level.gap_power else ""
+    print(f"The signal's power counts as {20 * math.log10(level.rms):.2f} dB of full scale{over}.")
     print(f"Wrote {config['output']}.")
 
 
@@ -102,6 +131,7 @@ def run_compensate(config: dict[str, Any]) -> None:
             receivers_of(config),
             config["oversampling"],
             config["calibration"],
+            config["peak"],
         )
     )
     print(f"Wrote {config['output']}.")
