@@ -107,7 +107,8 @@ def test_another_stations_signal_gets_no_false_cause(otsm):
 def test_the_hints_for_a_wrong_rate_work(otsm, tx):
     for settings, count in (([saved(tx.conj(), 40e6)], 2), (["input=rx.sigmf-meta", "oversampling=3"], 1), ([], 1)):
         settings = settings or [saved(tx, 2e6)]
-        assert len(given_hints := hints(refusal(otsm, *settings))) == count
+        given_hints = hints(refusal(otsm, *settings))
+        assert len(given_hints) == count
         for hint in given_hints:
             received(otsm, settings[0], hint, "receiver=classical_hwic")
 

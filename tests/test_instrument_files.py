@@ -148,7 +148,8 @@ def test_sigmf_is_checked_and_each_hint_works(otsm, top, cause):
     Path("a.sigmf-data").write_bytes(RAW)
     Path("a.sigmf-meta").write_text(json.dumps({"global": TOP | top}))
     run = "impair", "input=a.sigmf-meta", "output=b.cf32", "scenario=0", "link.profile=awgn"
-    assert cause in (message := otsm(*run, status=1))
+    message = otsm(*run, status=1)
+    assert cause in message
     otsm(*run, re.search(r"\w+=\w+", message)[0])
     assert abs(read_samples("b.cf32")) == pytest.approx(abs(SAMPLES[:: top.get("core:num_channels", 1)]), abs=1e-6)
 
