@@ -237,11 +237,11 @@ LONG = np.tile(SAMPLES, 5000)
 @pytest.mark.parametrize(
     "lines",
     [
-        [",".join(cells(LONG))],
+        ["sep=,", ",".join(cells(LONG))],
         ["\t".join(cells(LONG, "{0.real:g} + {0.imag:g}i"))],
         [";".join(map(str, part)) for part in (LONG.real, LONG.imag)],
         [f"{a},{b}" for a, b in zip(cells(2 * LONG), cells(LONG))],
-        ["I_in,Q_in,I_out,Q_out", *cells(LONG, "1,2,{0.real},{0.imag}")],
+        ["I_in,Q_in,I_out,Q_out", "V,V,V,V", *cells(LONG, "1,2,{0.real},{0.imag}")],
         ["time;Qout;Iout;Iin;Qin", *cells(LONG, "0;{0.imag};{0.real};1;2")],
         cells(LONG, "1 2 {0.real} {0.imag}"),
     ],

@@ -129,6 +129,7 @@ READERS = {
     "a.iq.tar": (read_samples, lambda: iq_tar()),
     "a.sigmf.gz": (read_samples, lambda: packed("w:gz", SIGMF)),
     "a.sigmf.zip": (read_samples, lambda: packed("zip", SIGMF)),
+    "a.mat": (read_samples, lambda: saved(lambda file: scipy.io.savemat(file, {"run": {"y": SAMPLES, "n": "x"}}))),
     "row.csv": (read_samples, lambda: b",".join([b"1-2i"] * 20)),
     "a.csv": (read_samples, lambda: b"Title\nI,Q\n0.5,-0.25\n1e-3,2\n"),
     "a.npy": (read_samples, lambda: saved(lambda file: np.save(file, SAMPLES))),

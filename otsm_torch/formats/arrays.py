@@ -19,7 +19,16 @@ MAX_ARRAY_FILE_BYTES = 128 * 2**20
 MAX_ARRAY_ENTRIES = 2**26  # in all, once unpacked: a small compressed file can hold huge arrays
 _DAMAGE = (
     *(ValueError, TypeError, OSError, IndexError, KeyError, EOFError, SyntaxError, RuntimeError, ArithmeticError),
-    *(zlib.error, struct.error, AttributeError, zipfile.BadZipFile, tokenize.TokenError, scipy.io.matlab.MatReadError),
+    *(
+        zlib.error,
+        struct.error,
+        AttributeError,
+        UnboundLocalError,
+        MemoryError,
+        zipfile.BadZipFile,
+        tokenize.TokenError,
+        scipy.io.matlab.MatReadError,
+    ),
 )
 
 Arrays = dict[str, Array | None]

@@ -14,7 +14,9 @@ import scipy.io
 
 Named = Iterator[tuple[str, Any]]
 _DEEPEST = 8
-_HEADER, _COMPRESSED, _OBJECT = 128, 15, 17
+_HEADER = 128
+_MATRIX, _COMPRESSED, _NUMBER_TYPES = 14, 15, {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}  # types of elements
+_SPARSE, _OBJECT, _PLAIN_CLASSES, _COMPLEX = 5, 17, range(4, 16), 0x800  # classes of arrays, and a flag
 _NOT_NUMERIC = (b"char", b"cell", b"function_handle")
 
 
@@ -24,6 +26,25 @@ def _fields(name: str, value: Any, depth: int = 0) -> Named:
             yield from _fields(f"{name}.{field}", value[field].item(), depth + 1)
     else:
         yield name, value
+
+
+def _check_matrix(body: memoryview, order: str) -> None:
+    """SciPy crashes on numbers of an unknown type. A compressed variable has a checksum, and a plain one has none."""
+    kinds, offset = [], 0
+    while offset < len(body):
+        kind, size = struct.unpack_from(f"{order}II", body, offset)
+        kind, size = (kind & 0xFFFF, 0) if kind >> 16 else (kind, size)  # A small element lies within its tag.
+        if kind == _MATRIX:
+            _check_matrix(body[offset + 8 : offset + 8 + size], order)
+        kinds.append(kind)
+        offset += 8 + size + -size % 8
+    if kinds:
+        _, flags_size, flags, _, shape_kind, shape_size = struct.unpack_from(f"{order}6I", body)
+        numbers = 1 + bool(flags & _COMPLEX) + 2 * (flags & 0xFF == _SPARSE) if flags & 0xFF in _PLAIN_CLASSES else 0
+        shaped = flags & 0xFF == _OBJECT or (shape_kind >> 16 == 0 and shape_size >= 8)
+        typed = set(kinds) <= _NUMBER_TYPES and len(kinds) >= 3 + numbers if numbers else True
+        if offset > len(body) + 7 or flags_size != 8 or not (shaped and typed):
+            raise ValueError("a variable is damaged")
 
 
 def _version_5(path: Path, most_bytes: int) -> Named:
@@ -37,6 +58,8 @@ def _version_5(path: Path, most_bytes: int) -> Named:
         _, unpacked, _, _, flags = struct.unpack_from(f"{order}5I", start)
         if flags & 0xFF == _OBJECT:
             continue
+        if kind != _COMPRESSED:
+            _check_matrix(memoryview(element)[8:], order)
         alone = io.BytesIO(content[:_HEADER] + element)
         ((name, shape, _),) = scipy.io.whosmat(alone)
         if unpacked > most_bytes or np.prod(shape, dtype=float) > unpacked:

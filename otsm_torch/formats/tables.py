@@ -88,11 +88,11 @@ def _columns(path: Path, header: list[str], first: list[str]) -> list[list[int]]
 
 
 def _upright(rows: list[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:
-    """A row vector, or a few, as columns."""
-    lengths = {len(row) for _, row in rows}
-    if len(rows) > 4 or len(lengths) != 1 or min(lengths) <= _WIDEST:
+    """A row vector, or a few, as columns and without their titles."""
+    vectors = [row for _, row in rows if len(row) > _WIDEST or _is_data(row)]
+    if not 1 <= len(vectors) <= 4 or len({*map(len, vectors)}) > 1 or len(vectors[0]) <= _WIDEST:
         return rows
-    return [(rows[0][0], list(cells)) for cells in zip(*(row for _, row in rows)) if any(cells)]
+    return [(rows[-1][0], list(cells)) for cells in zip(*vectors) if any(cells)]
 
 
 def _stated_rate(titles: list[list[str]]) -> float | None:
@@ -115,7 +115,9 @@ def read_table(path: Path) -> tuple[Array, float | None]:
         raise InputError(f"{path} is not a CSV table ({error}). Save the samples as two columns, I and Q.") from error
     rows = _upright(rows)
     # A title can hold numbers too, so the data start after the last row that names I and Q, if there is one.
-    headers = [k for k, (_, row) in enumerate(rows[:200]) if {c.lower() for c in row} >= {"i", "q"}]
+    headers = [
+        k for k, (_, row) in enumerate(rows[:200]) if {re.sub("_?(in|out)$", "", c.lower()) for c in row} >= {"i", "q"}
+    ]
     start = next((k for k, (_, row) in enumerate(rows) if _is_data(row) and k > min(headers, default=-1)), None)
     if start is None:
         raise InputError(f"{path} holds no rows of samples. Save them as two columns, I and Q.")
