@@ -1,4 +1,4 @@
-"""Predistortion where the truth is known. Each part takes about a quarter of an hour.
+"""Predistortion where the truth is known. `rounds` takes about 20 minutes, and `link` 8.
 
     python -m benchmarks.predistortion rounds [--amplifiers doherty] [--kind gmp]
     python -m benchmarks.predistortion link
@@ -12,20 +12,23 @@ import contextlib
 import io
 import json
 import tempfile
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from benchmarks import known_amplifiers as known
 from otsm_torch.cli import main as command
 from otsm_torch.evaluation import evaluate, evaluate_transmitter
-from otsm_torch.settings import PRESETS, Scenario
+from otsm_torch.settings import PRESETS
 
 _CAPTURE, _FRESH, _WRAP = 50_000, 200_000, 4000
 _ACLR_DB, _FRAMES = 45, 256
-# Each modulation's Eb/N0 with predistortion. Without, the same noise leaves as much less as the power is lower.
-_POINTS = {4: (8, 12, 20), 16: (12, 16, 24)}
+_BACKOFFS_DB = (10, 6, 2)  # with predistortion
+# Each modulation's Eb/N0 without it. With it, the same noise leaves as much more as the power is higher.
+_POINTS = {4: (-2, 2, 8), 16: (2, 6, 12)}
 
 
 def _otsm(line: str) -> None:
@@ -70,35 +73,27 @@ def rounds(name: str, kind: str) -> None:
         )
 
 
-def _loudest(scenario: Scenario) -> tuple[Scenario, float]:
-    """At the least back-off, in half decibels, from which on both sides keep the ACLR; and the output power there."""
-    rows = evaluate_transmitter(scenario, waveforms="otsm", backoff_db=np.arange(2, 26, 0.5), frames=32).rows
-    failing = [k for k, row in enumerate(rows) if min(row["aclr_lower_db"], row["aclr_upper_db"]) < _ACLR_DB]
-    row = rows[max(failing, default=-1) + 1]
-    print(
-        f"{'with' if scenario.dpd else 'without'}: back-off {row['backoff_db']} dB, EVM {row['evm_db']:.1f} dB, "
-        f"ACLR {min(row['aclr_lower_db'], row['aclr_upper_db']):.1f} dB, output {row['output_power_db']:.1f} dB"
-    )
-    return replace(scenario, pa_backoff_db=row["backoff_db"]), row["output_power_db"]
+def _transmitter(dpd: str | None, backoffs_db: Sequence[float]) -> list[dict[str, Any]]:
+    scenario = replace(PRESETS["cheap"], dpd=dpd)
+    rows = evaluate_transmitter(scenario, waveforms="otsm", backoff_db=backoffs_db, frames=32).rows
+    return [row | {"dpd": dpd, "aclr_db": min(row["aclr_lower_db"], row["aclr_upper_db"])} for row in reversed(rows)]
 
 
 def link() -> None:
     _otsm("fit-pa scenario=cheap scenario.pa_backoff_db=10 output_dir=pa")
     _otsm("fit-dpd amplifier=pa bandwidth_hz=12.5e6 output_dir=dpd")
-    (plain, quiet), (predistorted, loud) = (_loudest(replace(PRESETS["cheap"], dpd=dpd)) for dpd in (None, "dpd"))
-    middle = replace(predistorted, pa_backoff_db=10)
-    (row,) = evaluate_transmitter(middle, waveforms="otsm", backoff_db=None, frames=32).rows
-    cases = {
-        "without": (plain, quiet),
-        "with": (predistorted, loud),
-        "with, at 10 dB": (middle, row["output_power_db"]),
-    }
-    for qam, points in _POINTS.items():
-        for name, (scenario, power_db) in cases.items():
-            ebn0_db = [point + power_db - loud for point in points]
-            rows = evaluate(["mtl_hwic", "oracle"], scenario=scenario, qam=qam, ebn0_db=ebn0_db, frames=_FRAMES).rows()
-            rates = ", ".join(f"{r['receiver']} {r['bler']:.2g} at {r['ebn0_db']:.1f} dB" for r in rows)
-            print(f"{qam}-QAM {name} (output {power_db:.1f} dB): {rates}", flush=True)
+    plain = [row for row in _transmitter(None, np.arange(6, 26, 0.5).tolist()) if row["aclr_db"] >= _ACLR_DB][-1]
+    for row in (plain, *_transmitter("dpd", _BACKOFFS_DB)):
+        gain_db = row["output_power_db"] - plain["output_power_db"]
+        print(
+            f"{'With' if row['dpd'] else 'Without'} predistortion, at a back-off of {row['backoff_db']} dB: ACLR "
+            f"{row['aclr_db']:.1f} dB, EVM {row['evm_db']:.1f} dB, output {row['output_power_db']:.1f} dB"
+        )
+        scenario = replace(PRESETS["cheap"], dpd=row["dpd"], pa_backoff_db=row["backoff_db"])
+        for qam, points in _POINTS.items():
+            results = evaluate("mtl_hwic", scenario=scenario, qam=qam, ebn0_db=np.add(points, gain_db), frames=_FRAMES)
+            rates = ", ".join(f"{each['bler']:.2g} at {each['ebn0_db']:.1f} dB" for each in results.rows())
+            print(f"  {qam}-QAM, block error rate: {rates}", flush=True)
 
 
 def main() -> None:

@@ -10,16 +10,13 @@ from torch import Tensor
 from otsm_torch._compute.batched import mean_power
 from otsm_torch.amplifiers.alignment import carries_signal
 from otsm_torch.amplifiers.descent import LOOKING_AHEAD, SETTLING, Stretches, Watch, descend
-from otsm_torch.amplifiers.polynomial import Pair, memory_polynomial
+from otsm_torch.amplifiers.polynomial import NEAR, TAP_PRIOR, Pair, memory_polynomial
 from otsm_torch.impairments.behaviour import Behaviour, ImageAndDc, NeuralCore
 
 STEPS = 3000
 SIZES = {"lags": 7, "width": 24, "outputs": 3, "short_taps": 21, "linear_taps": 145, "means": 3}
 _RATE = 2e-3
 _DITHER_DB = -55  # A stronger one outweighs what a predistorted capture shows of the adjacent channels.
-# The prior's standard deviation of a tap that is this many samples from lag 0, or more. A wider prior lets the
-# filters fit noise just outside the signal's band, where a predistorter then has to undo it.
-_TAP_PRIOR, _NEAR = 0.005, 12
 
 
 def _dithered(pair: Pair, curve: np.ndarray, random: torch.Generator) -> list[Tensor]:
@@ -51,7 +48,7 @@ def neural_model(
     def error() -> Tensor:
         x, y = draw()
         left = mean_power((core(model.mixer(x) if faults else x) - y)[:, SETTLING:-LOOKING_AHEAD]).mean() / level
-        return left * (core.tail_energy(_NEAR) / (_TAP_PRIOR**2 * count)).exp()
+        return left * (core.tail_energy(NEAR) / (TAP_PRIOR**2 * count)).exp()
 
     descend([*core.parameters(), *faults], error, steps, _RATE, watch, name)
     return model.requires_grad_(False)

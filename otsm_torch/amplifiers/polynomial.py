@@ -14,16 +14,25 @@ Pair = tuple[Array, Array]  # an input in units of its peak, and the output
 # On columns of unit norm. A measured signal rarely fills the band, and without this the fit is wild outside it.
 _RIDGE = 1e-6
 _STATIC_RIDGE = 1e-12  # on the terms without memory
+# The prior's standard deviation of a tap that is this many samples from lag 0, or more. A wider prior lets the
+# filters fit noise just outside the signal's band, where a predistorter then has to undo it.
+TAP_PRIOR, NEAR = 0.005, 12
+_NONLINEAR_LAG = 6  # A nonlinear term with memory has the prior of a tap at this lag.
 _ROWS = 8192
 
 
-def _ridge_solution(blocks: Iterable[Array], ridge: Array) -> Array:
-    """By QR, a block of rows at a time, on columns scaled to one size. The last column is the target."""
-    triangle = torch.zeros(0, len(ridge) + 1, dtype=torch.complex128)
+def _ridge_solution(blocks: Iterable[Array], ridge: Array, prior: Array | float = np.inf) -> Array:
+    """By QR, a block of rows at a time, on columns scaled to one size. The last column is the target.
+
+    `prior` is the standard deviation of each term, over the target. It raises the ridge to suit the noise.
+    """
+    triangle, count = torch.zeros(0, len(ridge) + 1, dtype=torch.complex128), 0
     for block in blocks:
         triangle = torch.linalg.qr(torch.cat([triangle, torch.from_numpy(block)]), "r").R
+        count += len(block)
     matrix, target = triangle[:, :-1].numpy(), triangle[:, -1].numpy()
     norms = np.linalg.norm(matrix, axis=0) + 1e-300
+    ridge = np.maximum(ridge, abs(target[-1]) ** 2 / (np.sum(abs(target) ** 2) * count * np.square(prior)))
     stacked = np.vstack([matrix / norms, np.diag(np.sqrt(ridge))])
     return scipy.linalg.lstsq(stacked, np.r_[target, np.zeros(len(ridge))])[0] / norms
 
@@ -80,5 +89,7 @@ def generalised_polynomial(pairs: Sequence[Pair], depth: int, order: int) -> Pol
         np.c_[regressors(core, torch.from_numpy(x)[None])[:, 0, before:-after].T.numpy(), y]
         for x, y in _windows(pairs, before, after)
     )
-    assign(core, _ridge_solution(blocks, ridge_of(core)))
+    lags = np.r_[core.linear_lags, np.full(core.taps[..., 0].numel(), _NONLINEAR_LAG)]
+    prior = np.where(ridge_of(core) < _RIDGE, np.inf, TAP_PRIOR * NEAR / abs(lags).clip(1, NEAR))
+    assign(core, _ridge_solution(blocks, ridge_of(core), prior))
     return core
