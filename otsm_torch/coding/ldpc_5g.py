@@ -1,5 +1,7 @@
 """Sionna's 5G NR LDPC code, rate-matched to the length of ours."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -18,6 +20,10 @@ class Ldpc5g(nn.Module):
         self._encoder = ldpc.LDPC5GEncoder(message_bits, CODEWORD_BITS, **_FIXED)
         self._decoder = ldpc.LDPC5GDecoder(self._encoder, hard_out=False, return_infobits=False, **_FIXED)
         self._message_decoder = ldpc.LDPC5GDecoder(self._encoder, **_FIXED)
+
+    def _apply(self, *_: Any, **__: Any) -> "Ldpc5g":
+        """Sionna's parts stay where they were made, wherever the modem is moved."""
+        return self
 
     def forward(self, message: Tensor) -> Tensor:
         return self._encoder(message.float().cpu()).to(message)

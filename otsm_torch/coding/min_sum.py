@@ -1,59 +1,87 @@
 """Layered normalised min-sum decoding of an LDPC code: a kernel and its torch twin."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from otsm_torch._compute.kernels import Array, kernel, routine, use_kernel
 from otsm_torch._compute.lanes import LANES, if_less, load, signed_by, spread, store
 
 SCALE = 0.8125  # Min-sum overstates a check's certainty.
 _CEILING = 1e30
+_LOOK_EVERY = 4  # rounds between an accelerator's parity checks
 
 
 @dataclass(frozen=True)
 class Graph:
-    """Each layer is [checks, degree]: the bits of checks that share none. The kernel reads them end to end."""
+    """Each layer is [checks, degree]: the bits of checks that share none. The kernel reads them end to end.
+
+    An accelerator takes the `merged` layers, which are fewer. That is another order of the same checks.
+    """
 
     layers: tuple[Tensor, ...]
     bits: Tensor
     degrees: Tensor
+    merged: tuple[Tensor, ...]
 
     @staticmethod
     def of(layers: list[Tensor]) -> "Graph":
         degrees = torch.cat([torch.full(layer.shape[:1], layer.shape[1]) for layer in layers])
-        return Graph(tuple(layers), torch.cat([layer.flatten() for layer in layers]).int(), degrees.int())
+        bits = torch.cat([layer.flatten() for layer in layers]).int()
+        return Graph(tuple(layers), bits, degrees.int(), tuple(_merged(layers, int(bits.max()) + 1)))
 
 
 def decode(llrs: Tensor, graph: Graph, rounds: int) -> tuple[Tensor, Tensor]:
     """Posterior LLRs [words, bits], and whether each word passes its checks. A word stops once it does."""
+    if not llrs.is_cpu:
+        return _decode_torch(llrs, graph.merged, rounds, _LOOK_EVERY)
     if not use_kernel(llrs):
-        return _decode_torch(llrs, [layer.to(llrs.device) for layer in graph.layers], rounds)
+        return _decode_torch(llrs, graph.layers, rounds, 1)
     posterior, passed = torch.empty(llrs.shape, dtype=llrs.dtype), torch.empty(len(llrs), dtype=torch.bool)
     parts = max(1, min(torch.get_num_threads(), len(llrs) // LANES))
     _decode(parts, llrs.contiguous(), graph.bits, graph.degrees, rounds, parts, posterior, passed)
     return posterior, passed
 
 
-def _decode_torch(llrs: Tensor, layers: list[Tensor], rounds: int) -> tuple[Tensor, Tensor]:
-    out, passed = llrs.clone(), torch.zeros(len(llrs), dtype=torch.bool, device=llrs.device)
-    active, beliefs = torch.arange(len(llrs), device=llrs.device), llrs.clone()
-    messages = [llrs.new_zeros(len(llrs), *layer.shape) for layer in layers]
-    for _ in range(rounds):
+def _merged(layers: Sequence[Tensor], spare: int) -> list[Tensor]:
+    """Layers that share no bit as one, wherever they stand in the order. `spare` fills up the shorter checks."""
+    groups: list[list[Tensor]] = []
+    for layer in layers:
+        fitting = (group for group in groups if not any(torch.isin(layer, other).any() for other in group))
+        if (group := next(fitting, None)) is None:
+            groups.append([layer])
+        else:
+            group.append(layer)
+    return [_joined(group, spare) for group in groups]
+
+
+def _joined(layers: Sequence[Tensor], spare: int) -> Tensor:
+    degree = max(layer.shape[1] for layer in layers)
+    return torch.cat([nn.functional.pad(layer, (0, degree - layer.shape[1]), value=spare) for layer in layers])
+
+
+def _decode_torch(llrs: Tensor, layers: Sequence[Tensor], rounds: int, look_every: int) -> tuple[Tensor, Tensor]:
+    """A word that has passed is masked, and not taken out, which would make the host wait for the device."""
+    checks, layers = _joined(layers, llrs.shape[1]).to(llrs.device), [layer.to(llrs.device) for layer in layers]
+    beliefs, one = nn.functional.pad(llrs, (0, 1), value=_CEILING), llrs.new_ones(())
+    out, failing = beliefs.clone(), torch.ones(len(llrs), 1, dtype=torch.bool, device=llrs.device)
+    messages = [llrs.new_zeros(())] * len(layers)
+    for done in range(1, rounds + 1):
         for k, layer in enumerate(layers):
-            inward = beliefs[:, layer] - messages[k]
-            size, sign = inward.abs(), torch.ones_like(inward).copysign(inward.detach())
+            inward = torch.sub(beliefs[:, layer], messages[k], alpha=SCALE)
+            size, sign = inward.abs(), one.copysign(inward.detach())
             least, second = size.topk(2, largest=False).values.split(1, -1)
-            messages[k] = torch.where(size == least, second, least) * (SCALE * sign.prod(-1, True) * sign)
-            beliefs[:, layer] = inward + messages[k]
-        failing = torch.stack([(beliefs[:, layer].signbit().sum(-1) % 2).bool().any(1) for layer in layers]).any(0)
-        out[active], passed[active] = beliefs, ~failing
-        active, beliefs, messages = active[failing], beliefs[failing], [m[failing] for m in messages]
-        if not len(active):
-            break
-    return out, passed
+            messages[k] = torch.where(size == least, second, least) * (sign.prod(-1, True) * sign)
+            beliefs[:, layer] = torch.add(inward, messages[k], alpha=SCALE)
+        if done % look_every == 0 or done == rounds:
+            out = torch.where(failing, beliefs, out)
+            failing = failing & (beliefs.signbit()[:, checks].sum(-1) % 2).bool().any(1, True)
+            if not failing.any():
+                break
+    return out[:, :-1], ~failing[:, 0]
 
 
 @routine

@@ -1,17 +1,20 @@
 """Each block of a frame as a banded linear system, and the normal equations of all blocks at once."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import delayed, power
+from otsm_torch._compute.batched import delayed, power, real_inner
 from otsm_torch._compute.kernels import use_kernel
 from otsm_torch._compute.lanes import LANES
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.detectors import banded_kernels
 from otsm_torch.errors import InputError
 from otsm_torch.settings import FrameFormat
+
+_DENSE_ENTRIES = 2**24  # at once: 128 MiB in single precision, which holds 86 frames of the default size
 
 
 @pinned
@@ -110,9 +113,16 @@ class NormalEquations:
             self.matched = channel.adjoint(samples)
         self.gain = self.energy.mean((1, 2)).clamp_min(1e-30)
 
-    def _entries(self, frames: Tensor | slice) -> list[list[Tensor]]:
-        """A[d + k, d] as [k][d], each [batch, N]."""
-        return [list(lag.unbind(-1)) for lag in self._gram[frames].unbind(1)]
+    def _dense(self, frames: Tensor | slice) -> Iterator[Tensor]:
+        """A, as [frames, N, D, D], for a few frames at a time. An accelerator prefers that to a loop over the rows."""
+        _, lags, blocks, size = self._gram.shape
+        rows = torch.arange(size, device=self._gram.device)
+        below = rows[:, None] - rows
+        lag, column = below.abs().clamp_max(lags), torch.minimum(rows[:, None], rows)
+        bands = nn.functional.pad(self._gram[frames].movedim(1, 2), (0, 0, 0, 1))
+        for part in bands.split(max(1, _DENSE_ENTRIES // (blocks * size**2))):
+            entries = part[..., lag, column]
+            yield torch.where(below < 0, entries.conj(), entries)
 
     def _untiled(self, values: Tensor) -> Tensor:
         """The kernels' [batch, tile, D, lane] as [batch, N, D]."""
@@ -127,25 +137,15 @@ class NormalEquations:
             )
             banded_kernels.solve(len(right), self._gram, ridge.contiguous(), right.contiguous(), solution, diagonal)
             return solution, self._untiled(diagonal)
-        w, x = self._entries(slice(None)), list(right.unbind(-1))
-        lags, rows = len(w), len(x)
-        for d in range(rows):
-            w[0][d] = 1 / (w[0][d].real.clamp_min(0) + ridge[:, None])
-            for k in range(1, min(lags, rows - d)):
-                ratio = w[k][d] * w[0][d]
-                for j in range(k, min(lags, rows - d)):
-                    w[j - k][d + k] = w[j - k][d + k] - w[j][d] * ratio.conj()
-                x[d + k], w[k][d] = x[d + k] - ratio * x[d], ratio
-        for d in reversed(range(rows)):
-            reach = range(1, min(lags, rows - d))
-            x[d] = x[d] * w[0][d] - sum(w[k][d].conj() * x[d + k] for k in reach)
-            column = [
-                -sum(((w[j - k][d + k] if j >= k else w[k - j][d + j].conj()) * w[k][d] for k in reach), 0 * x[d])
-                for j in reach
-            ]
-            for j, entry in zip(reach, column):
-                w[0][d], w[j][d] = w[0][d] - (w[j][d].conj() * entry).real, entry
-        return torch.stack(x, -1), torch.stack(w[0], -1)
+        unit, solved, done = torch.eye(right.shape[-1], dtype=right.dtype, device=right.device), [], 0
+        for matrix in self._dense(slice(None)):
+            own, done = slice(done, done + len(matrix)), done + len(matrix)
+            # LU, as rounding can leave a nearly singular A without a Cholesky factor.
+            sides = torch.cat([right[own, ..., None], unit.expand_as(matrix)], -1)
+            both = torch.linalg.solve_ex(matrix + ridge[own, None, None, None] * unit, sides).result
+            solved.append(torch.stack([both[..., 0], both[..., 1:].diagonal(0, -2, -1)]))
+        solution, diagonal = torch.cat(solved, 1)
+        return solution, diagonal.real
 
     def sweep(self, frames: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
         """One Gauss-Seidel sweep for the listed frames, and |r - G start|^2 - |r|^2 for each."""
@@ -153,11 +153,11 @@ class NormalEquations:
             out, cost = torch.empty(start.shape, dtype=start.dtype), torch.empty(len(start), dtype=torch.float32)
             banded_kernels.sweep(len(frames), self._gram, self.matched, frames, start.contiguous(), out, cost)
             return out, cost
-        a, x, z = self._entries(frames), list(start.unbind(-1)), self.matched[frames].unbind(-1)
-        cost = start.real.new_zeros(len(start))
-        for d in range(len(x)):
-            upper = z[d] - sum(a[k][d].conj() * x[d + k] for k in range(1, min(len(a), len(x) - d)))
-            cost = cost + (a[0][d].real * power(x[d]) - 2 * (x[d].conj() * upper).real).sum(1)
-            lower = sum(a[k][d - k] * x[d - k] for k in range(1, min(len(a), d + 1)))
-            x[d] = (upper - lower) / a[0][d].real.clamp_min(1e-20)
-        return torch.stack(x, -1), cost
+        swept, costs, done = [], [], 0
+        for matrix in self._dense(frames):
+            own, done = slice(done, done + len(matrix)), done + len(matrix)
+            x, z = start[own, ..., None], self.matched[frames[own], ..., None]
+            costs.append(real_inner(x, matrix @ x - 2 * z))
+            lower = matrix.tril(-1) + matrix.diagonal(0, -2, -1).real.clamp_min(1e-20).diag_embed()
+            swept.append(torch.linalg.solve_triangular(lower, z - matrix.triu(1) @ x, upper=False)[..., 0])
+        return torch.cat(swept), torch.cat(costs)

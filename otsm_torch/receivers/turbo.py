@@ -48,7 +48,7 @@ class Outcome:
     def improve(self, frames: Tensor, other: "Outcome", allowed: Tensor | bool = True, *, llrs: bool) -> None:
         """Take over, for these frames, what decodes more words, or as many from a belief that is no worse."""
         more = other.reception.passed.sum(1) - self.reception.passed[frames].sum(1)
-        better = allowed & ((more > 0) | ((more == 0) & (other.variance <= self.variance[frames])))
+        better = (allowed & ((more > 0) | ((more == 0) & (other.variance <= self.variance[frames])))).nonzero()[:, 0]
         for name in ("bits", "passed", *(("llrs",) if llrs else ())):
             getattr(self.reception, name)[frames[better]] = getattr(other.reception, name)[better]
         self.finished[frames[better]], self.variance[frames[better]] = other.finished[better], other.variance[better]
@@ -119,8 +119,9 @@ class Turbo(Generic[_State]):
                 if not coded:  # Its variance is too modest at first, so within a run the latest round counts.
                     best.variance[active[sound]] = torch.inf
                 best.improve(active, latest, sound, llrs=not coded)
-            going = sound & ~over & ((waited < _PATIENCE) | (index + 1 < self.rounds))
-            if index + 1 == self.rounds + self.extra_rounds or not going.any():
+            # As indices: a mask would make the host wait for an accelerator at each tensor that it selects from.
+            going = (sound & ~over & ((waited < _PATIENCE) | (index + 1 < self.rounds))).nonzero()[:, 0]
+            if index + 1 == self.rounds + self.extra_rounds or not len(going):
                 break
             active, state, belief = active[going], take(state, going), self.belief(take(done, going))
             gained = belief.variance < _PROGRESS * lowest[going]
