@@ -5,8 +5,7 @@ import statistics
 from pathlib import Path
 from typing import Any
 
-import torch
-
+from otsm_torch._compute.devices import usable_device
 from otsm_torch.cli import display
 from otsm_torch.cli.building import link_of, listed, output_folder, save_config
 from otsm_torch.cli.cases import expand
@@ -21,13 +20,6 @@ from otsm_torch.evaluation.plan import points_of
 from otsm_torch.evaluation.structure import save_structure
 from otsm_torch.evaluation.transmitter import FRAMES, frames_of, measure_transmitters
 from otsm_torch.settings import FrameFormat
-
-
-def _device(name: Any) -> torch.device:
-    try:
-        return torch.zeros(1, device=str(name)).cpu().to(str(name)).device
-    except (RuntimeError, AssertionError, NotImplementedError, ImportError) as error:
-        raise InputError(f"The device '{name}' is not available here. Set device=cpu.") from error
 
 
 def _case(config: dict[str, Any]) -> Case:
@@ -76,7 +68,7 @@ def run_evaluate(config: dict[str, Any]) -> float | None:
 
 def _error_rates(config: dict[str, Any], plan: Plan, parts: dict[str, Any], folder: Path) -> float | None:
     place = {key: config[key] for key in ("batch_size", "shard", "shards")}
-    evaluation = Evaluation(plan, device=_device(config["device"]), **parts, **place)
+    evaluation = Evaluation(plan, device=config["device"], **parts, **place)
     try:
         with display.progress() as progress:
             results = evaluation.run(folder, progress, on_start=lambda: save_config(config, folder))
@@ -95,7 +87,7 @@ def _estimation(config: dict[str, Any], plan: Plan, catalogue: Catalogue, folder
     """Returns the mean ratio of an RMS error to that of a constant guess."""
     if len(plan.cases) > 1:
         raise InputError("Estimation takes one case. Leave out cases and sweep, or use --multirun.")
-    frames, device = plan.frames or plan.max_frames, _device(config["device"])
+    frames, device = plan.frames or plan.max_frames, usable_device(config["device"])
     with display.progress() as progress:
         rows = estimation_errors(plan.cases[0], catalogue, frames, plan.seed, config["batch_size"], device, progress)
     save_estimation(rows, catalogue, folder)

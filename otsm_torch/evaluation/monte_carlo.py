@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from otsm_torch._compute.batched import take
+from otsm_torch._compute.devices import usable_device
 from otsm_torch._compute.kernels import compile_seconds
 from otsm_torch._compute.pinning import pinned
 from otsm_torch._files import read_json, sole_writer
@@ -126,7 +127,7 @@ class Evaluation:
     ) -> None:
         self.results = Results(plan, shard=plain(shard), shards=plain(shards))
         self._catalogue = catalogue = Catalogue(define, plan.receiver_settings, weights, model)
-        self._batch_size, self._device = batch_size, device
+        self._batch_size, self._device = batch_size, usable_device(device)
         self._parts = lru_cache(1)(self._calibrated)
         inputs: dict[str, str] = {}
         knows: dict[str, str] = {}

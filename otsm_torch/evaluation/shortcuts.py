@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from otsm_torch._compute.devices import usable_device
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.errors import check_number, plain
 from otsm_torch.evaluation.catalogue import Catalogue, named
@@ -141,7 +142,7 @@ def evaluate_estimates(
     if output_dir is not None:
         check_unused(Path(output_dir))
     catalogue = Catalogue(define)
-    rows = estimation_errors(case, catalogue, plain(frames), seed, batch_size, device)
+    rows = estimation_errors(case, catalogue, plain(frames), seed, batch_size, usable_device(device))
     if output_dir is not None:
         save_estimation(rows, catalogue, Path(output_dir))
     return rows

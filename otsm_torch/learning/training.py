@@ -17,6 +17,7 @@ from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from otsm_torch._compute.devices import usable_accelerator
 from otsm_torch._compute.pinning import pinned
 from otsm_torch._files import atomic, sole_writer
 from otsm_torch._identity import class_name, design_digest
@@ -45,7 +46,7 @@ class RunSettings:
     """Where a run computes, and how often it looks up. Of these, only the number of ranks changes the weights.
 
     Attributes:
-        accelerator: Lightning's name for the kind of device.
+        accelerator: "cpu", "gpu" or "cuda", or "auto" for CUDA where there is one.
         devices: The ranks on each node.
         num_nodes: The number of nodes.
         checkpoint_every: Steps between checkpoints.
@@ -227,6 +228,7 @@ def train(
     """
     settings, folder, recipe = settings or RunSettings(), Path(folder), _completed(recipe, model)
     ranks, name = settings.devices * settings.num_nodes, name or model_name(model)
+    accelerator = usable_accelerator(settings.accelerator, settings.devices)
     identity = RunIdentity(recipe, ranks, None if type(model) is MultiTaskModel else design_digest(model))
     start = identity.starting_point(folder, resume)
     if start == folder / WEIGHTS_NAME:
@@ -251,7 +253,7 @@ def train(
     signals = DeferredSignals()
     with _lightning_tamed(signals), ExitStack() as stack:
         trainer = lightning.Trainer(
-            accelerator=settings.accelerator,
+            accelerator=accelerator,
             devices=settings.devices,
             num_nodes=settings.num_nodes,
             strategy="ddp_find_unused_parameters_true" if ranks > 1 else "auto",

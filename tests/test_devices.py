@@ -1,0 +1,39 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from conftest import ROOT
+
+from otsm_torch._compute.devices import usable_accelerator
+
+
+def test_what_a_batch_costs_an_accelerator(shared):
+    command = [sys.executable, "-B", ROOT / "tests/count_on_device.py", shared / "reference"]
+    costs = json.loads(subprocess.run(command, check=True, capture_output=True, text=True).stdout.splitlines()[-1])
+    for name, most in {"lmmse": 2000, "vamp_em": 3000, "mtl_hwic": 7000, "5g": 2000}.items():
+        on_cpu, on_device = costs[name]["errors"]
+        assert costs[name]["operations"] <= most and costs[name]["waits"] <= 40 and not costs[name]["mixed"], name
+        assert on_device == pytest.approx(on_cpu, rel=0.05), name
+
+
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [
+        ("train trainer.accelerator=gpu", "no CUDA GPU"),
+        ("train trainer.accelerator=mps", "complex Cholesky"),
+        ("evaluate device=mps", "complex Cholesky"),
+    ],
+)
+def test_a_device_that_cannot_serve_is_refused(otsm, monkeypatch, command, cause):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    assert cause in otsm(*command.split(), "output_dir=run", status=1) and not Path("run").exists()
+
+
+@pytest.mark.parametrize(("has_cuda", "chosen"), [(True, "cuda"), (False, "cpu")])
+def test_auto_takes_only_cuda(monkeypatch, has_cuda, chosen):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: has_cuda)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: int(has_cuda))
+    assert usable_accelerator("auto", 1) == chosen
