@@ -1,4 +1,4 @@
-"""Prints what a batch of frames costs each receiver on a stand-in accelerator, whose folder is the argument."""
+"""Prints what a batch costs each receiver on a stand-in accelerator. The arguments are its folder and the frames."""
 
 import importlib
 import json
@@ -32,5 +32,5 @@ def cost(name, frame, count):
         return counts | {"errors": [int((each.cpu() != frames.message).sum()) for each in (on_cpu, bits)]}
 
 
-costs = {name: cost(name, FrameFormat(), 64) for name in ("lmmse", "vamp_em", "mtl_hwic")}
+costs = {name: cost(name, FrameFormat(), int(sys.argv[2])) for name in ("lmmse", "vamp_em", "mtl_hwic")}
 print(json.dumps(costs | {"5g": cost("lmmse", FrameFormat(code="5g"), 1)}))

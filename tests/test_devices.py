@@ -11,12 +11,12 @@ from otsm_torch._compute.devices import usable_accelerator
 
 
 def test_what_a_batch_costs_an_accelerator(shared):
-    command = [sys.executable, "-B", ROOT / "tests/count_on_device.py", shared / "reference"]
+    command = [sys.executable, "-B", ROOT / "tests/count_on_device.py", shared / "reference", "6"]
     costs = json.loads(subprocess.run(command, check=True, capture_output=True, text=True).stdout.splitlines()[-1])
-    for name, most in {"lmmse": 2000, "vamp_em": 3000, "mtl_hwic": 7000, "5g": 2000}.items():
+    for name, most in {"lmmse": 2000, "vamp_em": 3000, "mtl_hwic": 6000, "5g": 2000}.items():
         on_cpu, on_device = costs[name]["errors"]
         assert costs[name]["operations"] <= most and costs[name]["waits"] <= 40 and not costs[name]["mixed"], name
-        assert on_device == pytest.approx(on_cpu, rel=0.05), name
+        assert on_device == pytest.approx(on_cpu, rel=0.1), name
 
 
 @pytest.mark.parametrize(

@@ -34,7 +34,7 @@ def is_absurd(path: Path, kind: SampleType) -> bool:
     """Whether more floats are NaN or huge than a fault of the recording would explain."""
     parts = _probe(path).view(kind.part)
     with np.errstate(invalid="ignore"):
-        return kind.part.kind == "f" and len(parts) > 100 and np.mean(~(abs(parts) < 1e30)) > 0.02
+        return kind.part.kind == "f" and len(parts) > 100 and float(np.mean(~(abs(parts) < 1e30))) > 0.02
 
 
 def datatype_costs(path: Path) -> dict[str, float]:
