@@ -37,6 +37,12 @@ def _seeded():
     torch.manual_seed(0)
 
 
+@pytest.fixture(autouse=True)
+def _short_validation(monkeypatch):
+    """A model of a few steps loses most frames, and a lost frame takes every round and attempt."""
+    monkeypatch.setattr("otsm_torch.learning.module.VALIDATION_BATCH", 4)
+
+
 @pytest.fixture
 def shared():
     folder = ROOT.parent / "shared"

@@ -13,10 +13,6 @@ from otsm_torch.coding import FrameSource
 from otsm_torch.evaluation.catalogue import Catalogue
 from otsm_torch.receivers import InformedReceiver
 
-import_sionna("phy.fec.ldpc")  # It seeds every device, which the stand-in does not allow.
-sys.path.append(sys.argv[1])
-stand_in = importlib.import_module("stand_in_device")  # It registers a device for the whole process.
-
 
 @torch.no_grad()
 def cost(name, frame, count):
@@ -32,5 +28,9 @@ def cost(name, frame, count):
         return counts | {"errors": [int((each.cpu() != frames.message).sum()) for each in (on_cpu, bits)]}
 
 
-costs = {name: cost(name, FrameFormat(), int(sys.argv[2])) for name in ("lmmse", "vamp_em", "mtl_hwic")}
-print(json.dumps(costs | {"5g": cost("lmmse", FrameFormat(code="5g"), 1)}))
+if __name__ == "__main__":
+    import_sionna("phy.fec.ldpc")  # It seeds every device, which the stand-in does not allow.
+    sys.path.append(sys.argv[1])
+    stand_in = importlib.import_module("stand_in_device")  # It registers a device for the whole process.
+    costs = {name: cost(name, FrameFormat(), int(sys.argv[2])) for name in ("lmmse", "vamp_em", "mtl_hwic")}
+    print(json.dumps(costs | {"5g": cost("lmmse", FrameFormat(code="5g"), 1)}))

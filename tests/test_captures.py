@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 from otsm_torch import FrameFormat
 from otsm_torch.cli import main
+from otsm_torch.formats.guessing import likeliest_datatype
 from otsm_torch.formats.views import InMemory, Resampled
 from otsm_torch.radio.survey import clipped_share, level_of
 from otsm_torch.recordings import read_samples, transmit, write_recording
@@ -131,6 +132,12 @@ def test_the_hint_for_a_wrong_or_missing_datatype_works(otsm, capsys, tx, name, 
     main(["receive", *settings, "output=first"])  # Some frames decode from the signs alone.
     assert hints(capsys.readouterr().err) == [f"datatype={stored}"]
     assert "warning" not in received(otsm, *settings, f"datatype={stored}")[1]
+
+
+@pytest.mark.parametrize(("datatype", "floor"), [("cf32_le", 0), ("cf32_le", 1e-6), ("ci16_le", 1e-4), ("cu8", 0)])
+def test_a_burst_in_a_long_silence_looks_like_its_own_datatype(tmp_path, tx, datatype, floor):
+    write_recording(tmp_path / "a.sigmf-meta", [noise(300_000, floor), tx + noise(len(tx), floor)], 20e6, datatype)
+    assert likeliest_datatype(tmp_path / "a.sigmf-data") == datatype
 
 
 @pytest.mark.parametrize("level", [8, 40])

@@ -8,33 +8,35 @@ from otsm_torch._compute.kernels import Array
 from otsm_torch.formats.recording import SampleType
 
 COMMON_TYPES = ("cf32_le", "ci16_le", "ci8", "cu8", "ci16_be", "cf32_be", "cf64_le", "cu16_le", "ci32_le")
-_PLACES, _BYTES = 16, 2**14
+_PLACES, _BYTES, _RUN = 16, 2**14, 256
 
 
 def _bits_per_byte(stored: Array, kind: SampleType) -> float:
-    """What a coder would spend on the values if they were Gaussian. The right type makes that least."""
+    """What a coder would spend on the values if each run of them were Gaussian. The right type makes that least."""
     parts = stored.view(kind.part)
     with np.errstate(all="ignore"):
         values = parts.astype(float) - kind.zero
         if not (abs(values) < 1e12).all():
             return np.inf
-        variance = np.mean(values**2) + (1e-300 if kind.part.kind == "f" else 0.2)
-        steps = np.maximum(np.spacing(abs(parts)), np.sqrt(variance) * 2.0**-80) if kind.part.kind == "f" else 1
-        return float(np.log2(2 * np.pi * np.e * variance) / 2 - np.mean(np.log2(steps))) / kind.part.itemsize
+        variance = np.mean(values**2, 1, keepdims=True) + (1e-300 if kind.part.kind == "f" else 0.2)
+        steps = np.maximum(np.spacing(abs(parts)), np.sqrt(variance) * 2.0**-40) if kind.part.kind == "f" else 1
+        return float(np.mean(np.log2(2 * np.pi * np.e * variance) / 2 - np.log2(steps))) / kind.part.itemsize
 
 
 def _probe(path: Path) -> Array:
-    """Stretches from all over the file."""
-    size = path.stat().st_size // 16 * 16
-    starts = np.unique(np.linspace(0, max(0, size - _BYTES), _PLACES).astype(int) // 16 * 16)
-    return np.concatenate([np.fromfile(path, np.uint8, min(size, _BYTES), offset=start) for start in starts])
+    """Runs of bytes from all over the file, but for those of digital silence, which every type explains."""
+    size = path.stat().st_size // _RUN * _RUN
+    starts = np.unique(np.linspace(0, max(0, size - _BYTES), _PLACES).astype(int) // _RUN * _RUN)
+    stored = np.concatenate([np.fromfile(path, np.uint8, min(size, _BYTES), offset=start) for start in starts])
+    runs = stored.reshape(-1, _RUN)
+    return runs[runs.any(1)]
 
 
 def is_absurd(path: Path, kind: SampleType) -> bool:
     """Whether more floats are NaN or huge than a fault of the recording would explain."""
     parts = _probe(path).view(kind.part)
     with np.errstate(invalid="ignore"):
-        return kind.part.kind == "f" and len(parts) > 100 and float(np.mean(~(abs(parts) < 1e30))) > 0.02
+        return kind.part.kind == "f" and parts.size > 100 and float(np.mean(~(abs(parts) < 1e30))) > 0.02
 
 
 def datatype_costs(path: Path) -> dict[str, float]:

@@ -157,7 +157,8 @@ class Listener:
                 share,
                 f"{share:.1%} of the samples are clipped at the converter's full scale. Lower the radio's gain.",
             )
-        other = next(self._other_types(), None)
+        decoded = frames is not None and frames.decoded  # Then it takes more than looks to doubt the type.
+        other = next((o for o in self._other_types() if not decoded or self._decodes(o[1], self.rate)), None)
         return share, other and f"The values look like another datatype than the one that was used. Set {other[0]}"
 
     def _other_types(self) -> Iterator[tuple[str, Recording]]:
