@@ -19,7 +19,9 @@ def _bits_per_byte(stored: Array, kind: SampleType) -> float:
         if not (abs(values) < 1e12).all():
             return np.inf
         variance = np.mean(values**2, 1, keepdims=True) + (1e-300 if kind.part.kind == "f" else 0.2)
-        steps = np.maximum(np.spacing(abs(parts)), np.sqrt(variance) * 2.0**-40) if kind.part.kind == "f" else 1
+        steps = np.ones(1)
+        if kind.part.kind == "f":  # A float has finer steps near 0, but an exact 0 should not cost without limit.
+            steps = np.maximum(np.spacing(abs(parts)), np.sqrt(variance) * 2.0**-16 * float(np.finfo(kind.part).eps))
         return float(np.mean(np.log2(2 * np.pi * np.e * variance) / 2 - np.log2(steps))) / kind.part.itemsize
 
 
