@@ -60,6 +60,11 @@ def carries_signal(x: Array) -> Array:
     return level > _IDLE_POWER * level.max()
 
 
+def signal_power(samples: Array) -> float:
+    """Over the times that carry signal."""
+    return float(np.mean(abs(samples[carries_signal(samples)]) ** 2))
+
+
 class Capture:
     """The part of a recording that answers an input. `aligned` is the present guess, and `redo` makes a new one."""
 

@@ -13,7 +13,7 @@ from otsm_torch._compute.kernels import Array
 from otsm_torch._compute.pinning import pinned
 from otsm_torch._files import save_figure
 from otsm_torch.amplifiers import neural
-from otsm_torch.amplifiers.alignment import Aligned, Capture, carries_signal
+from otsm_torch.amplifiers.alignment import Aligned, Capture, carries_signal, signal_power
 from otsm_torch.amplifiers.descent import LEAST_SAMPLES, LOOKING_AHEAD, Watch, check_training
 from otsm_torch.amplifiers.instruments import realign, separate
 from otsm_torch.amplifiers.plots import curves_and_spectra
@@ -94,7 +94,7 @@ class AmplifierFit:
             "delay_samples": measured.delay,
             "gain": [measured.gain.real, measured.gain.imag],
             "input_peak": self.input_peak,
-            "measured_backoff_db": decibels(self.input_peak**2 / _power(measured.x)),
+            "measured_backoff_db": decibels(self.input_peak**2 / signal_power(measured.x)),
             "scenario_backoff_db": self.backoff_db,
             **self._sender(),
             "captures": [self._taken_off(capture) for capture in self.captures],
@@ -106,8 +106,8 @@ class AmplifierFit:
             image = mixer(torch.from_numpy(x)[None], dc_factor=0.0)[0].numpy() - x
             dc = float(mixer.dc.square().sum()) * self.input_peak**2
         return {
-            "sender_image_dbc": decibels(_power(image) / _power(x)) if mixer.image.any() else None,
-            "sender_dc_dbc": decibels(dc / _power(x)) if dc else None,
+            "sender_image_dbc": decibels(signal_power(image) / signal_power(x)) if mixer.image.any() else None,
+            "sender_dc_dbc": decibels(dc / signal_power(x)) if dc else None,
         }
 
     def _taken_off(self, capture: Aligned) -> dict[str, Any]:
@@ -120,7 +120,7 @@ class AmplifierFit:
             "gain_drift_db": capture.drift_db,
             "inverted": capture.inverted,
             "analyser_image_dbc": decibels(abs(capture.image) ** 2) if capture.image else None,
-            "analyser_dc_dbc": decibels(abs(capture.dc) ** 2 / _power(capture.y)) if capture.dc else None,
+            "analyser_dc_dbc": decibels(abs(capture.dc) ** 2 / signal_power(capture.y)) if capture.dc else None,
         }
 
     def save(self, folder: str | Path) -> None:
@@ -132,11 +132,6 @@ class AmplifierFit:
         outputs, others = {"measured": y, "model": fitted}, {"input": x, "error": y - fitted}
         title = f"Spectra, NMSE {self.nmse_db:.1f} dB"
         save_figure(curves_and_spectra(x, outputs, others, title, self.model.sample_rate_hz), Path(folder, "fit"))
-
-
-def _power(samples: Array) -> float:
-    """Over the times that carry signal."""
-    return float(np.mean(abs(samples[carries_signal(samples)]) ** 2))
 
 
 def _captures(inputs: Any, outputs: Any, needed: int) -> list[Capture]:

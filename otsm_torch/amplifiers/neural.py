@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute.batched import mean_power
-from otsm_torch.amplifiers.alignment import carries_signal
+from otsm_torch.amplifiers.alignment import carries_signal, signal_power
 from otsm_torch.amplifiers.descent import LOOKING_AHEAD, SETTLING, Stretches, Watch, descend
 from otsm_torch.amplifiers.polynomial import NEAR, TAP_PRIOR, Pair, memory_polynomial
 from otsm_torch.impairments.behaviour import Behaviour, ImageAndDc, NeuralCore
@@ -26,7 +26,7 @@ def _dithered(pair: Pair, curve: np.ndarray, random: torch.Generator) -> list[Te
     gap with a guess: that it does the same at every frequency.
     """
     x = pair[0]
-    rms = np.sqrt(np.mean(abs(x[carries_signal(x)]) ** 2))
+    rms = np.sqrt(signal_power(x))
     noise = torch.randn(len(x), dtype=torch.complex128, generator=random).numpy() * rms * 10 ** (_DITHER_DB / 20)
     plus, minus = (v * np.polynomial.polynomial.polyval(abs(v), curve) for v in (x + noise, x - noise))
     changes = np.stack([noise, (plus - minus) / 2])

@@ -18,7 +18,7 @@ from otsm_torch._compute.kernels import Array
 from otsm_torch._compute.pinning import pinned
 from otsm_torch._files import save_figure
 from otsm_torch.amplifiers import neural
-from otsm_torch.amplifiers.alignment import carries_signal
+from otsm_torch.amplifiers.alignment import carries_signal, signal_power
 from otsm_torch.amplifiers.descent import (
     LEAST_SAMPLES,
     LOOKING_AHEAD,
@@ -141,7 +141,7 @@ def _aim(
 
 
 def _untrained(kind: str, amplifier: AmplifierModel, gain: float, seed: int) -> Behaviour:
-    """It starts as the gain that undoes the amplifier's for small signals, and with the opposite of its mixer."""
+    """It starts as the gain that is aimed at, and with the opposite of its mixer."""
     core = NeuralCore(**_SIZES, seed=seed) if kind == "neural" else PolynomialCore(*_POLYNOMIAL, kind == "gmp")
     mixer = copy.deepcopy(amplifier.behaviour.mixer) if amplifier.behaviour else ImageAndDc()
     core.linear.data *= gain
@@ -259,7 +259,7 @@ def fit_predistorter(
     check_number("sample_rate_hz over the fit's", spacing_of(rate, model.sample_rate_hz), 1 / 16, 4)
     if (count := int(carries_signal(x).sum())) < 2 * LEAST_SAMPLES:
         raise InputError(f"The signal has {count} samples, and training needs {2 * LEAST_SAMPLES}. Give a longer one.")
-    band, peak, rms = _band(x, rate, bandwidth_hz), model.input_peak, math.sqrt(np.mean(abs(x[carries_signal(x)]) ** 2))
+    band, peak, rms = _band(x, rate, bandwidth_hz), model.input_peak, math.sqrt(signal_power(x))
     if not 0.01 < rms / peak < 1:
         raise InputError(
             f"The signal's RMS is {rms:.3g}, and the amplifier was measured up to a peak of {peak:.3g}. "

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from otsm_torch._files import read_stamped
-from otsm_torch.amplifiers.alignment import carries_signal
+from otsm_torch.amplifiers.alignment import signal_power
 from otsm_torch.amplifiers.fit import CAPTURES_NAME, AmplifierFit
 from otsm_torch.amplifiers.polynomial import Pair
 from otsm_torch.amplifiers.quality import decibels
@@ -49,5 +49,4 @@ class StoredFit:
     def backoff_db_at(self, rms: float) -> float | None:
         if self.backoff_db is None or not self.captures:
             return None
-        x = self.captures[0][0]
-        return self.backoff_db + decibels(np.mean(abs(x[carries_signal(x)]) ** 2) / rms**2)
+        return self.backoff_db + decibels(signal_power(self.captures[0][0]) / rms**2)
