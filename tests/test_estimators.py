@@ -9,11 +9,12 @@ from torch.testing import assert_close
 
 from otsm_torch import ChannelModel, FrameFormat, Scenario
 from otsm_torch import estimators as e
+from otsm_torch._compute.walks import smooth_walk
 from otsm_torch.coding import FrameSource
 from otsm_torch.detectors.lmmse import Belief
 from otsm_torch.estimators.carrier import estimate_carrier
 from otsm_torch.estimators.rx_mixer import blind_front_end
-from otsm_torch.estimators.smoothing import smooth_taps, smooth_walk
+from otsm_torch.estimators.smoothing import smooth_taps
 from otsm_torch.estimators.tap_evidence import gather_evidence
 from otsm_torch.impairments import TimingOffset
 

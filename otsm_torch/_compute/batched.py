@@ -1,6 +1,7 @@
 """Arithmetic on batches of complex samples, and on the dataclasses that hold them."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -8,7 +9,24 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from otsm_torch._compute.fusing import fused
+
 _Record = TypeVar("_Record")
+
+
+def constant(function: Callable[..., _Record]) -> Callable[..., _Record]:
+    """Make tensors once for each value of the arguments. They are shared, so leave them unchanged."""
+
+    @functools.lru_cache(32)
+    def once(*arguments: Any) -> _Record:
+        with torch.inference_mode(False):  # They may serve training later.
+            return function(*arguments)
+
+    @functools.wraps(function)
+    def run(*arguments: Any) -> _Record:
+        return (function if torch.compiler.is_compiling() else once)(*arguments)
+
+    return run
 
 
 def map_tensors(record: _Record, change: Callable[[Tensor], Tensor]) -> _Record:
@@ -35,6 +53,27 @@ def delayed(samples: Tensor, lag: int) -> Tensor:
     return torch.nn.functional.pad(samples, (lag, -lag)) if lag else samples
 
 
+def delayed_rows(values: Any, lags: range) -> Tensor:
+    """For `[batch, lags or 1, time]`: each row, or a copy of the one, delayed by its lag. Time may have two axes."""
+    if not isinstance(values, Tensor):  # in a fused function
+        return values.delayed_rows(lags)
+    length, low, high = math.prod(values.shape[2:]), min(lags), max(lags)
+    padded = torch.nn.functional.pad(values.flatten(2), (max(high, 0), max(-low, 0)))
+    if values.shape[1] == 1:
+        rows = padded[:, 0, max(-high, 0) :].unfold(1, length, abs(lags.step))[:, : len(lags)]
+        rows = rows.flip(1) if lags.step > 0 else rows
+    else:
+        rows = padded.flatten(1)[:, max(high, 0) - lags[0] :].unfold(1, length, padded.shape[2] - lags.step)
+    return rows[:, : len(lags)].unflatten(2, values.shape[2:])
+
+
+def blend(values: Any, shapes: Any) -> Tensor:
+    """The sum over k of values `[batch, ..., k, rows, 1]` times shapes `[1, k, 1, time]`: a curve in each row."""
+    if isinstance(values, Tensor):
+        return values[..., 0].mT @ shapes[0, :, 0].to(values.dtype)
+    return sum(value * shape[0] for value, shape in zip(values.unbind(len(values.shape) - 3), shapes.unbind(1)))  # type: ignore[return-value]
+
+
 def power(values: Tensor) -> Tensor:
     """The squared magnitude, without the square root of `abs`."""
     return torch.addcmul(values.real * values.real, values.imag, values.imag)
@@ -42,7 +81,12 @@ def power(values: Tensor) -> Tensor:
 
 def real_inner(first: Tensor, second: Tensor) -> Tensor:
     """Re sum conj(first) second, for each entry of the batch."""
-    return torch.linalg.vecdot(*(torch.view_as_real(part.resolve_conj()).flatten(1) for part in (first, second)))
+    return _dot(*(torch.view_as_real(part.resolve_conj()).flatten(1) for part in (first, second)))
+
+
+@fused(1)
+def _dot(first: Tensor, second: Tensor) -> Tensor:
+    return (first * second).sum(-1)
 
 
 def mean_power(values: Tensor) -> Tensor:

@@ -41,6 +41,15 @@ def compile_seconds() -> float:
     return getattr(_this_thread, "compile_seconds", 0.0)
 
 
+@contextmanager
+def compiling() -> Iterator[None]:
+    began = time.perf_counter()
+    try:
+        yield
+    finally:
+        _this_thread.compile_seconds = compile_seconds() + time.perf_counter() - began
+
+
 def _compile(function: Callable[..., Any]) -> Any:
     try:
         compiled = numba.njit(cache=True, **_OPTIONS)(function)
@@ -49,11 +58,8 @@ def _compile(function: Callable[..., Any]) -> Any:
     for_types = compiled.compile
 
     def compile_alone(signature: Any) -> Any:
-        began = time.perf_counter()
-        with _cache_lock(compiled.stats.cache_path):
-            entry = for_types(signature)
-        _this_thread.compile_seconds = compile_seconds() + time.perf_counter() - began
-        return entry
+        with compiling(), _cache_lock(compiled.stats.cache_path):
+            return for_types(signature)
 
     compiled.compile = compile_alone
     return compiled

@@ -8,11 +8,15 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
+from otsm_torch._compute.kernels import Array, routine
+
 LANES = 16
+_BYTES = 4 * LANES
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 
 
@@ -84,6 +88,70 @@ def signed_by(_: Any, value: Any, sign: Any) -> Any:
         return builder.bitcast(builder.xor(first, builder.and_(second, words([-(2**31)] * LANES))), _VECTOR)
 
     return _lanes(_lanes, _lanes), emit
+
+
+@intrinsic
+def any_positive(_: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        flags = builder.bitcast(builder.fcmp_ordered(">", values[0], _VECTOR(None)), ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", flags, flags.type(0))
+
+    return types.boolean(_lanes), emit
+
+
+@intrinsic
+def _transpose(_: Any, source: Any, source_stride: Any, target: Any, target_stride: Any) -> Any:
+    """16 rows of 16 floats. The addresses and the strides are in bytes."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        def row(start: Any, stride: Any, index: int) -> Any:
+            return builder.inttoptr(builder.add(start, builder.mul(stride, stride.type(index))), _VECTOR.as_pointer())
+
+        rows, half = [builder.load(row(*values[:2], k), align=4) for k in range(LANES)], LANES // 2
+        weave = [k // 2 + LANES * (k % 2) for k in range(2 * LANES)]
+        orders = [ir.VectorType(ir.IntType(32), LANES)(part) for part in (weave[:LANES], weave[LANES:])]
+        for _ in range(half.bit_length()):
+            rows = [builder.shuffle_vector(a, b, order) for a, b in zip(rows, rows[half:]) for order in orders]
+        for k, each in enumerate(rows):
+            builder.store(each, row(*values[2:], k), align=4)
+
+    return types.void(*[types.intp] * 4), emit
+
+
+@routine
+def vectors(count: int) -> Array:
+    """[count, LANES] of zeros. Each row starts a cache line, as one that straddles two takes twice as long."""
+    spare = np.zeros((count + 1) * LANES, np.float32)
+    start = -np.intp(spare.ctypes.data) % _BYTES // 4
+    return spare[start : start + count * LANES].reshape(count, LANES)
+
+
+@routine
+def to_lanes(values: Array, first: int, tile: Array) -> None:
+    """tile[k, lane] = values[first + lane, k], for as many of those rows of floats as there are."""
+    count, length, stride = min(LANES, len(values) - first), values.shape[1], values.strides[0]
+    if count == LANES and length >= LANES and values.strides[1] == 4:
+        for block in range(0, length, LANES):
+            k = min(block, length - LANES)
+            _transpose(values.ctypes.data + first * stride + 4 * k, stride, tile.ctypes.data + k * _BYTES, _BYTES)
+    else:
+        for lane in range(count):
+            for k in range(length):
+                tile[k, lane] = values[first + lane, k]
+
+
+@routine
+def from_lanes(tile: Array, first: int, values: Array) -> None:
+    """The way back."""
+    count, length, stride = min(LANES, len(values) - first), values.shape[1], values.strides[0]
+    if count == LANES and length >= LANES and values.strides[1] == 4:
+        for block in range(0, length, LANES):
+            k = min(block, length - LANES)
+            _transpose(tile.ctypes.data + k * _BYTES, _BYTES, values.ctypes.data + first * stride + 4 * k, stride)
+    else:
+        for lane in range(count):
+            for k in range(length):
+                values[first + lane, k] = tile[k, lane]
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:

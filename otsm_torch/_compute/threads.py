@@ -6,7 +6,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from typing import Any
 
@@ -44,11 +44,28 @@ def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), "otsm_torch")
 
 
-def share_out(work: Callable[[int, int], None], count: int) -> None:
-    """Call `work(first, last)` on parts of `range(count)` at once. It should release the GIL."""
+def _on_threads(task: Any, argument: Any, threads: int) -> None:
+    """Call a C function on so many threads at once, this one among them."""
     if not hasattr(_this_thread, "mark"):
         _this_thread.mark = _ThreadMark()
-    openmp, threads = _openmp(), min(torch.get_num_threads(), count)
+    if (openmp := _openmp()) is not None and threads > 1:
+        openmp(task, argument, torch.get_num_threads(), 0)
+        return
+    helpers = [_pool().submit(task, argument) for _ in range(threads - 1)]
+    try:
+        task(argument)
+    finally:
+        wait(helpers)
+
+
+def run_everywhere(address: int, argument: Any, count: int) -> None:
+    """Run machine code that takes its own share of `count` items, on as many threads as can have one."""
+    _on_threads(_Task(address), argument, min(torch.get_num_threads(), count))
+
+
+def share_out(work: Callable[[int, int], None], count: int) -> None:
+    """Call `work(first, last)` on parts of `range(count)` at once. It should release the GIL."""
+    threads = min(torch.get_num_threads(), count)
     parts = iter([(count * k // threads, count * (k + 1) // threads) for k in range(threads)])  # Each is taken once.
     failures: list[BaseException] = []
 
@@ -59,12 +76,7 @@ def share_out(work: Callable[[int, int], None], count: int) -> None:
         except BaseException as error:  # ctypes would drop it, Ctrl-C included.
             failures.append(error)
 
-    helpers = [_pool().submit(take_parts) for _ in range(threads - 1) if openmp is None]
-    if threads > 1 and openmp is not None:
-        openmp(_Task(take_parts), None, torch.get_num_threads(), 0)
-    take_parts()
-    for helper in helpers:
-        helper.result()
+    _on_threads(_Task(take_parts) if threads > 1 else take_parts, None, threads)
     if failures:
         raise failures[0]
 

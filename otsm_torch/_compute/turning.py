@@ -1,4 +1,4 @@
-"""Turning samples by a phase, in one pass over them: two kernels and their torch twins."""
+"""Turning samples by a phase, in one pass over them."""
 
 import cmath
 import math
@@ -9,19 +9,17 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute.batched import phasor
+from otsm_torch._compute.fusing import fused
 from otsm_torch._compute.kernels import Array, kernel, routine, use_kernel
 
 _F = np.float32
 _TABLE = 128  # samples whose turns are tabulated once, and then turned on as a whole
 
 
+@fused(1)
 def turned(samples: Tensor, angle_rad: Tensor, sign: int = 1) -> Tensor:
     """samples exp(j sign angle), for `[batch, time]`."""
-    if samples.ndim == 2 and samples.shape == angle_rad.shape and use_kernel(samples, angle_rad):
-        out = torch.empty(samples.shape, dtype=samples.dtype)
-        _turn(len(out), samples.contiguous(), angle_rad.contiguous(), _F(sign), out)
-        return out
-    return samples * phasor(sign * angle_rad)
+    return samples * phasor(angle_rad if sign == 1 else -angle_rad)
 
 
 def ramped(
@@ -50,20 +48,6 @@ def cosine_sine(angle: Any) -> tuple[Any, Any]:
     sine = x + x * y * (_F(-1 / 6) + y * (_F(1 / 120) + y * (_F(-1 / 5040) + y * (_F(1 / 362880) - y * _F(2.5e-8)))))
     cosine = _F(1) + y * (_F(-1 / 2) + y * (_F(1 / 24) + y * (_F(-1 / 720) + y * (_F(1 / 40320) - y * _F(2.7e-7)))))
     return cosine * cosine - sine * sine, _F(2) * sine * cosine
-
-
-@routine
-def _turn_frame(samples: Array, angle: Array, sign: float, out: Array) -> None:
-    for q in range(len(angle)):
-        real, imag = cosine_sine(sign * angle[q])
-        out[2 * q] = samples[2 * q] * real - samples[2 * q + 1] * imag
-        out[2 * q + 1] = samples[2 * q] * imag + samples[2 * q + 1] * real
-
-
-@kernel
-def _turn(first: int, last: int, samples: Array, angle: Array, sign: float, out: Array) -> None:
-    for frame in range(first, last):
-        _turn_frame(samples[frame].view(_F), angle[frame], sign, out[frame].view(_F))
 
 
 @routine

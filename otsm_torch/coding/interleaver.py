@@ -4,8 +4,26 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from otsm_torch._compute.kernels import Array, kernel, use_kernel
 from otsm_torch._compute.pinning import pinned
 from otsm_torch._compute.randomness import FrameRandom
+
+
+@kernel
+def _gather(first: int, last: int, values: Array, order: Array, out: Array) -> None:
+    for row in range(first, last):
+        source, target = values[row], out[row]
+        for k in range(len(order)):
+            target[k] = source[np.uint64(order[k])]
+
+
+def _permuted(values: Tensor, order: Tensor) -> Tensor:
+    is_bits = values.dtype == torch.uint8 and values.is_cpu and use_kernel()
+    if values.shape[1:] == order.shape and order.is_cpu and len(values) and (is_bits or use_kernel(values)):
+        out = torch.empty(values.shape, dtype=values.dtype)
+        _gather(len(out), values.contiguous(), order, out)
+        return out
+    return values.gather(-1, order.to(values.device).expand(values.shape))
 
 
 @pinned
@@ -28,8 +46,8 @@ class Interleaver(nn.Module):
         self.register_buffer("inverse", order.argsort(), persistent=False)
 
     def forward(self, values: Tensor) -> Tensor:
-        return values.gather(-1, self.order.to(values.device).expand(values.shape))
+        return _permuted(values, self.order)
 
     def undo(self, values: Tensor) -> Tensor:
         """The inverse permutation."""
-        return values.gather(-1, self.inverse.to(values.device).expand(values.shape))
+        return _permuted(values, self.inverse)

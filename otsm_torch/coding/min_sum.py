@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute.kernels import Array, kernel, routine, use_kernel
-from otsm_torch._compute.lanes import LANES, if_less, load, signed_by, spread, store
+from otsm_torch._compute.lanes import LANES, any_positive, if_less, load, signed_by, spread, store, vectors
 
 SCALE = 0.8125  # Min-sum overstates a check's certainty.
 _CEILING = 1e30
@@ -115,13 +115,15 @@ def _check_parity(bits: Array, degrees: Array, beliefs: Array, verdict: Array) -
         for edge in range(first, last):
             sign = signed_by(sign, load(beliefs, bits[edge]))
         worst, first = if_less(sign, worst, sign, worst), last
+        if not any_positive(worst):
+            break
     store(verdict, 0, worst)
 
 
 @routine
 def _decode_part(llrs: Array, bits: Array, degrees: Array, rounds: int, posterior: Array, passed: Array) -> None:
     """Each lane holds a codeword, and takes the next one as soon as its own is done."""
-    beliefs, messages = np.ones((llrs.shape[1], LANES), np.float32), np.zeros((len(bits), LANES), np.float32)
+    beliefs, messages = vectors(llrs.shape[1]), vectors(len(bits))
     keep, verdict = np.empty(LANES, np.float32), np.empty(LANES, np.float32)
     word, age = np.full(LANES, -1), np.zeros(LANES, np.int64)
     waiting = finished = 0

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from otsm_torch._compute.batched import delayed, power, real_inner
 from otsm_torch._compute.kernels import use_kernel
 from otsm_torch._compute.lanes import LANES
+from otsm_torch._compute.pairs import as_floats
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.detectors import banded_kernels
 from otsm_torch.errors import InputError
@@ -104,8 +105,9 @@ class NormalEquations:
         if self._compiled:
             self._gram = torch.empty(batch, -(-blocks // LANES), rows, lags, 2, LANES, dtype=torch.float32)
             self.matched = torch.empty(batch, blocks, rows, dtype=taps.dtype)
-            banded_kernels.build(batch, taps, samples, self._gram, self.matched)
-            self.energy = self._untiled(self._gram[:, :, :, 0, 0])
+            self.energy = torch.empty(batch, blocks, rows, dtype=torch.float32)
+            given, self._width = map(as_floats, (taps, samples)), banded_kernels.width(lags)
+            banded_kernels.build(batch, self._width, *given, self._gram, as_floats(self.matched), self.energy)
         else:
             bands = [(delayed(taps[:, : lags - k], -k).conj() * taps[:, k:]).sum(1) for k in range(lags)]
             self._gram = torch.stack(bands, 1)
@@ -124,19 +126,13 @@ class NormalEquations:
             entries = part[..., lag, column]
             yield torch.where(below < 0, entries.conj(), entries)
 
-    def _untiled(self, values: Tensor) -> Tensor:
-        """The kernels' [batch, tile, D, lane] as [batch, N, D]."""
-        return values.transpose(1, 2).flatten(2)[..., : self.matched.shape[1]].mT
-
     def solve(self, right: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
         """(A + ridge I)^-1 `right`, and the diagonal of that inverse, both [batch, N, D]."""
         if self._compiled:
-            solution, diagonal = (
-                torch.empty_like(self.matched),
-                torch.empty(*self._gram.shape[:3], LANES, dtype=torch.float32),
-            )
-            banded_kernels.solve(len(right), self._gram, ridge.contiguous(), right.contiguous(), solution, diagonal)
-            return solution, self._untiled(diagonal)
+            solution, diagonal, right = torch.empty_like(self.matched), torch.empty_like(self.energy), as_floats(right)
+            given = self._gram, ridge.contiguous(), right.contiguous()
+            banded_kernels.solve(len(right), self._width, *given, as_floats(solution), diagonal)
+            return solution, diagonal
         unit, solved, done = torch.eye(right.shape[-1], dtype=right.dtype, device=right.device), [], 0
         for matrix in self._dense(slice(None)):
             own, done = slice(done, done + len(matrix)), done + len(matrix)
@@ -151,7 +147,8 @@ class NormalEquations:
         """One Gauss-Seidel sweep for the listed frames, and |r - G start|^2 - |r|^2 for each."""
         if self._compiled:
             out, cost = torch.empty(start.shape, dtype=start.dtype), torch.empty(len(start), dtype=torch.float32)
-            banded_kernels.sweep(len(frames), self._gram, self.matched, frames, start.contiguous(), out, cost)
+            matched, start = as_floats(self.matched), as_floats(start).contiguous()
+            banded_kernels.sweep(len(frames), self._gram, matched, frames, start, as_floats(out), cost)
             return out, cost
         swept, costs, done = [], [], 0
         for matrix in self._dense(frames):

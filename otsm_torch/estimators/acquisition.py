@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import phasor
+from otsm_torch._compute.batched import delayed, delayed_rows
+from otsm_torch._compute.fusing import fused
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.estimators.carrier import estimate_carrier, quiet_bins
 from otsm_torch.estimators.cells import Cells
@@ -20,6 +21,19 @@ from otsm_torch.impairments.timing_offset import lagrange_taps
 _LEAST_ROTATION_VARIANCE, _ROTATION_PER_COMPRESSION = 0.03**2, 0.5
 
 
+@fused(1)
+def _autocorrelation(samples: Tensor, mask: Tensor, lags: int) -> Tensor:
+    kept = (samples * mask)[:, None]
+    return (kept * delayed_rows(kept.conj(), range(lags))).sum(-1)
+
+
+def _covariance(rows: Tensor) -> Tensor:
+    """Of `[batch, observations, n]`. Real products of this size are several times faster than complex ones."""
+    planes = torch.view_as_real(rows).flatten(2)
+    products = torch.view_as_complex((planes.mT @ planes).unflatten(2, (-1, 2))).conj() / rows.shape[1]
+    return torch.add(products[:, ::2], products[:, 1::2], alpha=1j)
+
+
 @pinned
 class Acquisition(nn.Module):
     """Blind and pilot-based statistics of a frame, and the classical first guess that follows from them.
@@ -34,11 +48,15 @@ class Acquisition(nn.Module):
         0.3
     """
 
+    _pairs: Tensor  # of data samples at each lag
+
     def __init__(self, cells: Cells) -> None:
         super().__init__()
         self.cells = cells
         self.echoes = slice(ROWS_BEFORE, ROWS_BEFORE + cells.frame.max_delay + 1)
-        self.timing = TimingSearch(cells)
+        self.timing, mask = TimingSearch(cells), cells.data_only.flatten()
+        pairs = torch.stack([mask @ delayed(mask, lag) for lag in range(cells.lags + 2)])
+        self.register_buffer("_pairs", pairs.clamp_min(1), persistent=False)
 
     @torch.no_grad()
     def forward(self, samples: Tensor) -> Statistics:
@@ -47,29 +65,21 @@ class Acquisition(nn.Module):
         front_end = blind_front_end(samples, cells.to_samples(cells.data_only))
         signal = cells.from_samples(front_end.unmix(samples))
         carrier, spectrum = estimate_carrier(cells, signal)
-        signal = signal * phasor(-carrier[:, None, None] * cells.time)
+        signal = cells.turned(signal, -carrier)
         tone = cells.data_mean(signal)
-        signal = (signal - tone[..., None]) * cells.valid
+        signal = cells.centred(signal, tone)
         window = cells.pilot_window(signal, ROWS_BEFORE, ROWS_AFTER)[:, 1:]
         bins = window.shape[1]
-        by_doppler = torch.fft.fft(window * taper(bins, window)[:, None], dim=1)
-        quiet = by_doppler[:, quiet_bins(bins, window)]
-        whole, rest = window.mT @ window.conj() / bins, quiet.mT @ quiet.conj() / quiet.shape[1]
-        data = (signal * cells.data_only).flatten(1)
-        mask, length = cells.data_only.flatten(), data.shape[1]
-        lagged = [
-            torch.linalg.vecdot(data[:, : length - k], data[:, k:]) / (mask[: length - k] @ mask[k:]).clamp_min(1)
-            for k in range(cells.lags + 2)
-        ]
-        tones = [torch.linalg.vecdot(tone[:, : cells.count - k], tone[:, k:]) / cells.count for k in range(4)]
+        by_doppler = torch.fft.fft(window * taper(bins, window.device)[:, None], dim=1)
+        whole, rest = _covariance(window), _covariance(by_doppler[:, quiet_bins(bins, window.device)])
         return Statistics(
             front_end,
             carrier,
             (whole - rest) / cells.frame.pilot_amplitude**2,
             rest,
-            torch.stack(lagged, 1),
+            _autocorrelation(signal.flatten(1), cells.data_only.flatten(), cells.lags + 2) / self._pairs,
             torch.fft.fftshift(spectrum, 1),
-            torch.stack(tones, 1),
+            _autocorrelation(tone, torch.ones_like(tone.real[0]), 4) / cells.count,
             self.timing(whole),
         )
 

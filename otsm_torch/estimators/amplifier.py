@@ -3,11 +3,13 @@
 from dataclasses import replace
 
 import torch
+from torch import Tensor, nn
 
-from otsm_torch._compute.batched import delayed, limited, power
+from otsm_torch._compute.batched import constant, delayed_rows, limited, power
+from otsm_torch._compute.fusing import fused
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.estimators.estimator import Estimator
-from otsm_torch.estimators.fit import Fit
+from otsm_torch.estimators.fit import AMPLIFIER_LAGS, KNOTS, Fit
 from otsm_torch.estimators.policy import Controls
 from otsm_torch.estimators.residual import Residual
 
@@ -17,6 +19,21 @@ _CUBIC_PRIOR, _BEND_PRIOR, _LATER_CUBIC_PRIOR = 0.05, 0.15, 0.02
 # correlation is not the frame's. Without this, steps along its weakest direction overshoot.
 _DAMPING = 0.3
 _MAX_CUBIC = 0.25  # Past this a cubic folds over within the range of the data.
+
+
+@constant
+def _priors(device: torch.device) -> tuple[Tensor, Tensor]:
+    """The damping as a matrix, and each weight's prior precision."""
+    prior = torch.full((AMPLIFIER_LAGS, 1 + len(KNOTS)), _BEND_PRIOR, dtype=torch.float32, device="cpu")
+    prior[:, 0], prior[0, 0] = _LATER_CUBIC_PRIOR, _CUBIC_PRIOR
+    return _DAMPING * torch.eye(AMPLIFIER_LAGS, dtype=torch.float32, device=device), (prior.flatten() ** -2).to(device)
+
+
+@fused(1)
+def _products(matched: Tensor, drive: Tensor, lags: int) -> Tensor:
+    """m[q + i] conj(u[q]) for each lag i: the real parts, and then the imaginary parts."""
+    products = delayed_rows(matched[:, None], range(0, -lags, -1)) * drive.conj()[:, None]
+    return torch.cat([products.real, products.imag], 1)
 
 
 @pinned
@@ -32,27 +49,20 @@ class AmplifierEstimator(Estimator):
         cells, (_, lags, count) = self.model.cells, fit.bends.shape
         with torch.no_grad():
             drive = self.model.drive(fit, residual.data) * cells.is_data
-            shapes = self.model.shapes(drive, residual.data_variance).flatten(2)
+            shapes = self.model.shapes(drive, residual.data_variance)[0].flatten(2)
             weights = (power(drive) * residual.sample_information[..., None]).flatten(1)[:, None]
-            # The cubic is only orthogonal to u on average. What it keeps of a gain, the taps would correct as well.
-            shapes = shapes - (shapes * weights).sum(2, keepdim=True) / weights.sum(2, keepdim=True).clamp_min(1e-12)
+            # Whatever the regressors keep of a gain, the taps would correct as well.
+            shapes = shapes - (shapes @ weights.mT) / weights.sum(2, keepdim=True).clamp_min(1e-12)
             gram = (shapes * weights) @ shapes.mT
-            taps = cells.centres(fit.nodes)
-            copies = torch.stack(
-                [torch.nn.functional.pad(taps, (0, 0, lag, lags - lag)).flatten(1) for lag in range(lags)], 1
-            )
-            channel = copies.conj() @ copies.mT / power(taps).sum((1, 2), keepdim=True).clamp_min(1e-12)
-            channel = channel + _DAMPING * torch.eye(lags).to(channel)
-            prior = gram.new_full((lags, count), _BEND_PRIOR)
-            prior[:, 0], prior[0, 0] = _LATER_CUBIC_PRIOR, _CUBIC_PRIOR
-            precision = prior.flatten() ** -2
-            information = (channel[:, :, None, :, None] * gram[:, None, :, None]).flatten(3).flatten(
-                1, 2
-            ) + precision.diag()
-        products = torch.stack(
-            [delayed(residual.matched.flatten(1), -lag) * drive.flatten(1).conj() for lag in range(lags)], 1
-        )
-        score = torch.view_as_complex((shapes[:, None] @ torch.view_as_real(products)).contiguous()).flatten(1)
+            taps = nn.functional.pad(cells.centres(fit.nodes), (0, 0, 0, lags)).flatten(1)
+            copies = delayed_rows(taps[:, None], range(0, lags * cells.count, cells.count))
+            channel = copies.conj() @ copies.mT
+            damping, precision = _priors(taps.device)
+            channel = channel / channel[:, :1, :1].real.clamp_min(1e-12) + damping
+            information = (channel[:, :, None, :, None] * gram[:, None, :, None]).flatten(3).flatten(1, 2)
+            information.diagonal(dim1=1, dim2=2).add_(precision)
+        products = _products(residual.matched.flatten(1), drive.flatten(1), lags)
+        score = torch.complex(*(products @ shapes.mT).flatten(1).chunk(2, 1))
         first = torch.nn.functional.pad((fit.cubic - fit.start.cubic)[:, None], (0, lags * count - 1))
         step = torch.linalg.solve_ex(information, score - precision * (fit.bends.flatten(1) + first)).result
         step = step * controls.cubic_step[:, None].clamp_max(1)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import power
+from otsm_torch._compute.batched import constant, power
 from otsm_torch.estimators.cells import Cells
 from otsm_torch.estimators.fit import Fit
 from otsm_torch.estimators.smoothing import taper
@@ -12,9 +12,19 @@ _QUIET_SHARE = 0.4  # of the Doppler bins, taken to hold no path. More measures 
 _TIE_BREAK = 0.02  # a mild preference for the band's middle, where several bins leave the quiet ones empty
 
 
-def quiet_bins(bins: int, like: Tensor) -> Tensor:
-    """Which Doppler bins lie furthest from the band, once its middle is at bin 0."""
-    return torch.fft.fftfreq(bins, device=like.device, dtype=torch.float32).abs() > 0.5 - _QUIET_SHARE / 2
+@constant
+def quiet_bins(bins: int, device: torch.device) -> Tensor:
+    """The Doppler bins that lie furthest from the band, once its middle is at bin 0."""
+    frequency = torch.fft.fftfreq(bins, device="cpu", dtype=torch.float32)
+    return (frequency.abs() > 0.5 - _QUIET_SHARE / 2).nonzero()[:, 0].to(device)
+
+
+@constant
+def _penalties(bins: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    """Each bin's frequency; for each middle, the bins from there on; and the cost of power in each bin."""
+    frequency, index = torch.fft.fftfreq(bins, device=device, dtype=torch.float32), torch.arange(bins, device=device)
+    penalty = (frequency.abs() - (0.5 - _QUIET_SHARE / 2)).clamp_min(0) + _TIE_BREAK * frequency**2
+    return frequency, (index + index[:, None]) % bins, penalty[index[:, None] - index]
 
 
 def estimate_carrier(cells: Cells, signal: Tensor) -> tuple[Tensor, Tensor]:
@@ -29,12 +39,10 @@ def estimate_carrier(cells: Cells, signal: Tensor) -> tuple[Tensor, Tensor]:
     """
     echoes = cells.pilot_window(signal)[:, 1:]
     bins = echoes.shape[1]
-    spectrum = power(torch.fft.fft(echoes * taper(bins, echoes)[:, None], dim=1)).mean(2)
-    frequency = torch.fft.fftfreq(bins, device=signal.device, dtype=torch.float32)
-    penalty = (frequency.abs() - (0.5 - _QUIET_SHARE / 2)).clamp_min(0) + _TIE_BREAK * frequency**2
-    middle = torch.fft.irfft(torch.fft.rfft(spectrum) * torch.fft.rfft(penalty), bins).argmin(1)
-    centred = spectrum.gather(1, (torch.arange(bins, device=signal.device) + middle[:, None]) % bins)
-    return frequency[middle] * (2 * torch.pi / cells.size), centred
+    spectrum = power(torch.fft.fft(echoes.mT * taper(bins, signal.device))).mean(1)
+    frequency, centred, penalty = _penalties(bins, signal.device)
+    middle = (spectrum @ penalty.to(spectrum.dtype)).argmin(1)
+    return frequency[middle] * (2 * torch.pi / cells.size), spectrum.gather(1, centred[middle])
 
 
 @torch.no_grad()

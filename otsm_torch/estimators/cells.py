@@ -6,13 +6,50 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import power
+from otsm_torch._compute.batched import blend, constant, phasor, power
+from otsm_torch._compute.fusing import fused
 from otsm_torch.errors import InputError
 from otsm_torch.settings import FrameFormat
 
 PILOT_FILTER_TAPS = 3  # The amplifier's memory smears the pilot, which drives it hardest, over this many samples.
 SKIRT_LAGS = (-2, -1, 3, 4)  # and leaves a little on these
 NODES = 4  # Within a cell a tap is a cubic through this many Chebyshev nodes.
+
+
+Curve = tuple[Tensor, Tensor]  # a signal in cell time, as the two arguments of `blend`
+sampled = fused(2)(blend)
+
+
+@constant
+def _tents(points: int, size: int, device: torch.device) -> Tensor:
+    """The weight in each sample of a cell's own points, and of the one before and the one after them."""
+    place = (torch.arange(size, device=device, dtype=torch.float32) + 0.5) * (points / size) + 0.5
+    return (1 - (place - torch.arange(points + 2, device=device)[:, None]).abs()).clamp_min(0)[None, :, None]
+
+
+@fused(2)
+def _turned(signal: Tensor, rate: Tensor, time: Tensor) -> Tensor:
+    return signal * phasor(rate * time)
+
+
+@fused(2)
+def _centred(signal: Tensor, offset: Tensor, valid: Tensor) -> Tensor:
+    return (signal - offset) * valid
+
+
+@fused(2)
+def _mean(values: Tensor, share: Tensor) -> Tensor:
+    return (values * share).sum(-1)
+
+
+@fused(2)
+def _mean_power(values: Tensor, share: Tensor) -> Tensor:
+    return (power(values) * share).sum(-1)
+
+
+@fused(1)
+def _weighed(nodes: Tensor, weights: Tensor) -> Tensor:
+    return (nodes * weights).sum(2)
 
 
 class Cells(nn.Module):
@@ -25,6 +62,8 @@ class Cells(nn.Module):
     sending: Tensor  # [N + 1, M]: the same for the transmitter
     is_data: Tensor  # [N + 1, M]: a data sample is sent here
     data_only: Tensor  # [N + 1, M]: data arrive here, and no echo of the pilot
+    data_share: Tensor  # [N + 1, M]: the same, over its sum in each cell
+    reach: Tensor  # [lags, M]: where each tap brings data to
     time: Tensor  # [N + 1, M]: samples from the middle of the frame
     node_times: Tensor  # [NODES]: in cells from the pilot
     node_weights: Tensor  # [NODES, M]
@@ -70,12 +109,14 @@ class Cells(nn.Module):
             "sending": self._pad(torch.ones(frame.samples), self.origin - frame.prefix_samples),
             "is_data": is_data,
             "data_only": data_only.view_as(is_data),
+            "data_share": data_only.view_as(is_data) / data_only.view_as(is_data).sum(1, keepdim=True).clamp_min(1),
+            "reach": torch.stack([is_data[1].roll(lag) for lag in range(self.lags)]),
             "time": (torch.arange(len(flat), dtype=torch.float32) - len(flat) / 2).view_as(is_data),
             "node_times": torch.tensor(nodes),
             "node_weights": torch.tensor((np.vander(rows, NODES) @ np.linalg.inv(np.vander(nodes))).T),
         }
         for name, value in buffers.items():
-            self.register_buffer(name, value.float(), persistent=False)
+            self.register_buffer(name, value.float().contiguous(), persistent=False)
 
     @staticmethod
     def holds(frame: FrameFormat, spill: int) -> bool:
@@ -103,34 +144,46 @@ class Cells(nn.Module):
 
     def data_mean(self, values: Tensor) -> Tensor:
         """The mean of each cell over the rows that hold only data, [batch, N + 1]."""
-        return (values * self.data_only).sum(-1) / self.data_only.sum(-1).clamp_min(1)
+        return _mean(values, self.data_share)
+
+    def centred(self, signal: Tensor, offset: Tensor) -> Tensor:
+        """Less an offset in each cell, [batch, N + 1]."""
+        return _centred(signal, offset[..., None], self.valid)
 
     def data_power(self, values: Tensor) -> Tensor:
         """The mean power over those rows, without the two cells at the frame's ends, [batch]."""
-        return self.data_mean(power(values))[:, 1:-1].mean(1)
-
-    def data_reach(self, tap_power: Tensor) -> Tensor:
-        """The power that unit data bring to each sample, for tap powers [batch, lags, N + 1 or 1]."""
-        return tap_power.mT @ torch.stack([self.is_data[1].roll(lag) for lag in range(self.lags)])
+        return _mean_power(values, self.data_share)[:, 1:-1].mean(1)
 
     def pilot_window(self, signal: Tensor, before: int = 0, after: int = 0) -> Tensor:
         """[batch, N + 1, rows]: from `before` rows before each pilot to `after` rows past its last echo."""
         rows = before + self.frame.max_delay + 1 + after
+        if before <= self.pilot <= self.size + before - rows:
+            return signal[..., self.pilot - before :][..., :rows]
         flat = nn.functional.pad(signal.flatten(1), (before, rows))
         return flat[:, self.pilot :].unfold(1, rows, self.size)[:, : self.count]
 
+    def turned(self, signal: Tensor, rate_rad: Tensor) -> Tensor:
+        """Times a carrier of so many radians a sample, [batch]."""
+        return _turned(signal, rate_rad[:, None, None], self.time)
+
+    def cubics(self, nodes: Tensor) -> Curve:
+        """Through [batch, ..., N + 1, NODES]."""
+        return nodes.mT[..., None], self.node_weights[None, :, None]
+
+    def lines(self, track: Tensor) -> Curve:
+        """Through a track [batch, points] that is evenly spread over the cells."""
+        points = track.shape[1] // self.count
+        padded = torch.cat([track[:, :1], track, track[:, -1:]], 1)
+        return padded.unfold(1, points + 2, points).mT[..., None], _tents(points, self.size, track.device)
+
     def from_nodes(self, nodes: Tensor) -> Tensor:
-        """[..., N + 1, NODES] to every sample."""
-        return nodes @ self.node_weights.to(nodes.dtype)
+        """[batch, ..., N + 1, NODES] to every sample."""
+        return sampled(*self.cubics(nodes))
 
     def centres(self, nodes: Tensor) -> Tensor:
-        """[..., N + 1, NODES] to the value at each pilot."""
-        return nodes @ self.node_weights[:, self.pilot].to(nodes.dtype)
+        """[batch, lags, N + 1, NODES] to the value at each pilot."""
+        return _weighed(nodes.mT, self.node_weights[None, None, :, self.pilot, None])
 
     def ramp(self, track: Tensor) -> Tensor:
         """Linear interpolation, to every sample, of a track [batch, points] that is evenly spread over the frame."""
-        step = self.count * self.size // track.shape[1]
-        padded = torch.cat([track[:, :1], track, track[:, -1:]], 1).unfold(1, 3, 1)
-        place = (torch.arange(step, device=track.device, dtype=torch.float32) + 0.5) / step - 0.5
-        weights = torch.stack([(-place).clamp_min(0), 1 - place.abs(), place.clamp_min(0)])
-        return (padded @ weights.to(track.dtype)).view(-1, self.count, self.size)
+        return sampled(*self.lines(track))

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from otsm_torch._compute.walks import smooth_walk
 from otsm_torch.estimators.cells import Cells
 from otsm_torch.estimators.fit import Fit
-from otsm_torch.estimators.smoothing import smooth_walk
 
 _LEAST_TX_PHASE_VARIANCE = 5e-5  # rad^2 a sample: lets a track follow errors of the taps when the oscillator is clean
 _POWER_MARGIN = 0.1  # standard errors added to the measured power. More finds a weak term sooner, and adds noise.

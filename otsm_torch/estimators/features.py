@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import power
+from otsm_torch._compute.batched import mean_power
 from otsm_torch.estimators.fit import Fit
 from otsm_torch.estimators.phase_noise import PhaseNoiseLevel
 from otsm_torch.estimators.residual import Residual
@@ -37,17 +37,17 @@ def fit_features(fit: Fit, residual: Residual, phase_noise: PhaseNoiseLevel) -> 
         variance,
         residual.error_power,
         residual.interference,
-        power(residual.error[..., cells.pilot : cells.pilot + cells.lags - 1]).mean((1, 2)),
+        mean_power(residual.error[..., cells.pilot : cells.pilot + cells.lags - 1]),
         100 * fit.phase_variance,
-        power(fit.tx_dc).mean(1),
-        power(fit.tx_image).mean(1),
+        mean_power(fit.tx_dc),
+        mean_power(fit.tx_image),
         fit.phase_rad.diff().square().mean(1),
     )
     parts = (
-        torch.stack([*plain, *map(_log, powers)], 1),
+        torch.stack(plain, 1),
+        _log(torch.stack(powers, 1)),
         torch.asinh(phase_noise.band_variances / 3e-4) / 2,
-        _log(phase_noise.band_floors[:, 1:]),
-        _log(1 / phase_noise.information),
+        _log(torch.cat([phase_noise.band_floors[:, 1:], 1 / phase_noise.information], 1)),
     )
     return torch.cat(parts, 1).clamp(-_RANGE, _RANGE)
 
@@ -56,5 +56,5 @@ def fit_features(fit: Fit, residual: Residual, phase_noise: PhaseNoiseLevel) -> 
 def noise_features(fit: Fit, residual: Residual, noise_variance: Tensor) -> Tensor:
     """[batch, FIT_FEATURES + 4]: those of the latest update, and what it left."""
     excess = (residual.error_power - residual.data_variance * residual.gain) / noise_variance / 3
-    after = torch.stack([_log(noise_variance), _log(residual.error_power), _log(residual.gain), excess], 1)
-    return torch.cat([fit.features, after.clamp(-_RANGE, _RANGE)], 1)
+    powers = _log(torch.stack([noise_variance, residual.error_power, residual.gain], 1))
+    return torch.cat([fit.features, powers, excess[:, None]], 1).clamp(-_RANGE, _RANGE)

@@ -6,10 +6,17 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute.batched import power
+from otsm_torch._compute.fusing import fused
 
 FIT_FEATURES = 28
 AMPLIFIER_LAGS = 3
 KNOTS = (0.8, 1.4, 2.0, 2.6, 3.2, 3.8)  # amplitudes, over the data's RMS, at which the amplifier's gain may bend
+
+
+@fused(1)
+def _unmixed(samples: Tensor, dc: Tensor, image: Tensor, gain: Tensor) -> Tensor:
+    centred = samples - dc
+    return (centred - image * centred.conj()) * gain
 
 
 def _nothing() -> Tensor:
@@ -34,9 +41,8 @@ class FrontEnd:
 
     def unmix(self, samples: Tensor) -> Tensor:
         """Samples `[batch, time]` without the DC, the image and the scale."""
-        centred = samples - self.dc[:, None]
         gain = 1 / (self.scale * (1 - power(self.image)))
-        return (centred - self.image[:, None] * centred.conj()) * gain[:, None].to(samples.dtype)
+        return _unmixed(samples, self.dc[:, None], self.image[:, None], gain[:, None])
 
 
 @dataclass(frozen=True)

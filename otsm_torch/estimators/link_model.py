@@ -6,15 +6,15 @@ from typing import Protocol
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import delayed, phasor, power
+from otsm_torch._compute.batched import blend, constant, delayed_rows, phasor, power
+from otsm_torch._compute.fusing import fused
 from otsm_torch._compute.pinning import pinned
 from otsm_torch._compute.randomness import FrameRandom
 from otsm_torch.detectors.lmmse import Belief
-from otsm_torch.estimators.cells import NODES, SKIRT_LAGS, Cells
+from otsm_torch.estimators.cells import NODES, PILOT_FILTER_TAPS, SKIRT_LAGS, Cells
 from otsm_torch.estimators.fit import AMPLIFIER_LAGS, FIT_FEATURES, KNOTS, Fit, FrontEnd, Start
-from otsm_torch.estimators.residual import Residual
+from otsm_torch.estimators.residual import Residual, unexplained
 from otsm_torch.impairments.timing_offset import TimingOffset
-from otsm_torch.link.channel import apply_taps
 from otsm_torch.settings import FrameFormat
 
 _PROBE = 1024  # samples of Gaussian data, which measure a distortion to 10 %
@@ -23,6 +23,75 @@ _INVERSE_RIDGE = 1e-4  # Larger leaves more of the timing offset in; smaller rai
 _DEFAULT_PHASE_VARIANCE = 6e-4  # rad^2 a sample, about 2 deg^2: assumed until the data give an estimate
 # The measured interference is held between this share of the decoder's variance and this much over it.
 _LEAST_INTERFERENCE, _EXCESS_INTERFERENCE = 0.3, 0.1
+
+
+@constant
+def _knots(device: torch.device) -> Tensor:
+    return torch.tensor(KNOTS, dtype=torch.float32, device=device)[None, :, None, None]
+
+
+@constant
+def _pilot_places(size: int, device: torch.device) -> Tensor:
+    """A row for each tap of the pilot's filter and then of its skirt, with a 1 where that lies in a cell."""
+    rows = [(size // 2 + lag) % size for lag in (*range(PILOT_FILTER_TAPS), *SKIRT_LAGS)]
+    return torch.eye(size, dtype=torch.complex64, device="cpu")[rows].to(device)
+
+
+@fused(2)
+def _mixed(data: Tensor, image: Tensor, *dc: Tensor) -> Tensor:
+    return torch.addcmul(data + blend(*dc), image, data.conj())
+
+
+@fused(1)
+def _driven_pilots(image: Tensor, dc: Tensor, gain: Tensor, amplitude: float) -> Tensor:
+    drive = 1 + image + dc / amplitude
+    # The slope of a soft limiter is the fourth power of its gain: a compressed pilot keeps its size.
+    slope = power(gain).square().clamp_max(1)
+    return amplitude * drive * power(drive).clamp_min(1e-4) ** ((slope - 1) / 2)
+
+
+@fused(2)
+def _cubic(drive: Tensor, cubic: Tensor, variance: Tensor, is_data: Tensor) -> Tensor:
+    return torch.addcmul(drive, cubic, drive * (power(drive) + (2 * variance * is_data - 2)))
+
+
+@fused(2)
+def _shapes(drive: Tensor, variance: Tensor, is_data: Tensor, knots: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    level, spread = power(drive), variance * is_data
+    steps = (((level + spread / 2 + 1e-6).sqrt()[:, None] - knots) / _KNOT_WIDTH).sigmoid()
+    energy = level * is_data
+    return torch.cat([(level + 2 * spread - 2)[:, None], steps], 1), (steps * energy[:, None]).sum(-1), energy.sum(-1)
+
+
+@fused(1)
+def _bent(sent: Tensor, drive: Tensor, real_gain: Tensor, imag_gain: Tensor) -> Tensor:
+    return sent + delayed_rows(torch.complex(real_gain, imag_gain) * drive[:, None], range(AMPLIFIER_LAGS)).sum(1)
+
+
+@fused(2)
+def _with_pilots(sent: Tensor, pilots: Tensor, answer: Tensor, dc: Tensor, place: Tensor, sending: Tensor) -> Tensor:
+    """The amplifier's answer to each pilot takes the place of its answer to the DC alone."""
+    return (torch.addcmul(sent, pilots, answer) - dc * place) * sending
+
+
+@fused(2)
+def _through(sent: Tensor, valid: Tensor, taps: Tensor) -> Tensor:
+    return (taps * delayed_rows(sent[:, None], range(taps.shape[1]))).sum(1) * valid
+
+
+@fused(2)
+def _through_curves(sent: Tensor, valid: Tensor, *taps: Tensor) -> Tensor:
+    return _through(sent, valid, blend(*taps))
+
+
+@fused(2)
+def _derotation(*phase: Tensor) -> Tensor:
+    return phasor(-blend(*phase))
+
+
+@fused(2)
+def _weight(valid: Tensor, noise_variance: Tensor, *unknown_power: Tensor) -> Tensor:
+    return valid / (noise_variance + blend(*unknown_power))
 
 
 class Term(Protocol):
@@ -109,24 +178,24 @@ class LinkModel(nn.Module):
         """
         cells = self.cells
         known = torch.zeros_like(fit.signal) if data is None else cells.place(data)
-        taps, tap_power = cells.from_nodes(fit.nodes), power(cells.centres(fit.nodes.detach()))
+        tap_power = power(cells.centres(fit.nodes.detach()))
         gain = tap_power.sum(1).mean(1).clamp_min(1e-6) * cells.data_fill
-        predicted = self.predict(taps, self.transmitted(fit, known, variance, data is not None, posterior))
+        sent = self.transmitted(fit, known, variance, data is not None, posterior)
+        predicted = _through_curves(sent, cells.valid, *cells.cubics(fit.nodes))
         derotation = self.derotation(fit.phase_rad)
-        error = fit.signal * derotation - predicted
+        error = unexplained(fit.signal, derotation, predicted)
         with torch.no_grad():
             error_power = cells.data_power(error)
             interference = ((error_power - fit.noise_variance) / gain).clamp(
                 _LEAST_INTERFERENCE * variance, variance + _EXCESS_INTERFERENCE
             )
-            spread = interference[:, None, None] * cells.data_reach(tap_power)
-            weight = cells.valid / (fit.noise_variance[:, None, None] + spread)
+            weight = self.weight(fit.noise_variance, interference[:, None, None] * tap_power)
         return Residual(
             cells,
             data is not None,
             known,
             variance,
-            taps,
+            fit.nodes,
             tap_power,
             gain,
             derotation,
@@ -136,6 +205,11 @@ class LinkModel(nn.Module):
             interference,
             weight,
         )
+
+    def weight(self, noise_variance: Tensor, unknown_power: Tensor) -> Tensor:
+        """1 / the variance of noise `[batch]`, and of the unknown data that each tap brings, `[batch, lags, N + 1]`."""
+        cells = self.cells
+        return _weight(cells.valid, noise_variance[:, None, None], unknown_power[..., None], cells.reach[None, :, None])
 
     def initial_values(self, samples: Tensor) -> dict[str, Tensor]:
         """The first `Fit.values`."""
@@ -156,66 +230,52 @@ class LinkModel(nn.Module):
         return self._signal(self.undo_terms(fit.values, fit.samples), fit.front_end, fit.carrier_rad)
 
     def _signal(self, samples: Tensor, front_end: FrontEnd, carrier_rad: Tensor) -> Tensor:
-        return self.cells.from_samples(self.undo_front_end(samples, front_end)) * self.carrier(carrier_rad).conj()
-
-    def carrier(self, carrier_rad: Tensor) -> Tensor:
-        """The phasor of a carrier, in cell time."""
-        time, rate = self.cells.time, carrier_rad[:, None, None]
-        return phasor(rate * time[:, :1]) * phasor(rate * (time[0] - time[0, 0]))
+        return self.cells.turned(self.cells.from_samples(self.undo_front_end(samples, front_end)), -carrier_rad)
 
     def derotation(self, phase_rad: Tensor) -> Tensor:
         """What takes the tracked phase off the signal."""
-        return phasor(self.cells.ramp(-phase_rad))
+        return _derotation(*self.cells.lines(phase_rad))
 
     def driven_pilots(self, fit: Fit) -> Tensor:
         """Each pilot as it enters its filter, [batch, N + 1, 1]."""
-        amplitude = self.cells.frame.pilot_amplitude
-        drive = 1 + fit.tx_image + fit.tx_dc / amplitude
-        # The slope of a soft limiter is the fourth power of its gain: a compressed pilot keeps its size.
-        slope = power(fit.pilot_filter[:, :1].detach()).square().clamp_max(1)
-        return (amplitude * drive * power(drive).clamp_min(1e-4) ** ((slope - 1) / 2))[..., None]
-
-    def pilots(self, fit: Fit) -> Tensor:
-        """The amplifier's answer to each pilot, less its answer to the DC alone, [batch, N + 1, 3]."""
-        return self.driven_pilots(fit) * fit.pilot_filter[:, None] - nn.functional.pad(fit.tx_dc[..., None], (0, 2))
+        gain = fit.pilot_filter[:, :1].detach()
+        return _driven_pilots(fit.tx_image, fit.tx_dc, gain, self.cells.frame.pilot_amplitude)[..., None]
 
     def drive(self, fit: Fit, data: Tensor) -> Tensor:
         """u, the amplifier's input without the pilots, for data samples in cell time."""
-        return torch.addcmul(data + self.cells.ramp(fit.tx_dc), fit.tx_image[..., None], data.conj())
+        return _mixed(data, fit.tx_image[..., None], *self.cells.lines(fit.tx_dc))
 
-    def shapes(self, drive: Tensor, variance: Tensor) -> Tensor:
-        """The distortion's gains b_j(|u|), `[batch, 7, N + 1, M]`: a cubic's, and a smooth step at each knot."""
-        level, is_data = power(drive), self.cells.is_data
-        spread = variance[:, None, None] * is_data
-        steps = torch.sigmoid(
-            ((level + spread / 2 + 1e-6).sqrt()[:, None] - level.new_tensor(KNOTS)[:, None, None]) / _KNOT_WIDTH
-        )
-        share = (level * is_data).flatten(1).detach()
-        linear = steps.flatten(2) @ (share / share.sum(1, keepdim=True).clamp_min(1e-9))[..., None]
-        return torch.cat([(level + 2 * spread - 2)[:, None], steps - linear[..., None]], 1)
+    def shapes(self, drive: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """The distortion's gains b_j(|u|) `[batch, 7, N + 1, M]`, a cubic's and a smooth step at each knot, before
+        their linear parts are taken off; and those parts, `[batch, 7]`."""
+        shapes, linear, energy = _shapes(drive, variance[:, None, None], self.cells.is_data, _knots(drive.device))
+        return shapes, nn.functional.pad(linear.sum(2) / energy.sum(1, keepdim=True).clamp_min(1e-9), (1, 0))
 
     def transmitted(
         self, fit: Fit, data: Tensor, variance: Tensor, has_data: bool = True, posterior: Belief | None = None
     ) -> Tensor:
         """The mean of v in cell time, for data samples in cell time that are known up to `variance`, [batch]."""
         cells, mixed = self.cells, self.drive(fit, data)
-        bend = power(mixed) + (2 * variance[:, None, None] * cells.is_data - 2)
-        sent = mixed + fit.cubic[:, None, None] * (mixed * bend) + cells.at_pilots(self.pilots(fit))
-        if fit.skirt.numel():
-            rows = torch.tensor(SKIRT_LAGS, device=sent.device) + cells.pilot
-            sent = sent.index_add(2, rows % cells.size, self.driven_pilots(fit) * fit.skirt[:, None])
+        sent = _cubic(mixed, fit.cubic[:, None, None], variance[:, None, None], cells.is_data)
         if has_data and fit.bends.numel():
-            gains = torch.view_as_real(fit.bends).mT @ self.shapes(mixed.detach(), variance).flatten(2)[:, None]
-            for lag, gain in enumerate(gains.unbind(1)):
-                sent = sent + delayed(torch.complex(*gain.unbind(1)) * mixed.flatten(1), lag).view_as(sent)
+            (shapes, linear), weights = (
+                self.shapes(mixed.detach(), variance),
+                torch.view_as_real(fit.bends).mT.flatten(1, 2),
+            )
+            gains = torch.baddbmm(weights @ linear[..., None], weights, shapes.flatten(2), beta=-1)
+            sent = _bent(sent.flatten(1), mixed.flatten(1), gains[:, ::2], gains[:, 1::2]).view_as(sent)
         if posterior is not None:
             mixed, variance = self.drive(fit, cells.place(posterior.mean)), posterior.variance
         for distortion in self.distortions:
             if (added := distortion(mixed.detach().flatten(1), variance)) is not None:
                 sent = sent + added.view_as(sent)
+        places = _pilot_places(cells.size, sent.device)
+        taps = torch.cat([fit.pilot_filter, fit.skirt], 1) if fit.skirt.numel() else fit.pilot_filter
+        answers = self.driven_pilots(fit), (taps @ places[: taps.shape[1]])[:, None], fit.tx_dc[..., None], places[0]
+        distorted = sent = _with_pilots(sent, *answers, cells.sending)
         for term in self.terms:
-            sent = term.distort(fit.values, sent)
-        return sent * cells.sending
+            distorted = term.distort(fit.values, distorted)
+        return sent if distorted is sent else distorted * cells.sending
 
     @torch.no_grad()
     def unforeseen(self, variance: Tensor) -> Tensor:
@@ -225,9 +285,4 @@ class LinkModel(nn.Module):
 
     def predict(self, taps: Tensor, transmitted: Tensor) -> Tensor:
         """Through taps [batch, lags, N + 1, M]."""
-        return apply_taps(taps.flatten(2), transmitted.flatten(1)).view_as(transmitted) * self.cells.valid
-
-    def correlate(self, values: Tensor, reference: Tensor, lags: range) -> Tensor:
-        """For each lag and cell, the sum of values[q] conj(reference[q - lag]), [batch, lags, N + 1]."""
-        flat = reference.conj().resolve_conj().flatten(1)
-        return torch.stack([(values * delayed(flat, lag).view_as(values)).sum(-1) for lag in lags], 1)
+        return _through(transmitted, self.cells.valid, taps)

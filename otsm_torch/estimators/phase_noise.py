@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import power
+from otsm_torch._compute.batched import constant, power
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.estimators.fit import Fit
 from otsm_torch.estimators.residual import Residual
@@ -33,6 +33,18 @@ class PhaseNoiseLevel:
     information: Tensor
 
 
+@constant
+def _bands(segments: int, size: int, segment: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """A line from 0 to 1. Then, for each band: W in it and weights for its mean, [frequencies, 4], and sum W^2."""
+    like = {"dtype": torch.float32, "device": device}
+    frequency, edges = torch.fft.rfftfreq(segments, **like)[:, None], torch.tensor(_BAND_EDGES, **like)
+    cycles = frequency * (size / segment)
+    bands = ((cycles >= edges[:-1]) & (cycles < edges[1:])).float()
+    walks = bands * segment / (2 * torch.sin(torch.pi * frequency)).square().clamp_min(1e-9)
+    means, energy = bands / bands.sum(0).clamp_min(1), walks.square().sum(0).clamp_min(1e-9)
+    return torch.linspace(0, 1, segments, **like), walks, means, energy
+
+
 @pinned
 class PhaseNoiseEstimator(nn.Module):
     """Fits q W(f) to P_phase(f) - P_amplitude(f) by least squares, where W(f) = S / (2 sin(pi f))^2.
@@ -43,21 +55,13 @@ class PhaseNoiseEstimator(nn.Module):
 
     def forward(self, fit: Fit, residual: Residual) -> PhaseNoiseLevel:
         cells, score, phase_rad = residual.cells, residual.gain_score.detach(), fit.phase_rad.detach()
-        segments = score.shape[1]
         information = residual.gain_information.mean(1, keepdim=True).clamp_min(1e-6)
         # Without the line between its ends the track is periodic, and does not leak.
-        trend = torch.lerp(
-            phase_rad[:, :1], phase_rad[:, -1:], torch.linspace(0, 1, segments, dtype=torch.float32).to(information)
-        )
+        line, walks, means, energy = _bands(score.shape[1], cells.size, cells.segment, score.device)
+        trend = torch.lerp(phase_rad[:, :1], phase_rad[:, -1:], line)
         measured = torch.stack([phase_rad - trend + score.imag / information, score.real / information])
         of_phase, of_amplitude = power(torch.fft.rfft(measured, norm="ortho"))
-        frequency = torch.fft.rfftfreq(segments, device=score.device, dtype=torch.float32)
-        cycles, edges = frequency * (cells.size / cells.segment), information.new_tensor(_BAND_EDGES)[:, None]
-        bands = ((cycles >= edges[:-1]) & (cycles < edges[1:])).to(information)
-        walk = cells.segment / (2 * torch.sin(torch.pi * frequency)).square().clamp_min(1e-9)
-        correlation = (of_phase - of_amplitude) @ (bands * walk).T
-        energy = (bands @ walk.square()).clamp_min(1e-9)
-        floors = (of_amplitude @ bands.T) / bands.sum(1).clamp_min(1)
+        correlation, floors = (of_phase - of_amplitude) @ walks, of_amplitude @ means
         least_squares = (correlation[:, 1:].sum(1) / energy[1:].sum()).clamp_min(0)
         standard_error = floors[:, 1] / energy[1:].sum().sqrt()
         variance = _MARGIN * least_squares + _STANDARD_ERRORS * standard_error + 1e-6

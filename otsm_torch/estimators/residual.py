@@ -5,9 +5,25 @@ from functools import cached_property
 
 from torch import Tensor
 
-from otsm_torch._compute.batched import power
+from otsm_torch._compute.batched import delayed_rows, power
+from otsm_torch._compute.fusing import fused
 from otsm_torch.estimators.cells import Cells
-from otsm_torch.link.channel import apply_adjoint
+
+
+@fused(2)
+def unexplained(signal: Tensor, derotation: Tensor, predicted: Tensor) -> Tensor:
+    return signal * derotation - predicted
+
+
+@fused(2)
+def _matched(taps: Tensor, error: Tensor, weight: Tensor) -> Tensor:
+    return delayed_rows(taps.conj() * (error * weight)[:, None], range(0, -taps.shape[1], -1)).sum(1)
+
+
+@fused(2)
+def _gain_sums(error: Tensor, predicted: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    weight = 2 * weight
+    return (error * predicted.conj() * weight).sum(-1), (power(predicted.detach()) * weight).sum(-1)
 
 
 @dataclass(frozen=True)
@@ -21,7 +37,7 @@ class Residual:
         has_data: False before the first detection, when only the pilots are known.
         data: The mean of the data samples.
         data_variance: Their variance as the decoder states it, `[batch]`: 1 if unknown and 0 if certain.
-        taps: The channel, `[batch, lags, N + 1, M]`.
+        nodes: The channel, as in `Fit`.
         tap_power: Of each tap in each cell, `[batch, lags, N + 1]`.
         gain: The power that the data arrive with, `[batch]`.
         derotation: The phasor that took the tracked phase off the signal.
@@ -36,7 +52,7 @@ class Residual:
     has_data: bool
     data: Tensor
     data_variance: Tensor
-    taps: Tensor
+    nodes: Tensor
     tap_power: Tensor
     gain: Tensor
     derotation: Tensor
@@ -47,24 +63,36 @@ class Residual:
     weight: Tensor
 
     @cached_property
+    def taps(self) -> Tensor:
+        """The channel at every sample, `[batch, lags, N + 1, M]`."""
+        return self.cells.from_nodes(self.nodes)
+
+    @cached_property
+    def response(self) -> Tensor:
+        """Their sum: the channel's response at frequency 0."""
+        return self.cells.from_nodes(self.nodes.sum(1))
+
+    @cached_property
     def matched(self) -> Tensor:
         """H^H (w e): the score for a change of each transmitted sample."""
-        return apply_adjoint(self.taps.flatten(2), (self.error * self.weight).flatten(1)).view_as(self.data)
+        return _matched(self.taps, self.error, self.weight)
 
     @cached_property
     def sample_information(self) -> Tensor:
         """The Fisher information on one transmitted data sample of each cell, `[batch, N + 1]`."""
         return self.tap_power.sum(1) * self.weight[..., 0 :: self.cells.size - 1].amax(-1)
 
-    @cached_property
+    @property
     def gain_score(self) -> Tensor:
         """2 sum w e conj(predicted) over each segment: the score for its log amplitude + j its phase."""
-        return self._by_segment(self.error * self.predicted.conj() * self.weight)
+        return self._gain[0]
 
-    @cached_property
+    @property
     def gain_information(self) -> Tensor:
         """2 sum w |predicted|^2 over each segment: the Fisher information on either, `[batch, segments]`."""
-        return self._by_segment(power(self.predicted.detach()) * self.weight)
+        return self._gain[1]
 
-    def _by_segment(self, values: Tensor) -> Tensor:
-        return 2 * values.view(len(values), -1, self.cells.segment).sum(-1)
+    @cached_property
+    def _gain(self) -> tuple[Tensor, Tensor]:
+        parts = self.error, self.predicted, self.weight
+        return _gain_sums(*(part.reshape(len(part), -1, self.cells.segment) for part in parts))

@@ -5,7 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import limited, mean_power, power
+from otsm_torch._compute.batched import limited, power
+from otsm_torch._compute.fusing import fused
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.estimators.estimator import Estimator
 from otsm_torch.estimators.fit import Fit, FrontEnd
@@ -18,17 +19,36 @@ _BLIND_INFORMATION = 2500.0
 _MAX_IMAGE = 0.7  # The mixer's inverse has a pole at 1.
 
 
+@fused(1)
+def _mean(samples: Tensor, weights: Tensor) -> Tensor:
+    return (samples * weights).sum(-1)
+
+
+@fused(1)
+def _moments(samples: Tensor, mean: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    centred = samples - mean
+    size = power(centred)
+    return (centred * centred * weights).sum(-1), (size * weights).sum(-1), size.sum(-1)
+
+
+@fused(2)
+def _sums(back: Tensor, error: Tensor, predicted: Tensor, weight: Tensor) -> tuple[Tensor, ...]:
+    """Over each cell: the score and the information of the DC, and those of the image."""
+    weighted, sizes = error * weight * back, power(predicted) * weight
+    return weighted.sum(-1), weight.sum(-1), (weighted * predicted * back).sum(-1), sizes.sum(-1)
+
+
 def blind_front_end(samples: Tensor, is_data: Tensor) -> FrontEnd:
     """The Rx DC from the mean, and the image from the pseudo-variance, over the samples where `is_data` is 1.
 
     Data are proper and have no mean. The pilots are neither, and would bias both on a static channel.
     """
-    weights = (is_data / is_data.sum()).to(samples.dtype)
-    dc = samples @ weights
-    centred = samples - dc[:, None]
-    improper = (centred * centred) @ weights / (power(centred) @ weights.real).clamp_min(1e-20)  # 2 k/(1 + |k|^2)
+    weights = (is_data / is_data.sum()).to(samples.real.dtype)
+    dc = _mean(samples, weights)
+    pseudo_variance, variance, energy = _moments(samples, dc[:, None], weights)
+    improper = pseudo_variance / variance.clamp_min(1e-20)  # 2 k/(1 + |k|^2)
     image = improper / (1 + (1 - power(improper)).clamp_min(0.1).sqrt())
-    scale = (mean_power(centred).clamp_min(1e-20) / (1 + power(image))).sqrt()
+    scale = ((energy / samples.shape[1]).clamp_min(1e-20) / (1 + power(image))).sqrt()
     return FrontEnd(scale, dc, image, torch.zeros_like(scale))
 
 
@@ -41,11 +61,12 @@ class RxMixerEstimator(Estimator):
     """
 
     def forward(self, fit: Fit, residual: Residual, controls: Controls) -> tuple[Fit, Residual]:
-        back = self.model.carrier(fit.carrier_rad) * residual.derotation.conj()
-        error, predicted = residual.error * residual.weight * back, residual.predicted.detach() * back
+        back = self.model.cells.turned(residual.derotation.conj(), fit.carrier_rad)
+        sums = _sums(back, residual.error, residual.predicted.detach(), residual.weight)
+        dc_score, dc_information, image_score, image_information = (each.sum(1) for each in sums)
         damping = _BLIND_INFORMATION * residual.data_variance.sqrt() + 1
-        image_step = (error * predicted).sum((1, 2)) / ((power(predicted) * residual.weight).sum((1, 2)) + 4 * damping)
-        dc_step = error.sum((1, 2)) / (residual.weight.sum((1, 2)) + damping) * controls.rx_dc_step
+        image_step = image_score / (image_information + 4 * damping)
+        dc_step = dc_score / (dc_information + damping) * controls.rx_dc_step
         old = fit.front_end
         dc = old.dc + old.scale * (dc_step + old.image * dc_step.conj())
         image = limited(old.image + controls.rx_image_step * image_step, _MAX_IMAGE)

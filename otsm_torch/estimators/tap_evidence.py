@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import power
+from otsm_torch._compute.batched import delayed_rows, power
+from otsm_torch._compute.fusing import fused
+from otsm_torch._compute.hermitian import solve_loaded, toeplitz_gram
 from otsm_torch.estimators.fit import Fit
 from otsm_torch.estimators.link_model import LinkModel
 
@@ -34,12 +36,11 @@ class TapEvidence:
             torch.ones_like(taps.real[:, :1, :1]) if f is None else f[:, None, None] for f in (data_factor, step)
         )
         with torch.no_grad():
-            gram = self.pilot_information.clone()
-            diagonal = gram.diagonal(dim1=-2, dim2=-1)
-            diagonal += (data_factor * self.data_information).mT + 1e-3 * diagonal.real.mean(-1, keepdim=True) + 1e-6
-            inverse = torch.linalg.inv_ex(gram).inverse
-        change = (inverse * (self.pilot_score + data_factor * self.data_score).mT[..., None, :]).sum(-1).mT
-        variance = inverse.diagonal(dim1=-2, dim2=-1).real.mT.clamp_min(1e-9)
+            ridge = 1e-3 * self.pilot_information.diagonal(dim1=-2, dim2=-1).real.mean(-1)[:, None] + 1e-6
+            loading = torch.addcmul(ridge, data_factor, self.data_information)
+        score = torch.addcmul(self.pilot_score, data_factor, self.data_score)
+        change, variance = (each.mT for each in solve_loaded(self.pilot_information, loading.mT, score.mT))
+        variance = variance.clamp_min(1e-9)
         if data_factor.requires_grad:  # the first-order effect of `data_factor` on the inverse, for its gradient
             shrink = 1 - (data_factor - data_factor.detach()) * self.data_information * variance
             change, variance = change * shrink, variance * shrink
@@ -52,23 +53,32 @@ class TapEvidence:
         return replace(self, pilot_score=self.pilot_score - explained, data_score=data_score)
 
 
+@fused(1)
+def _pilot_score(sent: Tensor, error: Tensor, weight: Tensor) -> Tensor:
+    """For `[batch, rows, N + 1]`. The pilot and the DC around it, `sent`, start lags - 1 rows earlier."""
+    rows, weighted = error.shape[1], error * weight
+    starts = reversed(range(sent.shape[1] - rows + 1))
+    return (torch.stack([sent[:, start : start + rows] for start in starts], 1).conj() * weighted[:, None]).sum(2)
+
+
+@fused(2)
+def _data_sums(error: Tensor, weight: Tensor, data: Tensor, lags: range) -> tuple[Tensor, Tensor]:
+    """Each lag has an information of its own: the outer ones carry data into the guard rows, where w is high."""
+    score = (error * weight)[:, None] * delayed_rows(data.conj()[:, None], lags)
+    return score.sum(-1), (weight[:, None] * delayed_rows(power(data)[:, None], lags)).sum(-1)
+
+
 def gather_evidence(model: LinkModel, fit: Fit, error: Tensor, weight: Tensor, data: Tensor | None) -> TapEvidence:
     """Correlate the weighted error with the pilots, and with the data samples in cell time if there are any."""
-    cells = model.cells
-    weighted = error * weight
-    pilots = nn.functional.pad(model.pilots(fit), (cells.lags - 1, cells.lags - 1))
-    if data is not None or fit.nodes.any():
-        pilots = pilots + fit.tx_dc[..., None]
-    copies = pilots.unfold(-1, cells.lags, 1).flip(-1)  # [batch, N + 1, rows, lags]
-    pilot_score = (copies.conj() * weighted[..., cells.pilot_rows, None]).sum(-2).mT
-    with torch.no_grad():
-        gram = (copies * weight[..., cells.pilot_rows, None]).mH @ copies
+    cells, dc = model.cells, fit.tx_dc[:, None]
+    pilots = model.driven_pilots(fit).mT * fit.pilot_filter[..., None] - nn.functional.pad(dc, (0, 0, 0, 2))
+    sent = nn.functional.pad(pilots, (0, 0, cells.lags - 1, cells.lags - 1)) + dc
+    near = [each[..., cells.pilot_rows].mT.contiguous() for each in (error, weight)]
+    pilot_score, gram = _pilot_score(sent, *near), toeplitz_gram(sent.mT, near[1].mT)
     if data is None:
         zeros = torch.zeros_like(pilot_score)
         return TapEvidence(pilot_score, gram, zeros, zeros.real, zeros[:, :0], zeros.real[:, :0])
-    # Each lag has an information of its own: the outer ones carry data into the guard rows, where the weight is high.
-    lags = range(-OUTER_LAGS, cells.lags + OUTER_LAGS)
-    sums = model.correlate(weighted, data, lags), model.correlate(weight, power(data), lags)
+    sums = _data_sums(error, weight, data, range(-OUTER_LAGS, cells.lags + OUTER_LAGS))
     score, information = (each[:, OUTER_LAGS:-OUTER_LAGS] for each in sums)
     outer_score, outer_information = (torch.cat([each[:, :OUTER_LAGS], each[:, -OUTER_LAGS:]], 1) for each in sums)
     return TapEvidence(pilot_score, gram, score, information, outer_score, outer_information)

@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-from torch import Tensor
-
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.estimators.estimator import Estimator
 from otsm_torch.estimators.fit import Fit, Statistics
@@ -32,16 +30,19 @@ class TapEstimator(Estimator):
         self.pilot_filter, self.timing = PilotFilterEstimator(), TimingEstimator()
 
     def begin(self, fit: Fit, statistics: Statistics) -> Fit:
-        """The first taps, from the pilots alone."""
+        """The first taps, from the pilots alone. They only serve the first update, so no policy refines them."""
         cells = self.model.cells
         # The Tx DC leaks into every echo of the pilot. Until there is a channel, the data rows' mean stands in for it.
         tone = cells.data_mean(fit.signal)
-        share = (statistics.tone[:, 1].abs() / statistics.tone[:, 0].real.clamp_min(1e-12))[:, None, None]
-        error = (fit.signal - share * tone[..., None]) * cells.valid
-        even = cells.valid.new_full((len(error), cells.lags, 1), 1 / cells.lags)
-        weight = cells.valid / (fit.noise_variance[:, None, None] + cells.data_reach(even))
+        share = (statistics.tone[:, 1].abs() / statistics.tone[:, 0].real.clamp_min(1e-12))[:, None]
+        error = cells.centred(fit.signal, share * tone)
+        weight = self.model.weight(
+            fit.noise_variance, cells.valid.new_full((len(error), cells.lags, 1), 1 / cells.lags)
+        )
         evidence = gather_evidence(self.model, fit, error, weight, None)
-        return self._smooth(fit, *evidence.observe(cells.centres(fit.nodes)))
+        observed, variance = evidence.observe(cells.centres(fit.nodes))
+        spectrum = doppler_prior(*doppler_periodogram(observed.detach(), variance.detach()))
+        return replace(fit, nodes=smooth_taps(observed, variance, spectrum, cells.node_times))
 
     def forward(self, fit: Fit, residual: Residual, controls: Controls) -> tuple[Fit, Residual]:
         data = residual.data if residual.has_data else None
@@ -57,10 +58,7 @@ class TapEstimator(Estimator):
             timing, explained = self.timing(fit, taps, evidence, controls)
             observed, fit = observed - explained, replace(fit, front_end=replace(fit.front_end, timing=timing))
             fit = replace(fit, signal=self.model.signal(fit))
-        return self._smooth(fit, observed, variance), residual
-
-    def _smooth(self, fit: Fit, observed: Tensor, variance: Tensor) -> Fit:
         periodogram, floor = doppler_periodogram(observed.detach(), variance.detach())
         classical = doppler_prior(periodogram, floor)
         spectrum = self._spectrum(fit.start.context, fit.features, classical, periodogram, floor)
-        return replace(fit, nodes=smooth_taps(observed, variance, spectrum, self.model.cells.node_times))
+        return replace(fit, nodes=smooth_taps(observed, variance, spectrum, self.model.cells.node_times)), residual

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute.batched import power
+from otsm_torch._compute.hermitian import pivots
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.estimators.cells import Cells
 from otsm_torch.estimators.fit import Fit
@@ -47,14 +48,11 @@ class TimingSearch(nn.Module):
     def forward(self, covariance: Tensor) -> Tensor:
         """From the covariance of the rows around the pilot, [batch, rows, rows], to costs [batch, TIMING_GRID]."""
         half = torch.einsum("gia,nabp->gnipb", self.inverses, torch.view_as_real(covariance))
-        mixed = (half.flatten(1, 3) @ self.inverses.mT).unflatten(1, half.shape[1:4]).transpose(0, 1)
-        mixed = torch.view_as_complex(mixed.mT.contiguous())
-        mixed = mixed + 1e-4 * torch.eye(mixed.shape[-1], device=mixed.device, dtype=torch.float32)
-        alone, given_echoes = (
-            torch.linalg.cholesky_ex(part).L.diagonal(dim1=-2, dim2=-1)[..., -4:].real.clamp_min(1e-6)
-            for part in (mixed[..., -4:, -4:], mixed)
-        )
-        return 2 * (alone / given_echoes).log().sum(-1)
+        mixed = (half.flatten(1, 3) @ self.inverses.mT).unflatten(1, half.shape[1:4])
+        mixed = torch.complex(*mixed.unbind(3))
+        mixed.diagonal(dim1=-2, dim2=-1).add_(1e-4)
+        alone, given_echoes = (pivots(part)[..., -4:].clamp_min(1e-12) for part in (mixed[..., -4:, -4:], mixed))
+        return (alone / given_echoes).log().sum(-1).T.contiguous()
 
     def posterior(self, costs: Tensor) -> tuple[Tensor, Tensor]:
         """The offset's mean and variance, each [batch], under a likelihood of exp(-N cost / 2)."""
@@ -75,7 +73,7 @@ class TimingEstimator(nn.Module):
         """For taps `[batch, lags, N + 1]`: the new offset in samples, and the part of them that the step explains."""
         timing, lags = fit.front_end.timing, taps.shape[1]
         with torch.no_grad():
-            later, earlier = (lagrange_response(timing + nudge, 8 * lags) for nudge in (_NUDGE, -_NUDGE))
+            later, earlier = lagrange_response(torch.stack([timing + _NUDGE, timing - _NUDGE]), 8 * lags)
             slope = torch.fft.ifft((later - earlier) / (_NUDGE * (later + earlier)))
             places = torch.arange(-OUTER_LAGS, lags + OUTER_LAGS, device=taps.device)
             derivative = slope[:, places[:, None] - places[OUTER_LAGS:-OUTER_LAGS]] @ taps

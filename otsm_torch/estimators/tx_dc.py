@@ -2,9 +2,11 @@
 
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import limited, power
+from otsm_torch._compute.batched import blend, limited, power
+from otsm_torch._compute.fusing import fused
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.estimators.drift import TrackEvidence, smooth_drift, tx_phase_step_variance
 from otsm_torch.estimators.estimator import Estimator
@@ -13,6 +15,16 @@ from otsm_torch.estimators.policy import Controls
 from otsm_torch.estimators.residual import Residual
 
 _MAX_DC = 2.0  # times the data's amplitude. The limit stops a fit that has lost the channel from running away.
+
+
+@fused(2)
+def _means(error: Tensor, response: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
+    return (error * response.conj() * share).sum(-1), (power(response.detach()) * share).sum(-1)
+
+
+@fused(2)
+def _less(error: Tensor, response: Tensor, valid: Tensor, *change: Tensor) -> Tensor:
+    return error - response * blend(*change) * valid
 
 
 @pinned
@@ -31,16 +43,15 @@ class TxDcEstimator(Estimator):
 
     def evidence(self, fit: Fit, residual: Residual) -> TrackEvidence:
         """Of each cell alone."""
-        cells, response = self.model.cells, residual.taps.sum(1)
-        strength = cells.data_mean(power(response.detach()))
+        cells = self.model.cells
+        score, strength = _means(residual.error, residual.response, cells.data_share)
         precision = cells.data_only.sum(-1) / (
             fit.noise_variance.detach()[:, None] + residual.interference[:, None] * strength
         )
-        score = cells.data_mean(residual.error * response.conj()) * precision
-        return TrackEvidence(score + strength * precision * fit.tx_dc, strength * precision)
+        return TrackEvidence(precision * torch.addcmul(score, strength, fit.tx_dc), precision * strength)
 
     def moved(self, fit: Fit, residual: Residual, dc: Tensor) -> tuple[Fit, Residual]:
         """With this track. The pilots' rows carry the DC too, and the taps are updated from their error next."""
         cells, dc = self.model.cells, limited(dc, _MAX_DC)
-        error = residual.error - residual.taps.sum(1) * cells.ramp(dc - fit.tx_dc) * cells.valid
+        error = _less(residual.error, residual.response, cells.valid, *cells.lines(dc - fit.tx_dc))
         return replace(fit, tx_dc=dc), replace(residual, error=error)

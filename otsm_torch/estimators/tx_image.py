@@ -5,6 +5,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from otsm_torch._compute.batched import limited, power
+from otsm_torch._compute.fusing import fused
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.estimators.drift import TrackEvidence, smooth_drift, tx_phase_step_variance
 from otsm_torch.estimators.estimator import Estimator
@@ -13,6 +14,11 @@ from otsm_torch.estimators.policy import Controls
 from otsm_torch.estimators.residual import Residual
 
 _MAX_IMAGE = 0.5  # An image rejection of 6 dB. The limit stops a fit to wrong data from running away.
+
+
+@fused(2)
+def _sums(matched: Tensor, data: Tensor) -> tuple[Tensor, Tensor]:
+    return (matched * data).sum(-1), power(data).sum(-1)
 
 
 @pinned
@@ -30,8 +36,9 @@ class TxImageEstimator(Estimator):
 
     def evidence(self, fit: Fit, residual: Residual) -> TrackEvidence:
         """Of each cell alone."""
-        information = residual.sample_information * power(residual.data).sum(-1)
-        return TrackEvidence((residual.matched * residual.data).sum(-1) + information * fit.tx_image, information)
+        score, energy = _sums(residual.matched, residual.data)
+        information = residual.sample_information * energy
+        return TrackEvidence(score + information * fit.tx_image, information)
 
     def moved(self, fit: Fit, image: Tensor) -> Fit:
         """With this track."""

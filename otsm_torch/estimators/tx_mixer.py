@@ -5,13 +5,13 @@ from torch import Tensor
 
 from otsm_torch._compute.batched import phasor, power
 from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute.walks import smooth_walk
 from otsm_torch.estimators.drift import TrackEvidence, smooth_drift, tx_phase_step_variance
 from otsm_torch.estimators.estimator import Estimator
 from otsm_torch.estimators.fit import Fit
 from otsm_torch.estimators.link_model import LinkModel
 from otsm_torch.estimators.policy import Controls
 from otsm_torch.estimators.residual import Residual
-from otsm_torch.estimators.smoothing import smooth_walk
 from otsm_torch.estimators.tx_dc import TxDcEstimator
 from otsm_torch.estimators.tx_image import TxImageEstimator
 

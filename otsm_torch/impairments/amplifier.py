@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import delayed, limited, power
-from otsm_torch._compute.kernels import Array, kernel, routine, use_kernel
+from otsm_torch._compute.batched import delayed_rows, limited, power
+from otsm_torch._compute.fusing import fused
+from otsm_torch._compute.kernels import Array
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.errors import check_number
 from otsm_torch.impairments.behaviour import Behaviour, spacing_of
@@ -150,46 +151,14 @@ class PowerAmplifier(nn.Module):
             return peak * amplified(values.behaviour, samples / peak, spacing)
         rho = values.coefficients.to(samples.dtype).expand(len(samples), -1, -1)
         limit = values.limit.to(samples.real.dtype).expand(len(samples))
-        if use_kernel(samples, rho, limit):
-            out = torch.empty(samples.shape, dtype=samples.dtype)
-            _amplify(len(out), samples.contiguous(), rho.contiguous(), limit.contiguous(), out)
-            return out
-        magnitude = samples.abs()
-        held = torch.minimum(magnitude, limit[:, None])
-        samples = samples * torch.where(magnitude > held, held / magnitude.clamp_min(1e-12), 1)
-        powers = torch.stack([held**order for order in range(rho.shape[-1])], 1)
-        terms = (rho @ powers.to(rho.dtype)) * samples[:, None]
-        return torch.stack([delayed(term, lag) for lag, term in enumerate(terms.unbind(1))]).sum(0)
+        return _memory_polynomial(samples, rho[..., None], limit[:, None])
 
 
-@routine
-def _amplify_frame(samples: Array, rho: Array, limit: float, out: Array) -> None:
-    count = len(samples)
-    work = np.empty((5, count), np.float32)
-    size, real, imag, gain_real, gain_imag = work[0], work[1], work[2], work[3], work[4]
-    for q in range(count):
-        magnitude = np.sqrt(samples[q].real * samples[q].real + samples[q].imag * samples[q].imag)
-        size[q] = min(magnitude, limit)
-        shrink = limit / max(magnitude, limit)
-        real[q], imag[q] = samples[q].real * shrink, samples[q].imag * shrink
-        out[q] = 0
-    for lag in range(min(len(rho), count)):
-        top = rho.shape[1] - 1
-        while top > 0 and rho[lag, top] == 0:
-            top -= 1
-        gain_real[:], gain_imag[:] = rho[lag, top].real, rho[lag, top].imag
-        for order in range(top - 1, -1, -1):
-            c = rho[lag, order]
-            for q in range(count):
-                gain_real[q] = gain_real[q] * size[q] + c.real
-                gain_imag[q] = gain_imag[q] * size[q] + c.imag
-        later = out[lag:].view(np.float32)
-        for q in range(count - lag):
-            later[2 * q] += gain_real[q] * real[q] - gain_imag[q] * imag[q]
-            later[2 * q + 1] += gain_real[q] * imag[q] + gain_imag[q] * real[q]
-
-
-@kernel
-def _amplify(first: int, last: int, samples: Array, rho: Array, limit: Array, out: Array) -> None:
-    for frame in range(first, last):
-        _amplify_frame(samples[frame], rho[frame], limit[frame], out[frame])
+@fused(1)
+def _memory_polynomial(samples: Tensor, rho: Tensor, limit: Tensor) -> Tensor:
+    size = samples.abs()
+    held, (*lower, gain) = size.clamp_max(limit)[:, None], rho.unbind(2)
+    for coefficient in reversed(lower):
+        gain = torch.addcmul(coefficient, gain, held)
+    terms = gain * (samples * (limit / size.clamp_min(limit)))[:, None]
+    return delayed_rows(terms, range(rho.shape[1])).sum(1)

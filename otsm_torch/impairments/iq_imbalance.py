@@ -4,12 +4,18 @@ import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute.batched import per_frame, phasor
+from otsm_torch._compute.fusing import fused
 
 
 def iq_coefficients(gain_db: Tensor, phase_deg: Tensor) -> tuple[Tensor, Tensor]:
     """alpha = (1 + g exp(-j phi/2))/2 and beta = (1 - g exp(j phi/2))/2."""
     branch = 10 ** (gain_db / 20) * phasor(torch.deg2rad(phase_deg) / 2)
     return (1 + branch.conj()) / 2, (1 - branch) / 2
+
+
+@fused(1)
+def with_image(samples: Tensor, alpha: Tensor, beta: Tensor) -> Tensor:
+    return torch.addcmul(alpha * samples, beta, samples.conj())
 
 
 class IqImbalance(nn.Module):
@@ -37,4 +43,4 @@ class IqImbalance(nn.Module):
             self.phase_deg if phase_deg is None else phase_deg,
         )
         alpha, beta = iq_coefficients(per_frame(gain_db, samples), per_frame(phase_deg, samples))
-        return torch.addcmul(alpha * samples, beta, samples.conj())
+        return with_image(samples, alpha, beta)

@@ -6,7 +6,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import phasor
+from otsm_torch._compute.batched import delayed, mean_power, phasor
+from otsm_torch._compute.filtering import filtered
+from otsm_torch._compute.fusing import fused
+from otsm_torch._compute.kernels import use_kernel
 from otsm_torch._compute.pinning import pinned
 from otsm_torch._compute.randomness import FrameRandom
 from otsm_torch.errors import InputError
@@ -37,25 +40,17 @@ class Paths:
 
 def apply_taps(taps: Tensor, samples: Tensor, first_lag: int = 0) -> Tensor:
     """out[q] = sum_l taps[l, q] samples[q - first_lag - l], for taps [batch, lags, time]."""
-    length = samples.shape[-1]
-    reach = abs(first_lag) + taps.shape[1]
-    padded = nn.functional.pad(samples, (reach, reach))
-    first, *others = taps.unbind(1)
-    out = first * padded[..., reach - first_lag :][..., :length]
-    for lag, tap in enumerate(others, first_lag + 1):
-        out.addcmul_(tap, padded[..., reach - lag : reach - lag + length])
-    return out
+    return filtered(samples, taps, first_lag)
 
 
-def apply_adjoint(taps: Tensor, samples: Tensor, first_lag: int = 0) -> Tensor:
-    """The matched filter: the conjugate transpose of `apply_taps`."""
-    length = samples.shape[-1]
-    reach = abs(first_lag) + taps.shape[1]
-    conjugate = samples.conj().resolve_conj()
-    out = samples.new_zeros(len(samples), length + 2 * reach)
-    for lag, tap in enumerate(taps.unbind(1), first_lag):
-        out[:, reach - lag : reach - lag + length].addcmul_(tap, conjugate)
-    return out[:, reach : reach + length].conj()
+@fused(1)
+def _turning_taps(weights: Tensor, rate: Tensor, time: Tensor) -> Tensor:
+    return (weights * phasor(rate * time)[:, None]).sum(2)
+
+
+@fused(1)
+def _through_paths(samples: Tensor, weights: Tensor, rate: Tensor, time: Tensor, first_lag: int) -> Tensor:
+    return filtered(samples, _turning_taps(weights, rate, time), first_lag)
 
 
 @pinned
@@ -75,22 +70,43 @@ class DoublySpreadChannel(nn.Module):
 
     def forward(self, samples: Tensor, paths: Paths) -> Tensor:
         """[batch, time] to the same."""
+        weights, rate, time = self._parts(paths, samples.shape[-1])
+        if paths.fading is None and use_kernel(samples, weights, rate):
+            return _through_paths(samples, weights[..., None], rate[..., None], time, self.first_lag)
         return apply_taps(self.taps(paths, samples.shape[-1]), samples, self.first_lag)
 
-    def taps(self, paths: Paths, length: int) -> Tensor:
-        """g, as [batch, lags, length]."""
-        frame = self.frame
-        lags = torch.arange(self.first_lag, frame.max_delay + 1 - self.first_lag).to(paths.delays)[:, None]
-        weights = paths.gains[:, None] * torch.sinc(lags - paths.delays[:, None])
+    def taps(self, paths: Paths, length: int, after: Tensor | None = None) -> Tensor:
+        """g, as [batch, lags, length]. With a fixed filter `[batch, lags]` to come `after`, the taps of both."""
+        weights, rate, time = self._parts(paths, length)
+        if after is not None:
+            longer = nn.functional.pad(weights.mT, (0, after.shape[1] - 1))[:, None]
+            weights = (
+                (torch.cat([delayed(longer, k) for k in range(after.shape[1])], 1) * after[..., None, None]).sum(1).mT
+            )
         if paths.fading is not None:
             return weights @ paths.fading
+        if use_kernel(weights, rate):
+            return _turning_taps(weights[..., None], rate[..., None], time)
         # With q = coarse + fine, the phasors factor into two short tables and the sum over paths is one product.
         step = math.isqrt(length)
-        rate = (2 * math.pi / (frame.delay_bins * frame.sequency_bins)) * paths.dopplers[:, None]
-        coarse = torch.arange(0, length, step).to(lags)[:, None] - frame.prefix_samples
-        slow = (weights * phasor(-rate * lags))[:, :, None] * phasor(rate * coarse)[:, None]
-        fast = phasor(rate.mT * torch.arange(step).to(lags))
-        return (slow.flatten(1, 2) @ fast).view(len(fast), len(lags), -1)[..., :length]
+        slow = weights[:, :, None] * phasor(rate[:, None] * time[::step, None])[:, None]
+        fast = phasor(rate[..., None] * (time[:step] - time[0]))
+        return (slow.flatten(1, 2) @ fast).view(len(fast), weights.shape[1], -1)[..., :length]
+
+    def mean_gain(self, paths: Paths) -> Tensor:
+        """The taps' summed power, as a mean over one instant in each block, `[batch]`."""
+        (weights, rate, time), step = self._parts(paths, self.frame.samples), self.frame.delay_bins
+        turns = phasor(rate[..., None] * time[::step]) if paths.fading is None else paths.fading[..., ::step]
+        return mean_power(weights @ turns) * weights.shape[1]
+
+    def _parts(self, paths: Paths, length: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Each path's taps at q = 0, [batch, lags, paths]; its turn in radians a sample; and q."""
+        frame, like = self.frame, {"dtype": paths.delays.dtype, "device": paths.delays.device}
+        lags = torch.arange(self.first_lag, frame.max_delay + 1 - self.first_lag, **like)[:, None]
+        weights = paths.gains[:, None] * torch.sinc(lags - paths.delays[:, None])
+        rate = (2 * math.pi / (frame.delay_bins * frame.sequency_bins)) * paths.dopplers
+        time = torch.arange(-frame.prefix_samples, length - frame.prefix_samples, **like)
+        return weights if paths.fading is not None else weights * phasor(-rate[:, None] * lags), rate, time
 
 
 def path_powers(model: ChannelModel) -> Tensor:

@@ -7,9 +7,10 @@ from functools import cached_property
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import map_tensors, phasor, to_precision
+from otsm_torch._compute.batched import map_tensors, to_precision
 from otsm_torch._compute.pinning import pinned
 from otsm_torch._compute.randomness import FrameRandom
+from otsm_torch._compute.turning import turned
 from otsm_torch._identity import digest
 from otsm_torch.impairments.amplifier import PowerAmplifier
 from otsm_torch.impairments.amplifier_file import AmplifierModel
@@ -136,8 +137,8 @@ class Link(nn.Module):
 
     def mix(self, samples: Tensor, phase_rad: Tensor, mixer: MixerValues) -> Tensor:
         """Through one mixer: its oscillator, its IQ imbalance and its DC offset."""
-        turned = samples * phasor(-phase_rad)
-        return self.dc_offset(self.iq_imbalance(turned, mixer.iq_gain_db, mixer.iq_phase_deg), mixer.dc)
+        mixed = self.iq_imbalance(turned(samples, phase_rad, -1), mixer.iq_gain_db, mixer.iq_phase_deg)
+        return self.dc_offset(mixed, mixer.dc)
 
     def transmit(self, samples: Tensor, state: LinkState) -> Tensor:
         """The transmitter's hardware alone."""
@@ -167,7 +168,7 @@ class Link(nn.Module):
         if values.analogue:
             return self.analogue.undo(self.analogue.recording_of(samples, state), state)
         sampled = self.timing_offset.undo(samples, values.timing_offset, ridge=1e-8)
-        return values.rx.undo(sampled) * phasor(self.rx_phase(state))
+        return turned(values.rx.undo(sampled), self.rx_phase(state))
 
     def phase_noise(self, state: LinkState) -> tuple[Tensor, Tensor]:
         """That of the transmitter and of the receiver at each symbol, `[batch, frame.samples]`."""

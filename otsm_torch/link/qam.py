@@ -6,12 +6,19 @@ import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute.batched import power
+from otsm_torch._compute.fusing import fused
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.errors import check_choice
 from otsm_torch.settings import QAM_ORDERS
 
 # Far past certainty, and small enough that sums over a codeword stay finite in single precision.
 MAX_LLR = 1e4
+
+
+@fused(2)
+def _signs(estimates: Tensor, scale: Tensor) -> Tensor:
+    real, imag = ((axis * scale).clamp_min(-MAX_LLR).clamp_max(MAX_LLR) for axis in (estimates.real, estimates.imag))
+    return torch.complex(real, imag)
 
 
 @pinned
@@ -42,17 +49,19 @@ class Qam(nn.Module):
 
     def llrs(self, estimates: Tensor, variance: Tensor) -> Tensor:
         """Max-log LLRs, [batch, bits], of symbols [batch, ...] seen in noise of a variance that broadcasts."""
-        level = torch.view_as_real(estimates) / self.unit
-        scale = (self.unit**2 / variance.clamp_min(1e-12))[..., None]
-        llrs = []
+        scale = self.unit / variance.clamp_min(1e-12)
+        if self.axis_bits == 1:
+            return torch.view_as_real(_signs(estimates, 4 * scale)).flatten(1)
+        # The two axes lie in turn along the last one, as torch is slow over a last axis of two.
+        level, llrs = torch.view_as_real(estimates).flatten(-2) / self.unit, []
+        scale = self.unit * scale.expand(*scale.shape[:-1], estimates.shape[-1]).repeat_interleave(2, -1)
         for bit in range(self.axis_bits - 1):
             half = 2 ** (self.axis_bits - 1 - bit)
             size = level.abs()
             nearest = 2 * (size / 2).floor().clamp_max(half - 1) + 1
             llrs.append(level.sign() * (nearest + 1) * (2 * size + 1 - nearest) * scale)
             level = half - size
-        llrs.append(level * (4 * scale))
-        return (torch.stack(llrs, -1) if len(llrs) > 1 else llrs[0]).flatten(1).clamp(-MAX_LLR, MAX_LLR)
+        return torch.stack([*llrs, level * (4 * scale)], -1).flatten(1).clamp(-MAX_LLR, MAX_LLR)
 
     def decide(self, estimates: Tensor) -> Tensor:
         """The nearest symbols."""

@@ -5,24 +5,50 @@ Both are held block by block, as [..., N, D]: the transpose of the paper's D x N
 
 from functools import lru_cache
 
+import numpy as np
 import scipy.linalg
 import torch
 from torch import Tensor, nn
 
+from otsm_torch._compute.kernels import Array, kernel, use_kernel
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.errors import InputError, check_choice
 from otsm_torch.settings import WAVEFORMS
 
 
 @lru_cache
-def walsh_matrix(size: int, dtype: torch.dtype = torch.float64, device: torch.device | None = None) -> Tensor:
-    """W_N: orthonormal and symmetric, with k sign changes in row k. The result is shared, so leave it unchanged."""
+def _sequency_order(size: int) -> Array:
+    """The rows of Hadamard's matrix by their number of sign changes."""
     if size & (size - 1):
         raise InputError(f"The Walsh-Hadamard transform needs a power of two, not {size}. Change sequency_bins.")
+    return np.count_nonzero(np.diff(scipy.linalg.hadamard(size)), axis=1).argsort()
+
+
+@lru_cache
+def walsh_matrix(size: int, dtype: torch.dtype = torch.float64, device: torch.device | None = None) -> Tensor:
+    """W_N: orthonormal and symmetric, with k sign changes in row k. The result is shared, so leave it unchanged."""
+    order = _sequency_order(size)
     with torch.inference_mode(False):
-        natural = torch.from_numpy(scipy.linalg.hadamard(size, float))
-        order = (natural.diff() != 0).sum(1).argsort()
-        return (natural[order] / size**0.5).to(device, dtype)
+        return torch.from_numpy(scipy.linalg.hadamard(size, float)[order] / size**0.5).to(device, dtype)
+
+
+@kernel
+def _transform(first: int, last: int, values: Array, order: Array, out: Array) -> None:
+    """W_N by butterflies. It is symmetric, so the rows may be put in order before them."""
+    size, width = values.shape[1:]
+    scale = np.float32(size**-0.5)
+    for frame in range(first, last):
+        for row in range(size):
+            source, target = values[frame, row], out[frame, order[row]]
+            for k in range(width):
+                target[k] = scale * source[k]
+        flat, span = out[frame].reshape(-1), width
+        while span < len(flat):
+            for start in range(0, len(flat), 2 * span):
+                upper, lower = flat[start : start + span], flat[start + span : start + 2 * span]
+                for k in range(span):
+                    upper[k], lower[k] = upper[k] + lower[k], upper[k] - lower[k]
+            span *= 2
 
 
 @pinned
@@ -49,6 +75,10 @@ class Waveform(nn.Module):
         if self.name != "otsm":
             return torch.fft.ifft(symbols, dim=self._axis, norm="ortho")
         planes = torch.view_as_real(symbols.resolve_conj()).reshape(-1, symbols.shape[-2], 2 * symbols.shape[-1])
+        if use_kernel(planes):
+            out = torch.empty(planes.shape, dtype=planes.dtype)
+            _transform(len(out), planes.contiguous(), _sequency_order(symbols.shape[-2]), out)
+            return torch.view_as_complex(out.view(*symbols.shape, 2))
         walsh = walsh_matrix(symbols.shape[-2], planes.dtype, planes.device)
         return torch.view_as_complex(torch.bmm(walsh.expand(len(planes), -1, -1), planes).view(*symbols.shape, 2))
 

@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from otsm_torch._compute.batched import constant
+from otsm_torch._compute.fusing import fused
 from otsm_torch._compute.randomness import seeded
 from otsm_torch.estimators.estimates import Estimates
 from otsm_torch.estimators.fit import FIT_FEATURES, Start, Statistics
@@ -89,6 +91,36 @@ class _Trunk(nn.Module):
         return self.norm(hidden)
 
 
+def _level(ratio: Tensor) -> Tensor:
+    return (ratio + 0.1).log() / 2
+
+
+@constant
+def _geometry(lags: int, bins: int, layers: int, device: torch.device) -> tuple[Tensor, ...]:
+    """Each bin's frequency; a mark on the tap that only the amplifier's memory feeds; the bins that each layer sees."""
+    frequency = 4 * torch.fft.fftfreq(bins, device=device, dtype=torch.float32).abs()[:, None] - 1
+    last = (torch.arange(lags, device=device) == lags - 1).float()[:, None]
+    index, sides = torch.arange(bins, device=device)[:, None], torch.arange(-1, 2, device=device)
+    return frequency, last, *((index + 2**depth * sides).flatten() % bins for depth in range(layers))
+
+
+def _columns(layer: Any) -> tuple[Tensor, Tensor]:
+    return layer.weight[None, ..., None, None], layer.bias[None, :, None, None]
+
+
+def _affine(values: Any, weight: Any, bias: Tensor) -> Tensor:
+    if isinstance(values, Tensor):
+        return (weight[0, ..., 0, 0] @ values.flatten(2)).unflatten(2, values.shape[2:]) + bias
+    return (weight * values[:, None]).sum(2) + bias  # in a fused function
+
+
+@fused(2)
+def _perceptron(features: Tensor, shared: Tensor, *weights: Tensor) -> Tensor:
+    """On axis 1 of `[batch, features, lags, bins]`."""
+    hidden = _affine(features, *weights[:2]) + shared
+    return _affine(nn.functional.silu(_affine(nn.functional.silu(hidden), *weights[2:4])), *weights[4:])
+
+
 class _SpectrumNet(nn.Module):
     """A factor on each tap's Doppler spectrum: dilated convolutions on what the taps share, then an MLP for each."""
 
@@ -102,30 +134,25 @@ class _SpectrumNet(nn.Module):
         self.exit = _head(16, 16, 1)
 
     def forward(self, condition: Tensor, classical: Tensor, periodogram: Tensor, floor: Tensor) -> Tensor:
-        def level(ratio: Tensor) -> Tensor:
-            return (ratio + 0.1).log() / 2
-
-        ratio = periodogram / floor
-        pooled = ratio.mean(1)
-        frequency = (
-            4 * torch.fft.fftfreq(ratio.shape[-1], device=ratio.device, dtype=torch.float32).abs().expand_as(pooled) - 1
+        ratio, expected = periodogram / floor, classical / floor
+        pooled, (frequency, last, *neighbours) = (
+            ratio.mean(1),
+            _geometry(*ratio.shape[1:], len(self.layers), ratio.device),
         )
-        relative = level(pooled / pooled.mean(1, keepdim=True))
-        hidden = self.entry(torch.stack([level(pooled), relative, level((classical / floor).mean(1)), frequency], -1))
+        levels = _level(torch.stack([pooled, pooled / pooled.mean(1, keepdim=True), expected.mean(1)], -1))
+        hidden = self.entry(torch.cat([levels, frequency.expand(len(levels), -1, 1)], -1))
         hidden = hidden + self.condition(condition)[:, None]
-        for depth, layer in enumerate(self.layers):
-            active = nn.functional.silu(hidden)
-            hidden = hidden + layer(torch.cat([active.roll(2**depth, 1), active, active.roll(-(2**depth), 1)], -1))
-        own, mean = level(ratio), ratio.mean(2, keepdim=True)
-        last = torch.zeros_like(own)
-        last[:, -1] = 1  # the tap that only the amplifier's memory feeds
-        neighbours = nn.functional.pad(own, (0, 0, 1, 1), value=-1.0)
+        for layer, index in zip(self.layers, neighbours):
+            hidden = hidden + layer(nn.functional.silu(hidden).index_select(1, index).view(*pooled.shape, -1))
+        own = _level(ratio)
+        beside = nn.functional.pad(own, (0, 0, 1, 1), value=-1.0)
         features = (
-            *(own, own.roll(1, 2), own.roll(-1, 2), level(blur(ratio, 6)), level(classical / floor)),
-            *(level(mean).expand_as(own), neighbours[:, 2:], neighbours[:, :-2], last),
+            *(own, own.roll(1, 2), own.roll(-1, 2), _level(blur(ratio, 6)), _level(expected)),
+            *(_level(ratio.mean(2, keepdim=True)).expand_as(own), beside[:, 2:], beside[:, :-2], last.expand_as(own)),
         )
-        mixed = self.own(torch.stack(features, -1)) + self.shared(hidden)[:, None]
-        return _factor(self.exit(nn.functional.silu(mixed))[..., 0], 6.0)
+        shared = torch.baddbmm(self.shared.bias[:, None], self.shared.weight.expand(len(own), -1, -1), hidden.mT)
+        weights = (part for layer in (self.own, self.exit[0], self.exit[2]) for part in _columns(layer))
+        return _factor(_perceptron(torch.stack(features, 1), shared[:, :, None], *weights)[:, 0], 6.0)
 
 
 def _complete_version_1(policy: nn.Module, tensors: dict[str, Tensor], prefix: str, *_: Any) -> None:
@@ -140,6 +167,7 @@ class MultiTaskPolicy(Policy):
     """Corrects the classical policy. Any of `PARTS` can be left classical, and each task can have its own trunk."""
 
     grid: Tensor
+    is_step: Tensor
 
     def __init__(self, width: int, shared_trunk: bool, learned: Sequence[str]) -> None:
         super().__init__()
@@ -160,6 +188,8 @@ class MultiTaskPolicy(Policy):
         self.learning_tx_fault = False
         self.register_load_state_dict_pre_hook(_complete_version_1)
         self.register_buffer("grid", timing_grid(), persistent=False)
+        is_step = torch.tensor([field.name.endswith("step") for field in fields(Controls)])
+        self.register_buffer("is_step", is_step, persistent=False)
 
     def _context(self, context: Tensor, owner: str) -> Tensor:
         return context[:, self._owners.index(owner)]
@@ -191,14 +221,10 @@ class MultiTaskPolicy(Policy):
     def controls(self, context: Tensor, features: Tensor) -> Controls:
         if "controls" not in self.learned:
             return super().controls(context, features)
-        outputs = self.steering(self._condition(context, features)).unbind(1)
+        outputs = self.steering(self._condition(context, features))
         # A step may shrink to nothing but at most triple. A prior may move far either way.
-        return Controls(
-            *(
-                3 * torch.sigmoid(output - math.log(2)) if field.name.endswith("step") else _factor(output, 4.0)
-                for field, output in zip(fields(Controls), outputs)
-            )
-        )
+        steps, priors = 3 * torch.sigmoid(outputs - math.log(2)), _factor(outputs, 4.0)
+        return Controls(*torch.where(self.is_step, steps, priors).unbind(1))
 
     def spectrum(
         self, context: Tensor, features: Tensor, classical: Tensor, periodogram: Tensor, floor: Tensor

@@ -78,9 +78,10 @@ class OracleReceiver(InformedReceiver):
         memory = memory[:, : sum(strong_lags(memory, NEGLIGIBLE / 10))]
         alpha, beta = values.tx.iq
         mix, still = torch.stack([alpha, torch.zeros_like(alpha)], 1), torch.ones_like(samples)
-        cascade = Cascade(phasor(-state.tx_phase_rad), memory, taps, first, still, mix, still.real[:, :1])
+        longer = link.channel.taps(state.paths, samples.shape[1], memory)
+        cascade = Cascade(phasor(-state.tx_phase_rad), longer, first, still, mix, still.real[:, :1])
         nonlinear = mean_power(taps) * taps.shape[1] * (distortion + power(beta) * power(memory).sum(1))
-        linear = cascade.fold(first, taps.shape[1] + memory.shape[1] - 1)
+        linear = cascade.fold(first, longer.shape[1])
         known = _Known(state, link.undo_receive(samples, state), taps, linear, nonlinear)
         return self._turbo.run(known, self._turbo.blank(samples), self._linearise).reception
 

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import phasor
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.detectors import BandedChannel, VampEm
 from otsm_torch.estimators.carrier import estimate_carrier, quiet_bins
@@ -35,8 +34,8 @@ class PilotReceiver(Receiver):
         cells, frame = self.cells, self.frame
         signal = cells.from_samples(self.normalise(samples)[0].to(torch.complex64))
         carrier, spectrum = estimate_carrier(cells, signal)
-        signal = signal * phasor(-carrier[:, None, None] * cells.time)
-        noise = spectrum[:, quiet_bins(spectrum.shape[1], spectrum)].mean(1).clamp_min(1e-9)
+        signal = cells.turned(signal, -carrier)
+        noise = spectrum[:, quiet_bins(spectrum.shape[1], spectrum.device)].mean(1).clamp_min(1e-9)
         observed = cells.pilot_window(signal).mT / frame.pilot_amplitude
         variance = (noise / frame.pilot_amplitude**2)[:, None, None].expand(observed.shape)
         prior = doppler_prior(*doppler_periodogram(observed, variance))

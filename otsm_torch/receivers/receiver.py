@@ -93,10 +93,11 @@ class Receiver(_Decoding):
                 f"The receiver takes complex samples of shape [batch, {self.frame.samples}], "
                 f"not {samples.dtype} of shape {list(samples.shape)}."
             )
-        peak = torch.view_as_real(samples.resolve_conj()).abs().amax((1, 2))
+        planes = torch.view_as_real(samples.resolve_conj())
+        peak = torch.maximum(planes.amax((1, 2)), -planes.amin((1, 2)))
         if not (peak.isfinite() & (peak > 0)).all():
             raise InputError("A frame is all zeros, or holds NaN or infinite samples. Leave that frame out.")
-        return samples * (1 / peak[:, None]), peak
+        return samples * (1 / peak[:, None]).to(samples.dtype), peak
 
 
 @pinned

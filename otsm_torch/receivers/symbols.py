@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute.batched import mean_power, power, real_inner
+from otsm_torch._compute.fusing import fused
 from otsm_torch.detectors.lmmse import Belief
 from otsm_torch.link import Constellation, Qam
 
@@ -22,13 +23,19 @@ def power_scale(symbols: Tensor, variance: Tensor, prior_variance: Tensor) -> Te
     return (1 + (size - 1) * (prior_variance / _UNSURE_GAIN).clamp_max(1))[:, None, None]
 
 
+@fused(2)
+def _fourth_powers(symbols: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    fourth = (symbols * (1 / (1 + variance))).square().square()
+    return fourth.sum(-1), power(fourth).sum(-1)
+
+
 def fourth_power_turn(symbols: Tensor, variance: Tensor, prior_variance: Tensor, moment: complex) -> Tensor | float:
     """The turn that squares up the constellation, shrunk towards none by how noisy its estimate is."""
     if abs(moment) < _SQUARE:
         return 1.0
-    fourth = (symbols.square().square() / (1 + variance) ** 4).flatten(1)
-    total = moment.conjugate() / abs(moment) * fourth.sum(1)
-    error = power(fourth).sum(1) / (32 * power(total).clamp_min(1e-20))
+    total, energy = (each.sum(1) for each in _fourth_powers(symbols, variance))
+    total = moment.conjugate() / abs(moment) * total
+    error = energy / (32 * power(total).clamp_min(1e-20))
     angle = total.angle() / 4 * prior_variance / (prior_variance + error * (1 + 100 * error))
     return torch.polar(torch.ones_like(angle), -angle)[:, None, None]
 

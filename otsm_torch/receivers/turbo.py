@@ -77,7 +77,7 @@ class Turbo(Generic[_State]):
         else:
             symbols, variance = coloured_estimate(model, model.gain, self.lmmse.waveform, belief.variance)
             symbols = symbols + belief.mean
-            symbols = symbols * power_scale(symbols, variance, belief.variance)
+            symbols = symbols * power_scale(symbols, variance, belief.variance).to(symbols.dtype)
             if not self.modem.frame.coded and self.lmmse.waveform.spreads_over_blocks:
                 symbols = symbols - column_offsets(self.modem.qam, symbols, variance)
         if model.rotation_variance is not None:

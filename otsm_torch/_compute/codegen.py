@@ -1,0 +1,230 @@
+"""From traced arithmetic to a loop in LLVM's language, on 16 instants at once, and from there to machine code.
+
+The loop takes one pointer, to 64-bit words: the next frame, the number of frames, and then for each array its
+address and the floats from one frame to the next. Any number of threads may run it, as each takes the next frame.
+"""
+
+import ctypes
+import struct
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numba
+from llvmlite import binding
+
+from otsm_torch._compute.lanes import LANES
+from otsm_torch._compute.tracing import Real, UntraceableError
+
+_V, _I, _B = (f"<{LANES} x {kind}>" for kind in ("float", "i32", "i1"))
+_FAST = "contract reassoc"
+# Each step's result is {r} in the next. A comparison with NaN fails, so a clamp passes NaN on as torch's does.
+_OPERATIONS = {
+    "add": [f"fadd {_FAST} V {{0}}, {{1}}"],
+    "subtract": [f"fsub {_FAST} V {{0}}, {{1}}"],
+    "multiply": [f"fmul {_FAST} V {{0}}, {{1}}"],
+    "divide": ["fdiv V {0}, {1}"],
+    "negate": ["fneg V {0}"],
+    "multiply_add": ["call V @llvm.fmuladd(V {0}, V {1}, V {2})"],
+    "sqrt": ["call V @llvm.sqrt(V {0})"],
+    "abs": ["call V @llvm.fabs(V {0})"],
+    "round": ["call V @llvm.nearbyint(V {0})"],
+    "at_least": ["fcmp olt V {0}, {1}", "select B {r}, V {1}, V {0}"],
+    "at_most": ["fcmp ogt V {0}, {1}", "select B {r}, V {1}, V {0}"],
+    "power_of_two": [
+        "fptosi V {0} to I",
+        "freeze I {r}",
+        "add I {r}, splat (i32 127)",
+        "shl I {r}, splat (i32 23)",
+        "bitcast I {r} to V",
+    ],
+    "exponent": ["bitcast V {0} to I", "ashr I {r}, splat (i32 23)", "sub I {r}, splat (i32 127)", "sitofp I {r} to V"],
+}
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where a number of an array is, in floats from the start of its frame.
+
+    Attributes:
+        array: The index of that array.
+        offset: Of the first instant.
+        row: From one row to the next.
+        step: From one instant to the next: 0 if it stays the same, 1 if it is real and 2 if it is complex.
+    """
+
+    array: int
+    offset: int
+    row: int
+    step: int
+
+
+@dataclass(frozen=True)
+class Output:
+    """One real or complex number at each instant, or with a step of 0 their sum over each row."""
+
+    place: Place
+    parts: tuple[Real, ...]
+
+
+def _order(indices: Sequence[int]) -> str:
+    return f"<{len(indices)} x i32> <{', '.join(f'i32 {k}' for k in indices)}>"
+
+
+class _Body:
+    """The work on 16 instants. At an `edge`, some of them or of their delayed copies may lie outside the frame."""
+
+    def __init__(self, name: str, rows: int, length: int, *, edge: bool) -> None:
+        self.lines, self.lags = list[str](), {0}
+        self._name, self._rows, self._length, self._edge = name, rows, length, edge
+        self._known: dict[str, str] = {}
+        self._values: dict[tuple[Real, int], str] = {}
+
+    def emit(self, text: str) -> str:
+        if text not in self._known:
+            self._known[text] = f"%{self._name}{len(self.lines)}"
+            self.lines.append(f"{self._known[text]} = {text}")
+        return self._known[text]
+
+    def _spread(self, kind: str, value: str) -> str:
+        vector = f"<{LANES} x {kind}>"
+        first = self.emit(f"insertelement {vector} poison, {kind} {value}, i32 0")
+        return self.emit(f"shufflevector {vector} {first}, {vector} poison, I zeroinitializer")
+
+    def _below(self, start: str, lag: int, limit: int) -> str:
+        first = self._spread("i32", self.emit(f"trunc i64 {start} to i32"))
+        instants = self.emit(f"add I {first}, {_order(range(-lag, LANES - lag)).partition('> ')[2]}")
+        return self.emit(f"icmp ult I {instants}, splat (i32 {limit})")
+
+    def _inside(self, lag: int, step: int = 1) -> str:
+        mask = self.emit(
+            f"and B {self._below('%q', 0, self._length)}, {self._below('%t', lag, self._rows * self._length)}"
+        )
+        return self.emit(f"shufflevector B {mask}, B poison, {_order([k // step for k in range(step * LANES)])}")
+
+    def _masked(self, value: str, lag: int) -> str:
+        return self.emit(f"select B {self._inside(lag)}, V {value}, V zeroinitializer") if self._edge else value
+
+    def address(self, place: Place, lag: int = 0) -> str:
+        index = self.emit(f"mul i64 %row, {place.row}")
+        index = self.emit(f"add i64 {index}, {self.emit(f'mul i64 %q, {place.step}')}") if place.step else index
+        start = self.emit(f"getelementptr float, ptr %frame{place.array}, i64 {index}")
+        return self.emit(f"getelementptr float, ptr {start}, i64 {place.offset - lag * place.step}")
+
+    def _load(self, place: Place, part: int, lag: int) -> str:
+        if lag and self._rows > 1 and place.row != place.step * self._length:
+            raise UntraceableError  # A delay reaches into the row before, which is not next to this one.
+        address, kind = self.address(place, lag), f"<{place.step * LANES} x float>"
+        if not place.step:
+            address = self.emit(f"getelementptr float, ptr {address}, i64 {part}")
+            return self._spread("float", self.emit(f"load float, ptr {address}"))
+        if self._edge:
+            mask = f"<{place.step * LANES} x i1> {self._inside(lag, place.step)}"
+            both = self.emit(f"call {kind} @llvm.masked.load(ptr {address}, i32 4, {mask}, {kind} zeroinitializer)")
+        else:
+            both = self.emit(f"load {kind}, ptr {address}, align 4")
+        return self.emit(
+            f"shufflevector {kind} {both}, {kind} poison, {_order(range(part, place.step * LANES, place.step))}"
+        )
+
+    def value(self, number: Real | float, lag: int = 0) -> str:
+        if not isinstance(number, Real):
+            return f"splat (float 0x{struct.pack('>d', ctypes.c_float(number).value).hex()})"
+        if (number, lag) not in self._values:
+            if number.operation == "load":
+                found = self._load(*number.operands, lag)  # type: ignore[call-arg]
+            elif number.operation == "delay":
+                self.lags.add(later := lag + number.operands[1])
+                found = self._masked(self.value(number.operands[0], later), later)
+            else:
+                found, operands = "", [self.value(operand, lag) for operand in number.operands]
+                for step in _OPERATIONS[number.operation]:
+                    found = self.emit(step.format(*operands, r=found))
+            self._values[number, lag] = found
+        return self._values[number, lag]
+
+    def _store(self, output: Output) -> None:
+        step, values = output.place.step, [self.value(part) for part in output.parts]
+        order = _order([k // step + LANES * (k % step) for k in range(step * LANES)])
+        woven = f"<{step * LANES} x float> {self.emit(f'shufflevector V {values[0]}, V {values[-1]}, {order}')}"
+        target = f"{woven}, ptr {self.address(output.place)}"
+        if self._edge:
+            self.lines.append(
+                f"call void @llvm.masked.store({target}, i32 4, <{step * LANES} x i1> {self._inside(0, step)})"
+            )
+        else:
+            self.lines.append(f"store {target}, align 4")
+
+    def run(self, outputs: Sequence[Output]) -> list[str]:
+        """Returns the running sums."""
+        sums: list[str] = []
+        for output in outputs:
+            if output.place.step:
+                self._store(output)
+            else:
+                for part in output.parts:
+                    sums.append(self.emit(f"fadd {_FAST} V %sum{len(sums)}, {self._masked(self.value(part), 0)}"))
+        return sums
+
+
+def _loop(outputs: Sequence[Output], arrays: int, rows: int, length: int) -> list[str]:
+    inner, edge, end = (_Body(name, rows, length, edge=name == "e") for name in "iez")
+    inner_sums, whole = inner.run(outputs), inner.lags == {0} and not length % LANES
+    edge_sums = inner_sums if whole else edge.run(outputs)
+    totals = [(out.place, part) for out in outputs if not out.place.step for part in range(len(out.parts))]
+    for k, (place, part) in enumerate(totals):
+        total = end.emit(f"call reassoc float @llvm.vector.reduce.fadd(float -0.0, V %new{k})")
+        end.lines.append(
+            f"store float {total}, ptr {end.emit(f'getelementptr float, ptr {end.address(place)}, i64 {part}')}"
+        )
+    setup, frames = [], []
+    for k in range(arrays):
+        setup += [f"%at{k} = getelementptr i64, ptr %task, i64 {2 * k + 2}", f"%array{k} = load ptr, ptr %at{k}"]
+        setup += [f"%by{k} = getelementptr i64, ptr %task, i64 {2 * k + 3}", f"%stride{k} = load i64, ptr %by{k}"]
+        frames += [f"%skip{k} = mul i64 %frame, %stride{k}"]
+        frames += [f"%frame{k} = getelementptr float, ptr %array{k}, i64 %skip{k}"]
+    choice = [
+        f"%whole = icmp sle i64 %q, {length - LANES}",
+        f"%late = icmp sge i64 %t, {max(inner.lags)}",
+        f"%early = icmp sle i64 %t, {rows * length - LANES + min(inner.lags)}",
+        *("%within = and i1 %late, %early", "%plain = and i1 %whole, %within"),
+        *("br i1 %plain, label %inner, label %edge", "edge:", *edge.lines, "br label %join"),
+    ]
+    return [
+        *("define void @run(ptr %task) {", "entry:", *setup),
+        *("%of = getelementptr i64, ptr %task, i64 1", "%count = load i64, ptr %of", "br label %take"),
+        *("take:", "%frame = atomicrmw add ptr %task, i64 1 monotonic", *frames),
+        *("%left = icmp slt i64 %frame, %count", "br i1 %left, label %rows, label %done"),
+        *("rows:", "%row = phi i64 [0, %take], [%next_row, %sums]", f"%first = mul i64 %row, {length}"),
+        *("br label %instants", "instants:", "%q = phi i64 [0, %rows], [%next_q, %join]"),
+        *(f"%sum{k} = phi V [zeroinitializer, %rows], [%new{k}, %join]" for k in range(len(totals))),
+        *("%t = add i64 %first, %q", *(["br label %inner"] if whole else choice)),
+        *("inner:", *inner.lines, "br label %join", "join:"),
+        *(
+            f"%new{k} = phi V [{plain}, %inner]" + ("" if whole else f", [{masked}, %edge]")
+            for k, (plain, masked) in enumerate(zip(inner_sums, edge_sums))
+        ),
+        *(f"%next_q = add i64 %q, {LANES}", f"%more = icmp slt i64 %next_q, {length}"),
+        *("br i1 %more, label %instants, label %sums", "sums:", *end.lines, "%next_row = add i64 %row, 1"),
+        *(f"%more_rows = icmp slt i64 %next_row, {rows}", "br i1 %more_rows, label %rows, label %take"),
+        *("done:", "ret void", "}"),
+    ]
+
+
+def compile_loop(outputs: Sequence[Output], arrays: int, rows: int, length: int) -> Any:
+    """Returns what owns the code. `get_function_address("run")` is its entry."""
+    text = "\n".join(_loop(outputs, arrays, rows, length))
+    for short, kind in (("V", _V), ("I", _I), ("B", _B)):
+        text = (
+            text.replace(f" {short} ", f" {kind} ")
+            .replace(f"({short} ", f"({kind} ")
+            .replace(f" {short}\n", f" {kind}\n")
+        )
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    chosen = numba.config.CPU_NAME  # NUMBA_CPU_NAME holds for these loops too.
+    cpu = (chosen, "") if chosen else (binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten())
+    machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(*cpu, jit=True)
+    engine = binding.create_mcjit_compiler(binding.parse_assembly(text), machine)
+    engine.finalize_object()
+    return engine

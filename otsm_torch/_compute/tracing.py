@@ -1,0 +1,218 @@
+"""Stand-ins for tensors, which record the arithmetic that a `fused` function does at one instant of one frame."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+class UntraceableError(Exception):
+    """These arguments need the function's torch form."""
+
+
+class Real:
+    """One real number: an operation of `codegen`, and what it acts on."""
+
+    def __init__(self, operation: str, *operands: Any) -> None:
+        self.operation, self.operands = operation, operands
+
+    def __neg__(self) -> "Real":
+        return Real("negate", self)
+
+    def __add__(self, other: "Real | float") -> "Real":
+        return Real("add", self, other)
+
+    def __sub__(self, other: "Real | float") -> "Real":
+        return Real("subtract", self, other)
+
+    def __rsub__(self, other: float) -> "Real":
+        return Real("subtract", other, self)
+
+    def __mul__(self, other: "Real | float") -> "Real":
+        return Real("multiply", self, other)
+
+    def __truediv__(self, other: "Real | float") -> "Real":
+        return Real("divide", self, other)
+
+    def __rtruediv__(self, other: float) -> "Real":
+        return Real("divide", other, self)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+
+def _polynomial(x: Real, coefficients: Sequence[float]) -> Any:
+    return functools.reduce(lambda total, c: Real("multiply_add", total, x, c), reversed(coefficients))  # type: ignore[arg-type]
+
+
+def _reduced(x: Real, period: float) -> tuple[Real, Real]:
+    """The nearest whole number of periods, and the rest. The period is taken in two parts, as one would round."""
+    count, coarse = Real("round", x * (1 / period)), round(period * 128) / 128
+    return count, Real("multiply_add", count, coarse - period, Real("multiply_add", count, -coarse, x))
+
+
+def _cosine_sine(angle: Real) -> tuple[Real, Real]:
+    """By series of the half angle."""
+    x = _reduced(angle, 2 * math.pi)[1] * 0.5
+    cosine, sine = (_polynomial(x * x, [(-1) ** k / math.factorial(2 * k + odd) for k in range(7)]) for odd in (0, 1))
+    sine = sine * x
+    return cosine * cosine - sine * sine, 2 * sine * cosine
+
+
+def _exp(x: Real) -> Real:
+    doublings, rest = _reduced(Real("at_most", Real("at_least", x, -80.0), 80.0), math.log(2))
+    return _polynomial(rest, [1 / math.factorial(k) for k in range(7)]) * Real("power_of_two", doublings)
+
+
+def _log(x: Real) -> Real:
+    """For x > 0."""
+    doublings = Real("exponent", x * math.sqrt(2))
+    rest = x * Real("power_of_two", -doublings)
+    ratio = (rest - 1) / (rest + 1)
+    return ratio * _polynomial(ratio * ratio, [2 / (2 * k + 1) for k in range(4)]) + doublings * math.log(2)
+
+
+def _each(function: Callable[..., Real], *arrays: Any) -> Any:
+    return np.frompyfunc(function, len(arrays), 1)(*arrays)
+
+
+@dataclass(frozen=True)
+class Total:
+    """A sum over the last axis. It is known only when the loop ends, so it can only be returned."""
+
+    terms: "Traced"
+
+
+class Traced:
+    """Has the few methods of a tensor that fused functions use. The axes that the loop runs over have a size of 1."""
+
+    def __init__(self, parts: Sequence[Any], axes: int) -> None:
+        self.parts, self.axes = tuple(parts), axes  # arrays of `Real`: one, or two for complex values
+        self.shape: tuple[int, ...] = self.parts[0].shape
+
+    @classmethod
+    def __torch_function__(cls, function: Any, _: Any, arguments: Sequence[Any] = (), keywords: Any = None) -> Any:
+        name, first = function.__name__, arguments[0]
+        if name in ("stack", "cat"):
+            join: Any = np.stack if name == "stack" else np.concatenate
+            return first[0]._new(*(join(parts, arguments[1]) for parts in zip(*(each.parts for each in first))))
+        if name == "complex":
+            return first._new(*np.broadcast_arrays(*first.parts, *arguments[1].parts))
+        return getattr(first, name)(*arguments[1:], **keywords or {})
+
+    def _new(self, *parts: Any) -> "Traced":
+        return Traced(parts, self.axes)
+
+    def _linear(self, change: Callable[[Any], Any]) -> "Traced":
+        return self._new(*map(change, self.parts))
+
+    def _of_real(self, function: Callable[..., Real], *others: Any) -> "Traced":
+        (values,) = self.parts
+        return self._new(_each(function, values, *(self._parts_of(other)[0] for other in others)))
+
+    def _parts_of(self, other: Any) -> tuple[Any, ...]:
+        if not isinstance(other, Traced):
+            return (other.real, other.imag) if isinstance(other, complex) else (other,)
+        if self.axes < min(ranks := (len(self.shape), len(other.shape))) < max(ranks):
+            raise UntraceableError  # Broadcasting would lay one's batch along another axis of the other.
+        return other.parts
+
+    def __add__(self, other: Any) -> "Traced":
+        shorter, longer = sorted((self.parts, self._parts_of(other)), key=len)
+        return self._new(*np.broadcast_arrays(*map(operator.add, longer, shorter), *longer[len(shorter) :]))
+
+    def __neg__(self) -> "Traced":
+        return self._linear(operator.neg)
+
+    def __sub__(self, other: Any) -> "Traced":
+        return self + -other
+
+    def __rsub__(self, other: Any) -> "Traced":
+        return -self + other
+
+    def __mul__(self, other: Any) -> "Traced":
+        a, b = self.parts, self._parts_of(other)
+        if len(a) == len(b) == 2:
+            return self._new(a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0])
+        return self._new(*(left * right for left in a for right in b))
+
+    def __truediv__(self, other: Any) -> "Traced":
+        (divisor,) = self._parts_of(other)
+        return self._linear(lambda part: part / divisor) if isinstance(other, Traced) else self * (1 / other)
+
+    def __rtruediv__(self, other: float) -> "Traced":
+        return self._of_real(lambda x: other / x)
+
+    def __pow__(self, exponent: "Traced") -> "Traced":
+        """For a positive base."""
+        return (exponent * self.log()).exp()
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __getitem__(self, index: Any) -> "Traced":
+        return self._linear(lambda part: part[index])
+
+    @property
+    def real(self) -> "Traced":
+        return self._new(self.parts[0])
+
+    @property
+    def imag(self) -> "Traced":
+        return self._new(self.parts[1])
+
+    def conj(self) -> "Traced":
+        return self._new(self.parts[0], *(-part for part in self.parts[1:]))
+
+    def detach(self) -> "Traced":
+        return self
+
+    def addcmul(self, first: "Traced", second: "Traced") -> "Traced":
+        return self + first * second
+
+    def unbind(self, axis: int) -> Iterator["Traced"]:
+        return (self[(*[slice(None)] * axis, k)] for k in range(self.shape[axis]))
+
+    def sum(self, axis: int) -> "Traced | Total":
+        return Total(self) if axis == -1 else self._linear(lambda part: part.sum(axis))
+
+    def delayed_rows(self, lags: range) -> "Traced":
+        column = np.array(lags, object).reshape(-1, *[1] * (len(self.shape) - 2))
+        return self._linear(lambda part: _each(functools.partial(Real, "delay"), part, column))
+
+    def abs(self) -> "Traced":
+        if len(self.parts) == 1:
+            return self._of_real(functools.partial(Real, "abs"))
+        return (self.real * self.real + self.imag * self.imag).sqrt()
+
+    def square(self) -> "Traced":
+        return self * self
+
+    def sqrt(self) -> "Traced":
+        return self._of_real(functools.partial(Real, "sqrt"))
+
+    def clamp_min(self, bound: Any) -> "Traced":
+        return self._of_real(functools.partial(Real, "at_least"), bound)
+
+    def clamp_max(self, bound: Any) -> "Traced":
+        return self._of_real(functools.partial(Real, "at_most"), bound)
+
+    def cos(self) -> "Traced":
+        return self._of_real(lambda x: _cosine_sine(x)[0])
+
+    def sin(self) -> "Traced":
+        return self._of_real(lambda x: _cosine_sine(x)[1])
+
+    def exp(self) -> "Traced":
+        return self._of_real(_exp)
+
+    def log(self) -> "Traced":
+        return self._of_real(_log)
+
+    def sigmoid(self) -> "Traced":
+        return 1 / (1 + (-self).exp())
+
+    def silu(self, inplace: bool = False) -> "Traced":
+        return self / (1 + (-self).exp())
