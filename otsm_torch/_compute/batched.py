@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute.fusing import fused
+from otsm_torch._compute.kernels import use_kernel
 
 _Record = TypeVar("_Record")
 
@@ -74,6 +75,13 @@ def blend(values: Any, shapes: Any) -> Tensor:
     return sum(value * shape[0] for value, shape in zip(values.unbind(len(values.shape) - 3), shapes.unbind(1)))  # type: ignore[return-value]
 
 
+def mixture(weights: Any, signals: Any) -> Tensor:
+    """Weights `[batch, sums, k, 1, 1]` times signals `[batch, k, rows, time]`, summed over k."""
+    if isinstance(signals, Tensor):
+        return (weights[..., 0, 0] @ signals.flatten(2)).unflatten(2, signals.shape[2:])
+    return (weights * signals[:, None]).sum(2)
+
+
 def power(values: Tensor) -> Tensor:
     """The squared magnitude, without the square root of `abs`."""
     return torch.addcmul(values.real * values.real, values.imag, values.imag)
@@ -97,6 +105,13 @@ def mean_power(values: Tensor) -> Tensor:
 def limited(values: Tensor, size: float) -> Tensor:
     """Complex values with their magnitude held to `size`."""
     return values * (size / power(values).clamp_min(size**2).sqrt())
+
+
+def is_negative(values: Tensor) -> Tensor:
+    """As uint8. numpy compares several times faster than torch does."""
+    if use_kernel(values.detach()) and not torch.compiler.is_compiling():
+        return torch.from_numpy(values.numpy(force=True) < 0).view(torch.uint8)
+    return (values < 0).view(torch.uint8)
 
 
 def phasor(angle_rad: Tensor) -> Tensor:

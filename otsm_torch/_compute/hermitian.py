@@ -12,7 +12,7 @@ from torch import Tensor
 
 from otsm_torch._compute.kernels import Array, kernel, routine, use_kernel
 from otsm_torch._compute.lanes import LANES, from_lanes, if_less, load, spread, store, to_lanes, vectors
-from otsm_torch._compute.pairs import as_floats, get, less, less_conj, put, scaled
+from otsm_torch._compute.pairs import Pair, as_floats, get, less, less_conj, put, scaled
 
 _AT_ONCE = 4  # rows, whose sums stay in registers
 _LEAST_PIVOT = 1e-30
@@ -28,12 +28,18 @@ def _tiles(values: Tensor) -> int:
     return -(-values.shape[:-1].numel() // LANES)
 
 
-def pivots(matrices: Tensor) -> Tensor:
-    """D of A = L D L^H, `[..., n]`: each entry's variance once those before it are known."""
-    if not use_kernel(matrices):
+def pivots(covariance: Tensor, filters: Tensor, ridge: float) -> Tensor:
+    """D of F C F^T + ridge I = L D L^H, `[batch, sets, n]`, for C `[batch, m, m]` and real F `[sets, n, m]`.
+
+    That is the variance of each filter's output, once those before it are known.
+    """
+    if not use_kernel(covariance, filters):
+        filters = filters.to(covariance.dtype)
+        matrices = filters @ covariance[:, None] @ filters.mT
+        matrices.diagonal(dim1=-2, dim2=-1).add_(ridge)
         return torch.linalg.cholesky_ex(matrices).L.diagonal(dim1=-2, dim2=-1).real.square()
-    out = torch.empty(matrices.shape[:-1], dtype=torch.float32)
-    _pivots(_tiles(out), _rows(matrices, 2), _rows(out))
+    out = torch.empty(len(covariance), *filters.shape[:2], dtype=torch.float32)
+    _pivots(-(-len(out) // LANES), _rows(covariance, 2), filters.contiguous(), ridge, _rows(out, 2))
     return out
 
 
@@ -159,14 +165,31 @@ def _gram(first: int, last: int, values: Array, weights: Array, out: Array) -> N
         from_lanes(a, start, out)
 
 
+@routine
+def _filtered(weights: Array, values: Array, start: int) -> Pair:
+    real = imag = spread(0)
+    for k in range(len(weights)):
+        value, weight = get(values, start + k), spread(weights[k])
+        real, imag = real + weight * value[0], imag + weight * value[1]
+    return real, imag
+
+
 @kernel
-def _pivots(first: int, last: int, matrices: Array, out: Array) -> None:
-    size = out.shape[1]
-    a, pivot, spare = vectors(2 * size * (size + _AT_ONCE)), vectors(size), vectors(2 * size)
+def _pivots(first: int, last: int, covariance: Array, filters: Array, ridge: float, out: Array) -> None:
+    sets, size, length = filters.shape
+    c, half, found = vectors(covariance.shape[1]), vectors(2 * length), vectors(sets * size)
+    a, spare = vectors(2 * size * (size + _AT_ONCE)), vectors(2 * size)
     for start in range(first * LANES, last * LANES, LANES):
-        to_lanes(matrices, start, a)
-        _factor(a, size, size, pivot, spare)
-        from_lanes(pivot, start, out)
+        to_lanes(covariance, start, c)
+        for index in range(sets):
+            for j in range(size):
+                for row in range(length):
+                    put(half, row, _filtered(filters[index, j], c, row * length))
+                for i in range(j, size):
+                    real, imag = _filtered(filters[index, i], half, 0)
+                    put(a, i * size + j, (real + spread(ridge * (i == j)), imag))
+            _factor(a, size, size, found[index * size :], spare)
+        from_lanes(found, start, out)
 
 
 @kernel

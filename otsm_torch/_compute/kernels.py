@@ -20,7 +20,7 @@ from otsm_torch._compute.threads import share_out
 
 Array = np.ndarray[Any, Any]
 _enabled = ContextVar("kernels_enabled", default=True)
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
 _OPTIONS: dict[str, Any] = {"fastmath": True, "nogil": True, "error_model": "numpy"}
 _LOCK_SECONDS = 600
 _this_thread = threading.local()
@@ -102,8 +102,8 @@ def keep_freed_memory() -> None:
     """Stop glibc from handing each batch's arrays back to the system, only to fault them in again for the next."""
     if platform.libc_ver()[0] == "glibc":
         mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_M_MMAP_THRESHOLD, 2**25)  # the most that it allows
-        mallopt(_M_TRIM_THRESHOLD, 2**29)
+        mallopt(_M_MMAP_MAX, 0)
+        mallopt(_M_TRIM_THRESHOLD, 2**30)
 
 
 @contextmanager

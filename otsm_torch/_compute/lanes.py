@@ -10,12 +10,14 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import carray, njit, types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 from otsm_torch._compute.kernels import Array, routine
 
 LANES = 16
+REGISTERS = 16
 _BYTES = 4 * LANES
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 
@@ -118,6 +120,22 @@ def _transpose(_: Any, source: Any, source_stride: Any, target: Any, target_stri
     return types.void(*[types.intp] * 4), emit
 
 
+@intrinsic
+def _stack(_: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(
+            cgutils.alloca_once(builder, ir.ArrayType(_VECTOR, REGISTERS)), ir.FloatType().as_pointer()
+        )
+
+    return types.CPointer(types.float32)(), emit
+
+
+@njit(inline="always")
+def registers() -> Array:
+    """[REGISTERS, LANES] on the caller's stack. If the compiler knows every index, they never reach memory."""
+    return carray(_stack(), (REGISTERS, LANES))
+
+
 @routine
 def vectors(count: int) -> Array:
     """[count, LANES] of zeros. Each row starts a cache line, as one that straddles two takes twice as long."""
@@ -128,15 +146,16 @@ def vectors(count: int) -> Array:
 
 @routine
 def to_lanes(values: Array, first: int, tile: Array) -> None:
-    """tile[k, lane] = values[first + lane, k], for as many of those rows of floats as there are."""
+    """tile[k, lane] = values[first + lane, k], for rows of floats. Lanes past the last row get zeros."""
     count, length, stride = min(LANES, len(values) - first), values.shape[1], values.strides[0]
     if count == LANES and length >= LANES and values.strides[1] == 4:
         for block in range(0, length, LANES):
             k = min(block, length - LANES)
             _transpose(values.ctypes.data + first * stride + 4 * k, stride, tile.ctypes.data + k * _BYTES, _BYTES)
     else:
-        for lane in range(count):
-            for k in range(length):
+        for k in range(length):
+            store(tile, k, spread(0))
+            for lane in range(count):
                 tile[k, lane] = values[first + lane, k]
 
 

@@ -16,6 +16,8 @@ _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 # A thread frees its MKL buffers under a lock after Python counts it as ended. A child that is forked meanwhile inherits
 # that lock, and hangs in its first matrix product. So a fork waits until this long after such a thread's end.
 _THREAD_EXIT_SECONDS = 0.3
+# For each thread. With several pieces a slow core takes fewer of them, but each costs a turn of the GIL.
+_PIECES = 4
 
 
 class _ThreadMark:
@@ -66,7 +68,8 @@ def run_everywhere(address: int, argument: Any, count: int) -> None:
 def share_out(work: Callable[[int, int], None], count: int) -> None:
     """Call `work(first, last)` on parts of `range(count)` at once. It should release the GIL."""
     threads = min(torch.get_num_threads(), count)
-    parts = iter([(count * k // threads, count * (k + 1) // threads) for k in range(threads)])  # Each is taken once.
+    pieces = min(count, threads * _PIECES) if threads > 1 else threads
+    parts = iter([(count * k // pieces, count * (k + 1) // pieces) for k in range(pieces)])  # Each is taken once.
     failures: list[BaseException] = []
 
     def take_parts(_: Any = None) -> None:

@@ -1,16 +1,46 @@
 """The LDPC codes of IEEE 802.11ad, of length 672."""
 
 import json
+from functools import cached_property
 from importlib import resources
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from otsm_torch._compute.batched import is_negative
+from otsm_torch._compute.kernels import Array, kernel, use_kernel
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.coding import min_sum
 from otsm_torch.errors import InputError, check_choice, check_number
 from otsm_torch.settings import CODEWORD_BITS
+
+
+@kernel
+def _encode(first: int, last: int, message: Array, base: Array, out: Array) -> None:
+    """A block of bits is one integer. The parity part of `base` is lower triangular, so each row gives one block."""
+    rows, columns = base.shape
+    size, blocks = out.shape[1] // columns, np.empty(columns, np.int64)
+    full = (1 << size) - 1
+    for word in range(first, last):
+        given, made = message[word], out[word]
+        for column in range(columns - rows):
+            total, source = 0, given[column * size :]
+            for k in range(size):
+                total |= np.int64(source[k]) << k
+            blocks[column] = total
+        for row in range(rows):
+            total, own = 0, columns - rows + row
+            for column in range(own):
+                shift = base[row, column]
+                if shift >= 0:
+                    total ^= (blocks[column] >> shift) | (blocks[column] << (size - shift))
+            back = base[row, own]
+            blocks[own] = ((total << back) | ((total & full) >> (size - back))) & full
+        for column in range(columns):
+            total, target = blocks[column], made[column * size :]
+            for k in range(size):
+                target[k] = (total >> k) & 1
 
 
 @pinned
@@ -41,18 +71,26 @@ class Ldpc(nn.Module):
         self._graph = min_sum.Graph.of([layer.nonzero()[:, 1].view(self._lifting, -1) for layer in checks])
 
     def forward(self, message: Tensor) -> Tensor:
-        """[words, message bits] of uint8 to [words, 672].
+        """[words, message bits] of uint8 to [words, 672]."""
+        if message.ndim != 2 or message.shape[1] != self.message_bits:
+            raise InputError(
+                f"The encoder takes bits of shape [words, {self.message_bits}], not {list(message.shape)}."
+            )
+        if message.dtype == torch.uint8 and message.is_cpu and use_kernel():
+            out = torch.empty(len(message), CODEWORD_BITS, dtype=torch.uint8)
+            _encode(len(out), message.contiguous(), self._base, out)
+            return out
+        return (message.float() @ self._generator.to(message.device) % 2).to(message.dtype)
 
-        The parity part of the base matrix is lower triangular, so each row of checks gives one block of parity.
-        """
-        blocks = list(message.T.contiguous().split(self._lifting))
-        for row in self._base.tolist():
-            total = torch.zeros_like(blocks[0])
-            for block, shift in zip(blocks, row):
-                if shift >= 0:
-                    total ^= block.roll(-shift, 0)
-            blocks.append(total.roll(row[len(blocks)], 0))
-        return torch.cat(blocks).T
+    @cached_property
+    def _generator(self) -> Tensor:
+        """The parity part of the checks is invertible, so elimination on it leaves each parity bit's message bits."""
+        checks, known = self.parity_checks().numpy().copy(), self.message_bits
+        for row in range(len(checks)):
+            pivot = row + checks[row:, known + row].argmax()
+            checks[[row, pivot]] = checks[[pivot, row]]
+            checks[(checks[:, known + row] > 0) & (np.arange(len(checks)) != row)] ^= checks[row]
+        return torch.from_numpy(np.hstack([np.eye(known), checks[:, :known].T]).astype(np.float32))
 
     def parity_checks(self) -> Tensor:
         """The parity-check matrix, [checks, 672] of uint8."""
@@ -69,4 +107,4 @@ class Ldpc(nn.Module):
 
     def message(self, posterior: Tensor) -> Tensor:
         """The decided message bits, as uint8."""
-        return (posterior[:, : self.message_bits] < 0).view(torch.uint8)
+        return is_negative(posterior[:, : self.message_bits])

@@ -2,16 +2,29 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute.kernels import Array, kernel, routine, use_kernel
-from otsm_torch._compute.lanes import LANES, any_positive, if_less, load, signed_by, spread, store, vectors
+from otsm_torch._compute.lanes import (
+    LANES,
+    REGISTERS,
+    any_positive,
+    if_less,
+    load,
+    registers,
+    signed_by,
+    spread,
+    store,
+    vectors,
+)
 
 SCALE = 0.8125  # Min-sum overstates a check's certainty.
 _CEILING = 1e30
+_WORDS_A_PART = 20 * LANES  # More parts share out better, and each leaves lanes idle at its end.
 _LOOK_EVERY = 4  # rounds between an accelerator's parity checks
 
 
@@ -30,6 +43,7 @@ class Graph:
     @staticmethod
     def of(layers: list[Tensor]) -> "Graph":
         degrees = torch.cat([torch.full(layer.shape[:1], layer.shape[1]) for layer in layers])
+        assert degrees.max() <= REGISTERS
         bits = torch.cat([layer.flatten() for layer in layers]).int()
         return Graph(tuple(layers), bits, degrees.int(), tuple(_merged(layers, int(bits.max()) + 1)))
 
@@ -41,7 +55,7 @@ def decode(llrs: Tensor, graph: Graph, rounds: int) -> tuple[Tensor, Tensor]:
     if not use_kernel(llrs):
         return _decode_torch(llrs, graph.layers, rounds, 1)
     posterior, passed = torch.empty(llrs.shape, dtype=llrs.dtype), torch.empty(len(llrs), dtype=torch.bool)
-    parts = max(1, min(torch.get_num_threads(), len(llrs) // LANES))
+    parts = max(1, min(torch.get_num_threads(), len(llrs) // LANES), len(llrs) // _WORDS_A_PART)
     _decode(parts, llrs.contiguous(), graph.bits, graph.degrees, rounds, parts, posterior, passed)
     return posterior, passed
 
@@ -85,25 +99,39 @@ def _decode_torch(llrs: Tensor, layers: Sequence[Tensor], rounds: int, look_ever
 
 
 @routine
+def _update_check(bits: Array, first: int, degree: int, beliefs: Array, messages: Array, old: Any) -> None:
+    """Find its inputs' two least sizes and their sign, and then answer each input."""
+    inputs, least, second, sign = registers(), spread(_CEILING), spread(_CEILING), spread(SCALE)
+    for k in range(degree):
+        inward = load(beliefs, bits[np.uint64(first + k)]) - load(messages, first + k) * old
+        store(inputs, k, inward)
+        size, sign = signed_by(inward, inward), signed_by(sign, inward)
+        larger = if_less(size, least, least, size)
+        least, second = if_less(size, least, size, least), if_less(larger, second, larger, second)
+    most_get, least_gets = least * sign, second * sign
+    for k in range(degree):
+        inward = load(inputs, k)
+        outward = signed_by(if_less(least, signed_by(inward, inward), most_get, least_gets), inward)
+        store(messages, first + k, outward)
+        store(beliefs, bits[np.uint64(first + k)], inward + outward)
+
+
+@routine
 def _update_checks(bits: Array, degrees: Array, beliefs: Array, messages: Array, keep: Array) -> None:
-    """One round. For each check, find its inputs' two least sizes and their sign, and then answer each input."""
-    old, first = load(keep, 0), np.uint64(0)
+    """One round. The degrees of the default code are spelled out, so that the compiler unrolls their loops."""
+    old, first = load(keep, 0), 0
     for degree in degrees:
-        last = first + np.uint64(degree)
-        least, second, sign = spread(_CEILING), spread(_CEILING), spread(SCALE)
-        for edge in range(first, last):
-            inward = load(beliefs, bits[edge]) - load(messages, edge) * old
-            store(messages, edge, inward)
-            size, sign = signed_by(inward, inward), signed_by(sign, inward)
-            larger = if_less(size, least, least, size)
-            least, second = if_less(size, least, size, least), if_less(larger, second, larger, second)
-        most_get, least_gets = least * sign, second * sign
-        for edge in range(first, last):
-            inward = load(messages, edge)
-            outward = signed_by(if_less(least, signed_by(inward, inward), most_get, least_gets), inward)
-            store(messages, edge, outward)
-            store(beliefs, bits[edge], inward + outward)
-        first = last
+        if degree == 5:
+            _update_check(bits, first, 5, beliefs, messages, old)
+        elif degree == 6:
+            _update_check(bits, first, 6, beliefs, messages, old)
+        elif degree == 7:
+            _update_check(bits, first, 7, beliefs, messages, old)
+        elif degree == 8:
+            _update_check(bits, first, 8, beliefs, messages, old)
+        else:
+            _update_check(bits, first, np.int64(degree), beliefs, messages, old)
+        first += degree
 
 
 @routine

@@ -1,5 +1,6 @@
 """Each block of a frame as a banded linear system, and the normal equations of all blocks at once."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -93,7 +94,7 @@ class NormalEquations:
 
     def __init__(self, channel: BandedChannel, samples: Tensor, noise_variance: Tensor) -> None:
         """`noise_variance` only helps to choose the path: the kernels cannot pass a gradient to it."""
-        self.channel = channel
+        self.channel, self.samples = channel, samples
         taps = channel.taps
         batch, lags, blocks, rows = taps.shape
         if samples.shape != (batch, blocks, rows + lags - 1) or noise_variance.shape != (batch,):
@@ -114,6 +115,14 @@ class NormalEquations:
             self.energy = bands[0].real
             self.matched = channel.adjoint(samples)
         self.gain = self.energy.mean((1, 2)).clamp_min(1e-30)
+
+    def sample(self) -> "NormalEquations":
+        """Those of up to 16 blocks that are evenly spread over the frame."""
+        other, blocks = copy.copy(self), slice(None, None, -(-self.matched.shape[1] // LANES))
+        other.channel, other.samples = BandedChannel(self.channel.taps[:, :, blocks]), self.samples[:, blocks]
+        other.matched, other.energy = self.matched[:, blocks].contiguous(), self.energy[:, blocks].contiguous()
+        other._gram = self._gram[:, :1].contiguous() if self._compiled else self._gram[:, :, blocks]
+        return other
 
     def _dense(self, frames: Tensor | slice) -> Iterator[Tensor]:
         """A, as [frames, N, D, D], for a few frames at a time. An accelerator prefers that to a loop over the rows."""

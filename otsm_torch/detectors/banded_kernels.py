@@ -1,7 +1,7 @@
 """Compiled loops behind `NormalEquations`.
 
-Blocks are independent, so each lane of a vector takes one, and a tile of 16 blocks stays in the cache. Within a
-tile a vector is [row, 2, lane] and a band is [row, lag, 2, lane], with real and imaginary parts apart. Entry
+Blocks are independent, so each lane of a vector takes one, and a tile of 16 evenly spread blocks stays in the
+cache. Within a tile a vector is [row, 2, lane] and a band is [row, lag, 2, lane]. Entry
 (row d, lag k) of the Gram band is A[d + k, d]. Other complex arrays come `as_floats`.
 
 The work arrays have rows of zeros before and after, so that every row takes the same steps.
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from otsm_torch._compute.kernels import Array, kernel, routine
-from otsm_torch._compute.lanes import LANES, from_lanes, if_less, load, spread, store, to_lanes, vectors
+from otsm_torch._compute.lanes import from_lanes, if_less, load, spread, store, to_lanes, vectors
 from otsm_torch._compute.pairs import get, less, less_conj, put, scaled
 
 _UNROLLED_LAGS = (6, 8)  # of the default frame: in the receivers' own model, and with all of the hardware folded in
@@ -41,16 +41,16 @@ def _build_tile(g: Array, y: Array, rows: int, lags: int, band: Array, z: Array,
 def build(
     first: int, last: int, lags_long: Any, taps: Array, samples: Array, gram: Array, matched: Array, energy: Array
 ) -> None:
-    rows, lags = gram.shape[2], len(lags_long)
+    tiles, rows, lags = gram.shape[1], gram.shape[2], len(lags_long)
     g, y, z, own = vectors(2 * lags * (rows + lags)), vectors(2 * (rows + lags)), vectors(2 * rows), vectors(rows)
     for frame in range(first, last):
-        for tile in range(gram.shape[1]):
+        for tile in range(tiles):
             for lag in range(len(taps[frame])):
-                to_lanes(taps[frame, lag], tile * LANES, g[2 * lag * (rows + lags) :])
-            to_lanes(samples[frame], tile * LANES, y)
+                to_lanes(taps[frame, lag][tile::tiles], 0, g[2 * lag * (rows + lags) :])
+            to_lanes(samples[frame][tile::tiles], 0, y)
             _build_tile(g, y, rows, lags, gram[frame, tile], z, own)
-            from_lanes(z, tile * LANES, matched[frame])
-            from_lanes(own, tile * LANES, energy[frame])
+            from_lanes(z, 0, matched[frame][tile::tiles])
+            from_lanes(own, 0, energy[frame][tile::tiles])
 
 
 @routine
@@ -99,27 +99,27 @@ def _back(factors: Array, lags: int, inverse: Array, x: Array, diagonal: Array) 
 def solve(
     first: int, last: int, lags_long: Any, gram: Array, ridge: Array, right: Array, solution: Array, diagonal: Array
 ) -> None:
-    rows, lags = gram.shape[2], len(lags_long)
+    tiles, rows, lags = gram.shape[1], gram.shape[2], len(lags_long)
     padded = 2 * (rows + 2 * lags)
     factors, spare, x, own = vectors(padded * lags), vectors(padded * lags), vectors(padded), vectors(rows)
     for frame in range(first, last):
-        for tile in range(gram.shape[1]):
-            to_lanes(right[frame], tile * LANES, x[2 * lags :])
+        for tile in range(tiles):
+            to_lanes(right[frame][tile::tiles], 0, x[2 * lags :])
             _factor(gram[frame, tile], lags, ridge[frame], factors, spare, x)
             _back(factors, lags, spare, x, own)
-            from_lanes(x[2 * lags :], tile * LANES, solution[frame])
-            from_lanes(own, tile * LANES, diagonal[frame])
+            from_lanes(x[2 * lags :], 0, solution[frame][tile::tiles])
+            from_lanes(own, 0, diagonal[frame][tile::tiles])
 
 
 @routine
 def _sweep_frame(gram: Array, matched: Array, start: Array, out: Array) -> float:
-    _, rows, lags = gram.shape[:3]
+    tiles, rows, lags = gram.shape[:3]
     x, z = vectors(2 * rows), vectors(2 * rows)
     cost, tiny = spread(0), spread(1e-20)
-    for tile in range(len(gram)):
+    for tile in range(tiles):
         band = gram[tile]
-        to_lanes(start, tile * LANES, x)
-        to_lanes(matched, tile * LANES, z)
+        to_lanes(start[tile::tiles], 0, x)
+        to_lanes(matched[tile::tiles], 0, z)
         for d in range(rows):
             total, old, own = get(z, d), get(x, d), load(band, 2 * d * lags)
             for k in range(1, min(lags, rows - d)):
@@ -128,7 +128,7 @@ def _sweep_frame(gram: Array, matched: Array, start: Array, out: Array) -> float
             for k in range(1, min(lags, d + 1)):
                 total = less(total, get(band, (d - k) * lags + k), get(x, d - k))
             put(x, d, scaled(total, spread(1) / if_less(own, tiny, tiny, own)))
-        from_lanes(x, tile * LANES, out)
+        from_lanes(x, 0, out[tile::tiles])
     store(z, 0, cost)
     return z[0].sum()
 

@@ -31,10 +31,10 @@ def _knots(device: torch.device) -> Tensor:
 
 
 @constant
-def _pilot_places(size: int, device: torch.device) -> Tensor:
+def _pilot_places(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """A row for each tap of the pilot's filter and then of its skirt, with a 1 where that lies in a cell."""
     rows = [(size // 2 + lag) % size for lag in (*range(PILOT_FILTER_TAPS), *SKIRT_LAGS)]
-    return torch.eye(size, dtype=torch.complex64, device="cpu")[rows].to(device)
+    return torch.eye(size, dtype=dtype, device="cpu")[rows].to(device)
 
 
 @fused(2)
@@ -51,11 +51,6 @@ def _driven_pilots(image: Tensor, dc: Tensor, gain: Tensor, amplitude: float) ->
 
 
 @fused(2)
-def _cubic(drive: Tensor, cubic: Tensor, variance: Tensor, is_data: Tensor) -> Tensor:
-    return torch.addcmul(drive, cubic, drive * (power(drive) + (2 * variance * is_data - 2)))
-
-
-@fused(2)
 def _shapes(drive: Tensor, variance: Tensor, is_data: Tensor, knots: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     level, spread = power(drive), variance * is_data
     steps = (((level + spread / 2 + 1e-6).sqrt()[:, None] - knots) / _KNOT_WIDTH).sigmoid()
@@ -69,9 +64,13 @@ def _bent(sent: Tensor, drive: Tensor, real_gain: Tensor, imag_gain: Tensor) -> 
 
 
 @fused(2)
-def _with_pilots(sent: Tensor, pilots: Tensor, answer: Tensor, dc: Tensor, place: Tensor, sending: Tensor) -> Tensor:
+def _amplified(
+    drive: Tensor, cubic: Tensor, variance: Tensor, is_data: Tensor, sending: Tensor, *pilots: Tensor
+) -> Tensor:
     """The amplifier's answer to each pilot takes the place of its answer to the DC alone."""
-    return (torch.addcmul(sent, pilots, answer) - dc * place) * sending
+    pilot, answer, dc, place = pilots
+    bent = torch.addcmul(drive, cubic, drive * (power(drive) + (2 * variance * is_data - 2)))
+    return (torch.addcmul(bent, pilot, answer) - dc * place) * sending
 
 
 @fused(2)
@@ -177,7 +176,7 @@ class LinkModel(nn.Module):
         the extrinsic mean. The terms that each frame fits may not use it, as their errors would feed on themselves.
         """
         cells = self.cells
-        known = torch.zeros_like(fit.signal) if data is None else cells.place(data)
+        known = fit.signal.new_zeros(()).expand_as(fit.signal) if data is None else cells.place(data)
         tap_power = power(cells.centres(fit.nodes.detach()))
         gain = tap_power.sum(1).mean(1).clamp_min(1e-6) * cells.data_fill
         sent = self.transmitted(fit, known, variance, data is not None, posterior)
@@ -256,7 +255,11 @@ class LinkModel(nn.Module):
     ) -> Tensor:
         """The mean of v in cell time, for data samples in cell time that are known up to `variance`, [batch]."""
         cells, mixed = self.cells, self.drive(fit, data)
-        sent = _cubic(mixed, fit.cubic[:, None, None], variance[:, None, None], cells.is_data)
+        places = _pilot_places(cells.size, mixed.dtype, mixed.device)
+        taps = torch.cat([fit.pilot_filter, fit.skirt], 1) if fit.skirt.numel() else fit.pilot_filter
+        pilots = self.driven_pilots(fit), (taps @ places[: taps.shape[1]])[:, None], fit.tx_dc[..., None], places[0]
+        cubic = fit.cubic[:, None, None], variance[:, None, None], cells.is_data
+        sent = plain = _amplified(mixed, *cubic, cells.sending, *pilots)
         if has_data and fit.bends.numel():
             (shapes, linear), weights = (
                 self.shapes(mixed.detach(), variance),
@@ -269,13 +272,14 @@ class LinkModel(nn.Module):
         for distortion in self.distortions:
             if (added := distortion(mixed.detach().flatten(1), variance)) is not None:
                 sent = sent + added.view_as(sent)
-        places = _pilot_places(cells.size, sent.device)
-        taps = torch.cat([fit.pilot_filter, fit.skirt], 1) if fit.skirt.numel() else fit.pilot_filter
-        answers = self.driven_pilots(fit), (taps @ places[: taps.shape[1]])[:, None], fit.tx_dc[..., None], places[0]
-        distorted = sent = _with_pilots(sent, *answers, cells.sending)
         for term in self.terms:
-            distorted = term.distort(fit.values, distorted)
-        return sent if distorted is sent else distorted * cells.sending
+            sent = term.distort(fit.values, sent)
+        return sent if sent is plain else sent * cells.sending
+
+    @torch.no_grad()
+    def distorts(self) -> bool:
+        """Whether any of the `distortions` adds anything."""
+        return any(each(self._probe, self._probe.real.new_zeros(1)) is not None for each in self.distortions)
 
     @torch.no_grad()
     def unforeseen(self, variance: Tensor) -> Tensor:

@@ -63,5 +63,16 @@ def smooth_taps(observed: Tensor, variance: Tensor, spectrum: Tensor, times: Ten
         # One step of refinement has the exact solution's gradient, without a backward pass through the factors.
         fitted = torch.fft.ifft(spectrum * torch.fft.fft(weights, bins))[..., :count]
         weights = weights + solve(observed - fitted - variance * weights)
-    shifts = phasor(2 * torch.pi * times[:, None] * torch.fft.fftfreq(bins, device=times.device, dtype=times.dtype))
-    return torch.fft.ifft((spectrum * torch.fft.fft(weights, bins))[..., None, :] * shifts)[..., :count].mT
+    return _at_times(spectrum * torch.fft.fft(weights, bins), times, count)
+
+
+def filter_taps(observed: Tensor, variance: Tensor, spectrum: Tensor, times: Tensor) -> Tensor:
+    """As `smooth_taps`, by a filter that is the same for all cells. It needs no solve, but fades at the ends."""
+    least = variance.amin(-1, keepdim=True)
+    transformed = torch.fft.fft(observed * (least / variance), spectrum.shape[-1])
+    return _at_times(transformed * (spectrum / (spectrum + least)), times, observed.shape[-1])
+
+
+def _at_times(transformed: Tensor, times: Tensor, count: int) -> Tensor:
+    frequency = torch.fft.fftfreq(transformed.shape[-1], 0.5 / torch.pi, device=times.device, dtype=times.dtype)
+    return torch.fft.ifft(transformed[..., None, :] * phasor(times[:, None] * frequency))[..., :count].mT

@@ -9,7 +9,7 @@ from otsm_torch.estimators.link_model import LinkModel
 from otsm_torch.estimators.pilot_filter import PilotFilterEstimator
 from otsm_torch.estimators.policy import Controls, Policy
 from otsm_torch.estimators.residual import Residual
-from otsm_torch.estimators.smoothing import doppler_periodogram, doppler_prior, smooth_taps
+from otsm_torch.estimators.smoothing import doppler_periodogram, doppler_prior, filter_taps, smooth_taps
 from otsm_torch.estimators.tap_evidence import gather_evidence
 from otsm_torch.estimators.timing import TimingEstimator
 
@@ -30,7 +30,7 @@ class TapEstimator(Estimator):
         self.pilot_filter, self.timing = PilotFilterEstimator(), TimingEstimator()
 
     def begin(self, fit: Fit, statistics: Statistics) -> Fit:
-        """The first taps, from the pilots alone. They only serve the first update, so no policy refines them."""
+        """The first taps, from the pilots alone. They only serve the first update, so a plain filter will do."""
         cells = self.model.cells
         # The Tx DC leaks into every echo of the pilot. Until there is a channel, the data rows' mean stands in for it.
         tone = cells.data_mean(fit.signal)
@@ -42,7 +42,7 @@ class TapEstimator(Estimator):
         evidence = gather_evidence(self.model, fit, error, weight, None)
         observed, variance = evidence.observe(cells.centres(fit.nodes))
         spectrum = doppler_prior(*doppler_periodogram(observed.detach(), variance.detach()))
-        return replace(fit, nodes=smooth_taps(observed, variance, spectrum, cells.node_times))
+        return replace(fit, nodes=filter_taps(observed, variance, spectrum, cells.node_times))
 
     def forward(self, fit: Fit, residual: Residual, controls: Controls) -> tuple[Fit, Residual]:
         data = residual.data if residual.has_data else None

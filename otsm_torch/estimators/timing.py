@@ -47,12 +47,10 @@ class TimingSearch(nn.Module):
 
     def forward(self, covariance: Tensor) -> Tensor:
         """From the covariance of the rows around the pilot, [batch, rows, rows], to costs [batch, TIMING_GRID]."""
-        half = torch.einsum("gia,nabp->gnipb", self.inverses, torch.view_as_real(covariance))
-        mixed = (half.flatten(1, 3) @ self.inverses.mT).unflatten(1, half.shape[1:4])
-        mixed = torch.complex(*mixed.unbind(3))
-        mixed.diagonal(dim1=-2, dim2=-1).add_(1e-4)
-        alone, given_echoes = (pivots(part)[..., -4:].clamp_min(1e-12) for part in (mixed[..., -4:, -4:], mixed))
-        return (alone / given_echoes).log().sum(-1).T.contiguous()
+        alone, given_echoes = (
+            pivots(covariance, rows, 1e-4)[..., -4:].clamp_min(1e-12) for rows in (self.inverses[:, -4:], self.inverses)
+        )
+        return (alone / given_echoes).log().sum(-1)
 
     def posterior(self, costs: Tensor) -> tuple[Tensor, Tensor]:
         """The offset's mean and variance, each [batch], under a likelihood of exp(-N cost / 2)."""

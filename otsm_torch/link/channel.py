@@ -2,18 +2,20 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import delayed, mean_power, phasor
+from otsm_torch._compute.batched import mean_power, mixture, phasor
 from otsm_torch._compute.filtering import filtered
 from otsm_torch._compute.fusing import fused
-from otsm_torch._compute.kernels import use_kernel
 from otsm_torch._compute.pinning import pinned
 from otsm_torch._compute.randomness import FrameRandom
 from otsm_torch.errors import InputError
 from otsm_torch.settings import ChannelModel, FrameFormat
+
+_ROW = 64  # samples
 
 
 @dataclass(frozen=True)
@@ -43,14 +45,31 @@ def apply_taps(taps: Tensor, samples: Tensor, first_lag: int = 0) -> Tensor:
     return filtered(samples, taps, first_lag)
 
 
-@fused(1)
-def _turning_taps(weights: Tensor, rate: Tensor, time: Tensor) -> Tensor:
-    return (weights * phasor(rate * time)[:, None]).sum(2)
+class Factors(NamedTuple):
+    """Taps on a grid of rows: the `mixture` of each path's variation, which is `slow` times `fast`."""
+
+    weights: Tensor  # [batch, lags, paths, 1, 1]
+    slow: Tensor  # [batch, paths, rows, 1]
+    fast: Tensor  # [batch, paths, 1 or rows, time]
+
+    def mean_gain(self) -> Tensor:
+        """The taps' summed power, as a mean over the first instant of each row, [batch]."""
+        return mean_power(mixture(self.weights, self.slow * self.fast[..., :1])) * self.weights.shape[1]
+
+    def on_grid(self, samples: Tensor) -> Tensor:
+        """[batch, time] as [batch, rows, time], with zeros after the end."""
+        rows, size = self.slow.shape[2], self.fast.shape[3]
+        return nn.functional.pad(samples, (0, rows * size - samples.shape[-1])).unflatten(-1, (rows, size))
 
 
-@fused(1)
-def _through_paths(samples: Tensor, weights: Tensor, rate: Tensor, time: Tensor, first_lag: int) -> Tensor:
-    return filtered(samples, _turning_taps(weights, rate, time), first_lag)
+@fused(2)
+def expanded(weights: Tensor, slow: Tensor, fast: Tensor) -> Tensor:
+    return mixture(weights, slow * fast)
+
+
+@fused(2)
+def _through(samples: Tensor, first_lag: int, *factors: Tensor) -> Tensor:
+    return filtered(samples, expanded(*factors), first_lag)
 
 
 @pinned
@@ -70,43 +89,25 @@ class DoublySpreadChannel(nn.Module):
 
     def forward(self, samples: Tensor, paths: Paths) -> Tensor:
         """[batch, time] to the same."""
-        weights, rate, time = self._parts(paths, samples.shape[-1])
-        if paths.fading is None and use_kernel(samples, weights, rate):
-            return _through_paths(samples, weights[..., None], rate[..., None], time, self.first_lag)
-        return apply_taps(self.taps(paths, samples.shape[-1]), samples, self.first_lag)
+        factors = self.factors(paths, length := samples.shape[-1])
+        return _through(factors.on_grid(samples), self.first_lag, *factors).flatten(1)[:, :length]
 
-    def taps(self, paths: Paths, length: int, after: Tensor | None = None) -> Tensor:
-        """g, as [batch, lags, length]. With a fixed filter `[batch, lags]` to come `after`, the taps of both."""
-        weights, rate, time = self._parts(paths, length)
-        if after is not None:
-            longer = nn.functional.pad(weights.mT, (0, after.shape[1] - 1))[:, None]
-            weights = (
-                (torch.cat([delayed(longer, k) for k in range(after.shape[1])], 1) * after[..., None, None]).sum(1).mT
-            )
-        if paths.fading is not None:
-            return weights @ paths.fading
-        if use_kernel(weights, rate):
-            return _turning_taps(weights[..., None], rate[..., None], time)
-        # With q = coarse + fine, the phasors factor into two short tables and the sum over paths is one product.
-        step = math.isqrt(length)
-        slow = weights[:, :, None] * phasor(rate[:, None] * time[::step, None])[:, None]
-        fast = phasor(rate[..., None] * (time[:step] - time[0]))
-        return (slow.flatten(1, 2) @ fast).view(len(fast), weights.shape[1], -1)[..., :length]
+    def taps(self, paths: Paths, length: int) -> Tensor:
+        """g, as [batch, lags, length]."""
+        return expanded(*self.factors(paths, length)).flatten(2)[..., :length]
 
-    def mean_gain(self, paths: Paths) -> Tensor:
-        """The taps' summed power, as a mean over one instant in each block, `[batch]`."""
-        (weights, rate, time), step = self._parts(paths, self.frame.samples), self.frame.delay_bins
-        turns = phasor(rate[..., None] * time[::step]) if paths.fading is None else paths.fading[..., ::step]
-        return mean_power(weights @ turns) * weights.shape[1]
-
-    def _parts(self, paths: Paths, length: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Each path's taps at q = 0, [batch, lags, paths]; its turn in radians a sample; and q."""
+    def factors(self, paths: Paths, length: int) -> Factors:
+        """The same before they are multiplied out. With q = coarse + fine, a phasor is the product of two tables."""
         frame, like = self.frame, {"dtype": paths.delays.dtype, "device": paths.delays.device}
         lags = torch.arange(self.first_lag, frame.max_delay + 1 - self.first_lag, **like)[:, None]
-        weights = paths.gains[:, None] * torch.sinc(lags - paths.delays[:, None])
-        rate = (2 * math.pi / (frame.delay_bins * frame.sequency_bins)) * paths.dopplers
-        time = torch.arange(-frame.prefix_samples, length - frame.prefix_samples, **like)
-        return weights if paths.fading is not None else weights * phasor(-rate[:, None] * lags), rate, time
+        weights = (paths.gains[:, None] * torch.sinc(lags - paths.delays[:, None]))[..., None, None]
+        coarse = torch.arange(-frame.prefix_samples, length - frame.prefix_samples, _ROW, **like)[:, None]
+        if paths.fading is not None:
+            fading = nn.functional.pad(paths.fading, (0, -paths.fading.shape[-1] % _ROW)).unflatten(-1, (-1, _ROW))
+            return Factors(weights, torch.ones_like(fading[..., :1]), fading)
+        rate = (2 * math.pi / (frame.delay_bins * frame.sequency_bins)) * paths.dopplers[..., None, None]
+        late = phasor(-rate[:, None] * lags[..., None, None])
+        return Factors(weights * late, phasor(rate * coarse), phasor(rate * torch.arange(_ROW, **like)))
 
 
 def path_powers(model: ChannelModel) -> Tensor:

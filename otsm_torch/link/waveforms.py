@@ -10,10 +10,13 @@ import scipy.linalg
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.kernels import Array, kernel, use_kernel
+from otsm_torch._compute.fusing import fused
+from otsm_torch._compute.kernels import Array, use_kernel
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.errors import InputError, check_choice
 from otsm_torch.settings import WAVEFORMS
+
+_MOST_BUTTERFLIES = 64  # rows. More no longer fit the registers, and take long to compile.
 
 
 @lru_cache
@@ -32,23 +35,14 @@ def walsh_matrix(size: int, dtype: torch.dtype = torch.float64, device: torch.de
         return torch.from_numpy(scipy.linalg.hadamard(size, float)[order] / size**0.5).to(device, dtype)
 
 
-@kernel
-def _transform(first: int, last: int, values: Array, order: Array, out: Array) -> None:
-    """W_N by butterflies. It is symmetric, so the rows may be put in order before them."""
-    size, width = values.shape[1:]
-    scale = np.float32(size**-0.5)
-    for frame in range(first, last):
-        for row in range(size):
-            source, target = values[frame, row], out[frame, order[row]]
-            for k in range(width):
-                target[k] = scale * source[k]
-        flat, span = out[frame].reshape(-1), width
-        while span < len(flat):
-            for start in range(0, len(flat), 2 * span):
-                upper, lower = flat[start : start + span], flat[start + span : start + 2 * span]
-                for k in range(span):
-                    upper[k], lower[k] = upper[k] + lower[k], upper[k] - lower[k]
-            span *= 2
+@fused(1)
+def _butterflies(planes: Tensor) -> Tensor:
+    """W_N on axis 1, in N log N sums."""
+    rows = list(planes.unbind(1))
+    for _ in range(len(rows).bit_length() - 1):
+        pairs = list(zip(rows[::2], rows[1::2]))
+        rows = [a + b for a, b in pairs] + [a - b for a, b in pairs]
+    return torch.stack([rows[k] for k in _sequency_order(len(rows))], 1) * len(rows) ** -0.5
 
 
 @pinned
@@ -75,10 +69,8 @@ class Waveform(nn.Module):
         if self.name != "otsm":
             return torch.fft.ifft(symbols, dim=self._axis, norm="ortho")
         planes = torch.view_as_real(symbols.resolve_conj()).reshape(-1, symbols.shape[-2], 2 * symbols.shape[-1])
-        if use_kernel(planes):
-            out = torch.empty(planes.shape, dtype=planes.dtype)
-            _transform(len(out), planes.contiguous(), _sequency_order(symbols.shape[-2]), out)
-            return torch.view_as_complex(out.view(*symbols.shape, 2))
+        if planes.shape[1] <= _MOST_BUTTERFLIES and use_kernel(planes):
+            return torch.view_as_complex(_butterflies(planes).view(*symbols.shape, 2))
         walsh = walsh_matrix(symbols.shape[-2], planes.dtype, planes.device)
         return torch.view_as_complex(torch.bmm(walsh.expand(len(planes), -1, -1), planes).view(*symbols.shape, 2))
 

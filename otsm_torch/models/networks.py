@@ -10,7 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import constant
+from otsm_torch._compute.batched import constant, mixture
+from otsm_torch._compute.convolving import add_circular
 from otsm_torch._compute.fusing import fused
 from otsm_torch._compute.randomness import seeded
 from otsm_torch.estimators.estimates import Estimates
@@ -96,29 +97,28 @@ def _level(ratio: Tensor) -> Tensor:
 
 
 @constant
-def _geometry(lags: int, bins: int, layers: int, device: torch.device) -> tuple[Tensor, ...]:
-    """Each bin's frequency; a mark on the tap that only the amplifier's memory feeds; the bins that each layer sees."""
+def _geometry(lags: int, bins: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Each bin's frequency, and a mark on the tap that only the amplifier's memory feeds."""
     frequency = 4 * torch.fft.fftfreq(bins, device=device, dtype=torch.float32).abs()[:, None] - 1
-    last = (torch.arange(lags, device=device) == lags - 1).float()[:, None]
-    index, sides = torch.arange(bins, device=device)[:, None], torch.arange(-1, 2, device=device)
-    return frequency, last, *((index + 2**depth * sides).flatten() % bins for depth in range(layers))
+    return frequency, (torch.arange(lags, device=device) == lags - 1).float()[:, None]
 
 
 def _columns(layer: Any) -> tuple[Tensor, Tensor]:
     return layer.weight[None, ..., None, None], layer.bias[None, :, None, None]
 
 
-def _affine(values: Any, weight: Any, bias: Tensor) -> Tensor:
-    if isinstance(values, Tensor):
-        return (weight[0, ..., 0, 0] @ values.flatten(2)).unflatten(2, values.shape[2:]) + bias
-    return (weight * values[:, None]).sum(2) + bias  # in a fused function
+@fused(1)
+def _silu(values: Tensor) -> Tensor:
+    return nn.functional.silu(values)
 
 
 @fused(2)
 def _perceptron(features: Tensor, shared: Tensor, *weights: Tensor) -> Tensor:
     """On axis 1 of `[batch, features, lags, bins]`."""
-    hidden = _affine(features, *weights[:2]) + shared
-    return _affine(nn.functional.silu(_affine(nn.functional.silu(hidden), *weights[2:4])), *weights[4:])
+    hidden = mixture(weights[0], features) + weights[1] + shared
+    for weight, bias in (weights[2:4], weights[4:]):
+        hidden = mixture(weight, nn.functional.silu(hidden)) + bias
+    return hidden
 
 
 class _SpectrumNet(nn.Module):
@@ -135,15 +135,12 @@ class _SpectrumNet(nn.Module):
 
     def forward(self, condition: Tensor, classical: Tensor, periodogram: Tensor, floor: Tensor) -> Tensor:
         ratio, expected = periodogram / floor, classical / floor
-        pooled, (frequency, last, *neighbours) = (
-            ratio.mean(1),
-            _geometry(*ratio.shape[1:], len(self.layers), ratio.device),
-        )
+        pooled, (frequency, last) = ratio.mean(1), _geometry(*ratio.shape[1:], ratio.device)
         levels = _level(torch.stack([pooled, pooled / pooled.mean(1, keepdim=True), expected.mean(1)], -1))
         hidden = self.entry(torch.cat([levels, frequency.expand(len(levels), -1, 1)], -1))
         hidden = hidden + self.condition(condition)[:, None]
-        for layer, index in zip(self.layers, neighbours):
-            hidden = hidden + layer(nn.functional.silu(hidden).index_select(1, index).view(*pooled.shape, -1))
+        for depth, layer in enumerate(self.layers):
+            hidden = add_circular(hidden, _silu(hidden.flatten(1)).view_as(hidden), layer, 2**depth)
         own = _level(ratio)
         beside = nn.functional.pad(own, (0, 0, 1, 1), value=-1.0)
         features = (

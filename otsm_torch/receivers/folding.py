@@ -3,39 +3,58 @@
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from otsm_torch._compute.batched import delayed_rows
+from otsm_torch._compute.batched import delayed_rows, phasor
 from otsm_torch._compute.fusing import fused
+from otsm_torch.link.channel import Factors, expanded
 
 
 @dataclass(frozen=True)
 class Cascade:
-    """In the signal's order: a turn, a filter that varies, a turn, a mix with the conjugate, and a fixed filter."""
+    """In the signal's order: a turn, a fixed filter, the channel, a turn, a mix with the conjugate, a fixed filter."""
 
-    tx_turn: Tensor  # [batch, time]
-    taps: Tensor  # [batch, lags from `first_lag`, time]
+    tx_phase_rad: Tensor  # [batch, time], taken off
+    memory: Tensor  # [batch, lags from 0]
+    taps: Factors  # from `first_lag`
     first_lag: int
-    rx_turn: Tensor  # [batch, time]
+    rx_phase_rad: Tensor  # [batch, time], taken off
     mix: Tensor  # [batch, 2]: the weights of the filter so far and of its conjugate
     interpolator: Tensor  # [batch, lags centred on 0], real
 
     def fold(self, first: int, count: int) -> Tensor:
         """The whole filter on `count` lags from `first`, [batch, count, time]."""
-        direct, image = self.mix[..., None, None].unbind(1)
-        parts = self.tx_turn, self.taps, self.rx_turn, direct + image, 1j * (direct - image)
-        return _fold(*parts, self.interpolator.flip(1)[..., None], self.first_lag, range(first, first + count))
+        (weights, *variation), spare, reach = self.taps, self.memory.shape[1] - 1, self.interpolator.shape[1] // 2
+        copies = [nn.functional.pad(weights, (0, 0, 0, 0, 0, 0, i, spare - i)) for i in range(spare + 1)]
+        weights = torch.linalg.vecdot(self.memory.conj().T[..., None, None, None, None], torch.stack(copies), dim=0)
+        direct, image = self.mix[..., None, None, None].unbind(1)
+        mix, rx = (direct + image, 1j * (direct - image)), self.taps.on_grid(self.rx_phase_rad)
+        parts = _mixed(rx, *mix, weights[:, : first + count + reach - self.first_lag], *variation)
+        real, imag = (part.flatten(2)[..., : self.tx_phase_rad.shape[1]] for part in parts)
+        lags = range(first, first + count)
+        return _interpolated(
+            real, imag, self.interpolator.flip(1)[..., None], _turn(self.tx_phase_rad), self.first_lag, lags
+        )
 
 
 @fused(1)
-def _fold(
-    tx: Tensor, taps: Tensor, rx: Tensor, of_real: Tensor, of_imag: Tensor, weights: Tensor, taps_lag: int, lags: range
-) -> Tensor:
-    inner = taps * rx[:, None]
-    inner, reach, rows = of_real * inner.real + of_imag * inner.imag, weights.shape[1] // 2, []
+def _turn(phase_rad: Tensor) -> Tensor:
+    return phasor(-phase_rad)
+
+
+@fused(2)
+def _mixed(rx_phase_rad: Tensor, of_real: Tensor, of_imag: Tensor, *factors: Tensor) -> tuple[Tensor, Tensor]:
+    turned = expanded(*factors) * phasor(-rx_phase_rad)[:, None]
+    mixed = of_real * turned.real + of_imag * turned.imag
+    return mixed.real, mixed.imag
+
+
+@fused(1)
+def _interpolated(real: Tensor, imag: Tensor, weights: Tensor, tx_turn: Tensor, taps_lag: int, lags: range) -> Tensor:
+    taps, reach, rows = torch.complex(real, imag), weights.shape[1] // 2, []
     for index in range(lags.start - taps_lag, lags.stop - taps_lag):
         # The interpolator takes the tap k to this one by a delay of index - k.
         low, high = max(0, index - reach), min(taps.shape[1], index + reach + 1)
-        shifted = delayed_rows(inner[:, low:high], range(index - low, index - high, -1))
+        shifted = delayed_rows(taps[:, low:high], range(index - low, index - high, -1))
         rows.append((shifted * weights[:, reach - index + low : reach - index + high]).sum(1))
-    return torch.stack(rows, 1) * delayed_rows(tx[:, None], lags)
+    return torch.stack(rows, 1) * delayed_rows(tx_turn[:, None], lags)

@@ -132,7 +132,7 @@ class HwicReceiver(Receiver):
         tracker = tracker or self.tracker
         if index == 0:
             return tracker.linearise(fit, None, belief.variance)
-        waveform, sharper = self.modem.framer.waveform, belief.posterior
+        waveform, sharper = self.modem.framer.waveform, belief.posterior if tracker.model.distorts() else None
         known = waveform(belief.mean), belief.variance, sharper and Belief(waveform(sharper.mean), sharper.variance)
         return tracker.linearise(tracker.update(fit, *known), *known)
 

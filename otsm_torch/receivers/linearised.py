@@ -5,8 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import delayed, phasor, power
-from otsm_torch._compute.fusing import fused
+from otsm_torch._compute.batched import delayed_rows, power
 from otsm_torch.impairments.timing_offset import REACH, lagrange_taps
 from otsm_torch.link.channel import Paths, apply_taps
 from otsm_torch.link.link import Link
@@ -24,11 +23,6 @@ def strong_lags(taps: Tensor, share: float) -> tuple[int, int]:
     return strong[0], strong[-1] - strong[0] + 1
 
 
-@fused(1)
-def _turn(phase_rad: Tensor) -> Tensor:
-    return phasor(-phase_rad)
-
-
 class LinearisedLink:
     """Equation (33) in time, with the amplifier's best linear filter and the interpolator folded in."""
 
@@ -37,17 +31,17 @@ class LinearisedLink:
         self._link, self._state = link, state
         memory, self._distortion = values.amplifier.linear_part(values.drive_power)
         self._memory = memory[:, : sum(strong_lags(memory, negligible / 100))]
-        self._paths, self._taps = paths, link.channel.taps(paths, link.frame.samples, self._memory)
+        self._paths, self._taps = paths, link.channel.factors(paths, link.frame.samples)
         (self._alpha_tx, self._beta_tx), (self._alpha_rx, self._beta_rx) = values.tx.iq, values.rx.iq
         interpolator = lagrange_taps(values.timing_offset)
         padded = nn.functional.pad(memory, (0, 2 * REACH))
-        self._fixed = torch.stack([interpolator[:, k, None] * delayed(padded, k) for k in range(2 * REACH + 1)]).sum(0)
+        self._fixed = (interpolator[..., None] * delayed_rows(padded[:, None], range(2 * REACH + 1))).sum(1)
         self._strong = strong_lags(self._fixed, negligible)
         self.first_lag = link.channel.first_lag - REACH + self._strong[0]
-        self._lags = self._taps.shape[1] - self._memory.shape[1] + self._strong[1]
+        self._lags = self._taps.weights.shape[1] + self._strong[1] - 1
         mix = torch.stack([self._alpha_rx * self._alpha_tx, self._beta_rx * self._beta_tx.conj()], 1)
-        turns = _turn(state.tx_phase_rad), _turn(link.rx_phase(state))
-        self._cascade = Cascade(turns[0], self._taps, link.channel.first_lag, turns[1], mix, interpolator)
+        channel = self._memory, self._taps, link.channel.first_lag
+        self._cascade = Cascade(state.tx_phase_rad, *channel, link.rx_phase(state), mix, interpolator)
 
     def direct(self) -> Tensor:
         """G, as taps [batch, lags, time] from `first_lag`."""
@@ -56,11 +50,11 @@ class LinearisedLink:
     def image(self) -> Tensor:
         """G', in the same form."""
         mix = torch.stack([self._alpha_rx * self._beta_tx, self._beta_rx * self._alpha_tx.conj()], 1)
-        return replace(self._cascade, mix=mix, tx_turn=self._cascade.tx_turn.conj()).fold(self.first_lag, self._lags)
+        return replace(self._cascade, mix=mix, tx_phase_rad=-self._state.tx_phase_rad).fold(self.first_lag, self._lags)
 
     def dc(self) -> Tensor:
         """What the two DC offsets add, [batch, time]."""
-        leak = self._state.impairments.tx.dc[:, None].expand(-1, self._taps.shape[-1])
+        leak = self._state.impairments.tx.dc[:, None].expand(-1, self._link.frame.samples)
         amplified = apply_taps(self._memory[..., None], leak)
         return self._link.receive(self._link.channel(amplified, self._paths), self._state)
 
@@ -83,7 +77,7 @@ class LinearisedLink:
     def noise_variance(self, *, image_and_dc: bool) -> Tensor:
         """The power of all that the model leaves out, with or without the image and the DC terms."""
         state, values = self._state, self._state.impairments
-        gain = self._link.channel.mean_gain(self._paths)
+        gain = self._taps.mean_gain()
         rx_gain, fixed = power(self._alpha_rx) + power(self._beta_rx), power(self._fixed)
         first, count = self._strong
         dropped = fixed[:, :first].sum(1) + fixed[:, first + count :].sum(1)

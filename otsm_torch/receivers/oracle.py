@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import mean_power, phasor, power
+from otsm_torch._compute.batched import mean_power, power
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.detectors import BandedChannel
 from otsm_torch.detectors.linearisation import Linearisation
@@ -77,11 +77,11 @@ class OracleReceiver(InformedReceiver):
         memory, distortion = values.amplifier.linear_part(values.drive_power)
         memory = memory[:, : sum(strong_lags(memory, NEGLIGIBLE / 10))]
         alpha, beta = values.tx.iq
-        mix, still = torch.stack([alpha, torch.zeros_like(alpha)], 1), torch.ones_like(samples)
-        longer = link.channel.taps(state.paths, samples.shape[1], memory)
-        cascade = Cascade(phasor(-state.tx_phase_rad), longer, first, still, mix, still.real[:, :1])
+        mix, still = torch.stack([alpha, torch.zeros_like(alpha)], 1), torch.zeros_like(state.tx_phase_rad)
+        factors = link.channel.factors(state.paths, samples.shape[1])
+        cascade = Cascade(state.tx_phase_rad, memory, factors, first, still, mix, 1 + still[:, :1])
         nonlinear = mean_power(taps) * taps.shape[1] * (distortion + power(beta) * power(memory).sum(1))
-        linear = cascade.fold(first, longer.shape[1])
+        linear = cascade.fold(first, taps.shape[1] + memory.shape[1] - 1)
         known = _Known(state, link.undo_receive(samples, state), taps, linear, nonlinear)
         return self._turbo.run(known, self._turbo.blank(samples), self._linearise).reception
 

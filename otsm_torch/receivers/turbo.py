@@ -84,7 +84,7 @@ class Turbo(Generic[_State]):
             symbols = symbols * fourth_power_turn(
                 symbols, variance, model.rotation_variance, self.modem.qam.fourth_moment
             )
-        llrs = self.modem.qam.llrs(symbols, variance).nan_to_num(0.0)  # A fit that has diverged knows nothing.
+        llrs = self.modem.qam.llrs(symbols, variance).nan_to_num_(0.0)  # A fit that has diverged knows nothing.
         return Round(symbols, variance, belief.variance, llrs, self.modem.decode(llrs))
 
     @torch.no_grad()
