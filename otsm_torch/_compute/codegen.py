@@ -17,6 +17,7 @@ from otsm_torch._compute.lanes import LANES
 from otsm_torch._compute.tracing import Real, UntraceableError
 
 _V, _I, _B = (f"<{LANES} x {kind}>" for kind in ("float", "i32", "i1"))
+_FETCHED_INSTANTS = 2**13  # A longer frame would push the present one out of the cache.
 _FAST = "contract reassoc"
 # Each step's result is {r} in the next. A comparison with NaN fails, so a clamp passes NaN on as torch's does.
 _OPERATIONS = {
@@ -75,7 +76,7 @@ class _Body:
     """The work on 16 instants. At an `edge`, some of them or of their delayed copies may lie outside the frame."""
 
     def __init__(self, name: str, rows: int, length: int, *, edge: bool) -> None:
-        self.lines, self.lags = list[str](), {0}
+        self.lines, self.lags, self._fetched = list[str](), {0}, set[Place]()
         self._name, self._rows, self._length, self._edge = name, rows, length, edge
         self._known: dict[str, str] = {}
         self._values: dict[tuple[Real, int], str] = {}
@@ -111,9 +112,19 @@ class _Body:
         start = self.emit(f"getelementptr float, ptr %frame{place.array}, i64 {index}")
         return self.emit(f"getelementptr float, ptr {start}, i64 {place.offset - lag * place.step}")
 
+    def _fetch(self, place: Place) -> None:
+        """Ask for the same place in the thread's next frame. A CPU foresees only a few streams by itself."""
+        if place.step and place not in self._fetched and self._rows * self._length <= _FETCHED_INSTANTS:
+            self._fetched.add(place)
+            ahead = self.emit(f"getelementptr float, ptr {self.address(place)}, i64 %ahead{place.array}")
+            for line in range(place.step):
+                address = self.emit(f"getelementptr float, ptr {ahead}, i64 {line * LANES}")
+                self.lines.append(f"call void @llvm.prefetch(ptr {address}, i32 0, i32 2, i32 1)")
+
     def _load(self, place: Place, part: int, lag: int) -> str:
         if lag and self._rows > 1 and place.row != place.step * self._length:
             raise UntraceableError  # A delay reaches into the row before, which is not next to this one.
+        self._fetch(place)
         address, kind = self.address(place, lag), f"<{place.step * LANES} x float>"
         if not place.step:
             address = self.emit(f"getelementptr float, ptr {address}, i64 {part}")
@@ -144,6 +155,7 @@ class _Body:
         return self._values[number, lag]
 
     def _store(self, output: Output) -> None:
+        self._fetch(output.place)
         step, values = output.place.step, [self.value(part) for part in output.parts]
         order = _order([k // step + LANES * (k % step) for k in range(step * LANES)])
         woven = f"<{step * LANES} x float> {self.emit(f'shufflevector V {values[0]}, V {values[-1]}, {order}')}"
@@ -181,7 +193,7 @@ def _loop(outputs: Sequence[Output], arrays: int, rows: int, length: int) -> lis
     for k in range(arrays):
         setup += [f"%at{k} = getelementptr i64, ptr %task, i64 {2 * k + 2}", f"%array{k} = load ptr, ptr %at{k}"]
         setup += [f"%by{k} = getelementptr i64, ptr %task, i64 {2 * k + 3}", f"%stride{k} = load i64, ptr %by{k}"]
-        frames += [f"%skip{k} = mul i64 %frame, %stride{k}"]
+        frames += [f"%skip{k} = mul i64 %frame, %stride{k}", f"%ahead{k} = mul i64 %gap, %stride{k}"]
         frames += [f"%frame{k} = getelementptr float, ptr %array{k}, i64 %skip{k}"]
     choice = [
         f"%whole = icmp sle i64 %q, {length - LANES}",
@@ -192,8 +204,10 @@ def _loop(outputs: Sequence[Output], arrays: int, rows: int, length: int) -> lis
     ]
     return [
         *("define void @run(ptr %task) {", "entry:", *setup),
-        *("%of = getelementptr i64, ptr %task, i64 1", "%count = load i64, ptr %of", "br label %take"),
-        *("take:", "%frame = atomicrmw add ptr %task, i64 1 monotonic", *frames),
+        *("%of = getelementptr i64, ptr %task, i64 1", "%count = load i64, ptr %of"),
+        *("%start = atomicrmw add ptr %task, i64 1 monotonic", "br label %take"),
+        *("take:", "%frame = phi i64 [%start, %entry], [%following, %sums]"),
+        *("%following = atomicrmw add ptr %task, i64 1 monotonic", "%gap = sub i64 %following, %frame", *frames),
         *("%left = icmp slt i64 %frame, %count", "br i1 %left, label %rows, label %done"),
         *("rows:", "%row = phi i64 [0, %take], [%next_row, %sums]", f"%first = mul i64 %row, {length}"),
         *("br label %instants", "instants:", "%q = phi i64 [0, %rows], [%next_q, %join]"),

@@ -102,6 +102,21 @@ def any_positive(_: Any, value: Any) -> Any:
 
 
 @intrinsic
+def fetch(_: Any, address: Any) -> Any:
+    """Ask for the cache line at this address, which need not be valid."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        pointer, word = builder.inttoptr(values[0], cgutils.voidptr_t), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, word, word, word])
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"),
+            [pointer, word(0), word(2), word(1)],
+        )
+
+    return types.void(types.intp), emit
+
+
+@intrinsic
 def _transpose(_: Any, source: Any, source_stride: Any, target: Any, target_stride: Any) -> Any:
     """16 rows of 16 floats. The addresses and the strides are in bytes."""
 

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute.kernels import Array, kernel, use_kernel
+from otsm_torch._compute.lanes import fetch
 from otsm_torch._compute.pinning import pinned
 from otsm_torch._compute.randomness import FrameRandom
 
@@ -13,6 +14,8 @@ from otsm_torch._compute.randomness import FrameRandom
 def _gather(first: int, last: int, values: Array, order: Array, out: Array) -> None:
     for row in range(first, last):
         source, target = values[row], out[row]
+        for line in range(0, values.strides[0], 64):  # Reads in random order would wait for memory, one by one.
+            fetch(source.ctypes.data + line)
         for k in range(len(order)):
             target[k] = source[np.uint64(order[k])]
 

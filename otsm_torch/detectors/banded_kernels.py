@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 
 from otsm_torch._compute.kernels import Array, kernel, routine
-from otsm_torch._compute.lanes import from_lanes, if_less, load, spread, store, to_lanes, vectors
+from otsm_torch._compute.lanes import fetch, from_lanes, if_less, load, spread, store, to_lanes, vectors
 from otsm_torch._compute.pairs import get, less, less_conj, put, scaled
 
 _UNROLLED_LAGS = (6, 8)  # of the default frame: in the receivers' own model, and with all of the hardware folded in
+_FETCHED = 152  # bytes for each entry of a band: its taps in all lanes, with the guard rows between them
 
 
 def width(lags: int) -> Any:
@@ -24,11 +25,14 @@ def width(lags: int) -> Any:
 
 
 @routine
-def _build_tile(g: Array, y: Array, rows: int, lags: int, band: Array, z: Array, energy: Array) -> None:
-    zero, minus, stride = (spread(0), spread(0)), spread(-1), rows + lags
-    for d in range(rows):
+def _build_tile(g: Array, y: Array, lags: int, band: Array, z: Array, energy: Array, ahead: int) -> None:
+    """Meanwhile it fetches a tile's worth of the taps from the address `ahead`."""
+    zero, minus, stride = (spread(0), spread(0)), spread(-1), len(band) + lags
+    for d in range(len(band)):
         heard = zero
         for k in range(lags):
+            for line in range(0, _FETCHED, 64):
+                fetch(ahead + (d * lags + k) * _FETCHED + line)
             heard, total = less_conj(heard, get(y, d + k), get(g, k * stride + d)), zero
             for lag in range(k, lags):
                 total = less_conj(total, get(g, lag * stride + d), get(g, (lag - k) * stride + d + k))
@@ -44,11 +48,12 @@ def build(
     tiles, rows, lags = gram.shape[1], gram.shape[2], len(lags_long)
     g, y, z, own = vectors(2 * lags * (rows + lags)), vectors(2 * (rows + lags)), vectors(2 * rows), vectors(rows)
     for frame in range(first, last):
+        following = taps.ctypes.data + (frame + 1) * taps.strides[0]
         for tile in range(tiles):
             for lag in range(len(taps[frame])):
                 to_lanes(taps[frame, lag][tile::tiles], 0, g[2 * lag * (rows + lags) :])
             to_lanes(samples[frame][tile::tiles], 0, y)
-            _build_tile(g, y, rows, lags, gram[frame, tile], z, own)
+            _build_tile(g, y, lags, gram[frame, tile], z, own, following + tile * rows * lags * _FETCHED)
             from_lanes(z, 0, matched[frame][tile::tiles])
             from_lanes(own, 0, energy[frame][tile::tiles])
 
