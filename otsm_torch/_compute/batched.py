@@ -13,6 +13,7 @@ from otsm_torch._compute.fusing import fused
 from otsm_torch._compute.kernels import use_kernel
 
 _Record = TypeVar("_Record")
+_LARGE = 2**16  # entries
 
 
 def constant(function: Callable[..., _Record]) -> Callable[..., _Record]:
@@ -54,17 +55,26 @@ def delayed(samples: Tensor, lag: int) -> Tensor:
     return torch.nn.functional.pad(samples, (lag, -lag)) if lag else samples
 
 
+def padded(values: Tensor, before: int, after: int) -> Tensor:
+    """With zeros on the last axis. torch's own `pad` first fills the whole result, which is slow on a CPU."""
+    if min(before, after) < 0 or values.numel() < _LARGE or not use_kernel(values):
+        return torch.nn.functional.pad(values, (before, after))
+    out, end = values.new_empty(*values.shape[:-1], before + values.shape[-1] + after), before + values.shape[-1]
+    out[..., :before], out[..., before:end], out[..., end:] = 0, values, 0
+    return out
+
+
 def delayed_rows(values: Any, lags: range) -> Tensor:
     """For `[batch, lags or 1, time]`: each row, or a copy of the one, delayed by its lag. Time may have two axes."""
     if not isinstance(values, Tensor):  # in a fused function
         return values.delayed_rows(lags)
     length, low, high = math.prod(values.shape[2:]), min(lags), max(lags)
-    padded = torch.nn.functional.pad(values.flatten(2), (max(high, 0), max(-low, 0)))
+    longer = torch.nn.functional.pad(values.flatten(2), (max(high, 0), max(-low, 0)))
     if values.shape[1] == 1:
-        rows = padded[:, 0, max(-high, 0) :].unfold(1, length, abs(lags.step))[:, : len(lags)]
+        rows = longer[:, 0, max(-high, 0) :].unfold(1, length, abs(lags.step))[:, : len(lags)]
         rows = rows.flip(1) if lags.step > 0 else rows
     else:
-        rows = padded.flatten(1)[:, max(high, 0) - lags[0] :].unfold(1, length, padded.shape[2] - lags.step)
+        rows = longer.flatten(1)[:, max(high, 0) - lags[0] :].unfold(1, length, longer.shape[2] - lags.step)
     return rows[:, : len(lags)].unflatten(2, values.shape[2:])
 
 

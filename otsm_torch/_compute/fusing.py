@@ -59,7 +59,7 @@ def _traced(array: int, layout: _Layout, axes: int) -> Traced:
 def _build(function: Callable[..., Any], axes: int, arguments: Sequence[Any]) -> _Loop:
     layouts = [each for each in arguments if isinstance(each, _Layout)]
     grid = np.broadcast_shapes(*(layout.shape[-axes:] for layout in layouts))
-    if len(grid) < axes or min(grid) < 1 or grid[-1] == 1:
+    if len(grid) < axes or min(grid) < 1:
         raise UntraceableError
     arrays = iter(range(len(layouts)))
     found = function(*(_traced(next(arrays), a, axes) if isinstance(a, _Layout) else a for a in arguments))

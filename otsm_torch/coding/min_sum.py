@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from otsm_torch._compute.batched import constant
 from otsm_torch._compute.kernels import Array, kernel, routine, use_kernel
 from otsm_torch._compute.lanes import (
     LANES,
@@ -77,22 +78,28 @@ def _joined(layers: Sequence[Tensor], spare: int) -> Tensor:
     return torch.cat([nn.functional.pad(layer, (0, degree - layer.shape[1]), value=spare) for layer in layers])
 
 
+@constant
+def _others(degree: int, device: torch.device) -> Tensor:
+    """For each input of a check, the rest of them."""
+    return (torch.arange(degree, device=device)[:, None] + torch.arange(1, degree, device=device)) % degree
+
+
 def _decode_torch(llrs: Tensor, layers: Sequence[Tensor], rounds: int, look_every: int) -> tuple[Tensor, Tensor]:
     """A word that has passed is masked, and not taken out, which would make the host wait for the device."""
     checks, layers = _joined(layers, llrs.shape[1]).to(llrs.device), [layer.to(llrs.device) for layer in layers]
-    beliefs, one = nn.functional.pad(llrs, (0, 1), value=_CEILING), llrs.new_ones(())
+    beliefs = nn.functional.pad(llrs, (0, 1), value=_CEILING)
     out, failing = beliefs.clone(), torch.ones(len(llrs), 1, dtype=torch.bool, device=llrs.device)
     messages = [llrs.new_zeros(())] * len(layers)
     for done in range(1, rounds + 1):
         for k, layer in enumerate(layers):
             inward = torch.sub(beliefs[:, layer], messages[k], alpha=SCALE)
-            size, sign = inward.abs(), one.copysign(inward.detach())
-            least, second = size.topk(2, largest=False).values.split(1, -1)
-            messages[k] = torch.where(size == least, second, least) * (sign.prod(-1, True) * sign)
+            others = inward[..., _others(layer.shape[1], llrs.device)]
+            # The product may overflow, but it keeps its sign.
+            messages[k] = torch.linalg.vector_norm(others, -torch.inf, -1).copysign(others.detach().prod(-1))
             beliefs[:, layer] = torch.add(inward, messages[k], alpha=SCALE)
         if done % look_every == 0 or done == rounds:
             out = torch.where(failing, beliefs, out)
-            failing = failing & (beliefs.signbit()[:, checks].sum(-1) % 2).bool().any(1, True)
+            failing = failing & (beliefs.signbit()[:, checks].sum(-1) % 2).any(1, True)
             if not failing.any():
                 break
     return out[:, :-1], ~failing[:, 0]

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import delayed, delayed_rows
+from otsm_torch._compute.batched import constant, delayed, delayed_rows
 from otsm_torch._compute.fusing import fused
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.estimators.carrier import estimate_carrier, quiet_bins
@@ -25,6 +25,12 @@ _LEAST_ROTATION_VARIANCE, _ROTATION_PER_COMPRESSION = 0.03**2, 0.5
 def _autocorrelation(samples: Tensor, mask: Tensor, lags: int) -> Tensor:
     kept = (samples * mask)[:, None]
     return (kept * delayed_rows(kept.conj(), range(lags))).sum(-1)
+
+
+@constant
+def _quiet_rows(bins: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Of the tapered DFT's matrix."""
+    return torch.fft.fft(taper(bins, device).diag(), dim=0)[quiet_bins(bins, device)].to(dtype)
 
 
 def _covariance(rows: Tensor) -> Tensor:
@@ -69,9 +75,8 @@ class Acquisition(nn.Module):
         tone = cells.data_mean(signal)
         signal = cells.centred(signal, tone)
         window = cells.pilot_window(signal, ROWS_BEFORE, ROWS_AFTER)[:, 1:]
-        bins = window.shape[1]
-        by_doppler = torch.fft.fft(window * taper(bins, window.device)[:, None], dim=1)
-        whole, rest = _covariance(window), _covariance(by_doppler[:, quiet_bins(bins, window.device)])
+        window, bins = window.contiguous(), window.shape[1]
+        whole, rest = _covariance(window), _covariance(_quiet_rows(bins, window.dtype, window.device) @ window)
         return Statistics(
             front_end,
             carrier,

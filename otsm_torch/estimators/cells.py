@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import blend, constant, phasor, power
+from otsm_torch._compute.batched import blend, constant, padded, phasor, power
 from otsm_torch._compute.fusing import fused
 from otsm_torch.errors import InputError
 from otsm_torch.settings import FrameFormat
@@ -125,7 +125,7 @@ class Cells(nn.Module):
 
     def _pad(self, flat: Tensor, before: int) -> Tensor:
         after = self.count * self.size - before - flat.shape[-1]
-        return nn.functional.pad(flat, (before, after)).unflatten(-1, (self.count, self.size))
+        return padded(flat, before, after).unflatten(-1, (self.count, self.size))
 
     def from_samples(self, samples: Tensor) -> Tensor:
         return self._pad(samples, self.origin - self.frame.prefix_samples + self.spill)
@@ -173,8 +173,8 @@ class Cells(nn.Module):
     def lines(self, track: Tensor) -> Curve:
         """Through a track [batch, points] that is evenly spread over the cells."""
         points = track.shape[1] // self.count
-        padded = torch.cat([track[:, :1], track, track[:, -1:]], 1)
-        return padded.unfold(1, points + 2, points).mT[..., None], _tents(points, self.size, track.device)
+        longer = torch.cat([track[:, :1], track, track[:, -1:]], 1)
+        return longer.unfold(1, points + 2, points).mT[..., None], _tents(points, self.size, track.device)
 
     def from_nodes(self, nodes: Tensor) -> Tensor:
         """[batch, ..., N + 1, NODES] to every sample."""

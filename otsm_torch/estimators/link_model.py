@@ -47,7 +47,7 @@ def _driven_pilots(image: Tensor, dc: Tensor, gain: Tensor, amplitude: float) ->
     drive = 1 + image + dc / amplitude
     # The slope of a soft limiter is the fourth power of its gain: a compressed pilot keeps its size.
     slope = power(gain).square().clamp_max(1)
-    return amplitude * drive * power(drive).clamp_min(1e-4) ** ((slope - 1) / 2)
+    return amplitude * drive * drive.abs().clamp_min(1e-2) ** (slope - 1)
 
 
 @fused(2)

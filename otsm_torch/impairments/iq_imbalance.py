@@ -1,5 +1,7 @@
 """Gain and phase imbalance between a mixer's branches, as in equations (10) and (14)."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
@@ -9,8 +11,8 @@ from otsm_torch._compute.fusing import fused
 
 def iq_coefficients(gain_db: Tensor, phase_deg: Tensor) -> tuple[Tensor, Tensor]:
     """alpha = (1 + g exp(-j phi/2))/2 and beta = (1 - g exp(j phi/2))/2."""
-    branch = 10 ** (gain_db / 20) * phasor(torch.deg2rad(phase_deg) / 2)
-    return (1 + branch.conj()) / 2, (1 - branch) / 2
+    half = (gain_db * (math.log(10) / 20)).exp() * phasor(phase_deg * (math.pi / 360)) / 2
+    return half.conj() + 0.5, 0.5 - half
 
 
 @fused(1)

@@ -4,6 +4,16 @@ import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute.batched import per_frame, phasor
+from otsm_torch._compute.kernels import Array, kernel, use_kernel
+
+
+@kernel
+def _walk(first: int, last: int, steps: Array, size: Array, out: Array) -> None:
+    for frame in range(first, last):
+        total, given, made = 0.0, steps[frame], out[frame]
+        for q in range(len(given)):
+            total += given[q]
+            made[q] = total * size[frame, 0]
 
 
 class PhaseNoise(nn.Module):
@@ -35,4 +45,9 @@ class PhaseNoise(nn.Module):
         """theta in radians, from steps of unit variance."""
         variance = per_frame(variance_deg2, steps)
         deviation = variance.clamp_min(1e-30).sqrt() * (variance > 0)  # The slope of sqrt is infinite at 0.
-        return steps.cumsum(-1) * torch.deg2rad(deviation)
+        size = torch.deg2rad(deviation)
+        if steps.ndim == 2 and size.shape == (len(steps), 1) and use_kernel(steps, size):
+            out = torch.empty(steps.shape, dtype=steps.dtype, device="cpu")
+            _walk(len(out), steps, size.contiguous(), out)
+            return out
+        return steps.cumsum(-1) * size

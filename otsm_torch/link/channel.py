@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import mean_power, mixture, phasor
+from otsm_torch._compute.batched import mean_power, mixture, padded, phasor
 from otsm_torch._compute.filtering import filtered
 from otsm_torch._compute.fusing import fused
 from otsm_torch._compute.pinning import pinned
@@ -59,7 +59,12 @@ class Factors(NamedTuple):
     def on_grid(self, samples: Tensor) -> Tensor:
         """[batch, time] as [batch, rows, time], with zeros after the end."""
         rows, size = self.slow.shape[2], self.fast.shape[3]
-        return nn.functional.pad(samples, (0, rows * size - samples.shape[-1])).unflatten(-1, (rows, size))
+        return padded(samples, 0, rows * size - samples.shape[-1]).unflatten(-1, (rows, size))
+
+
+@fused(1)
+def _phasors(rate: Tensor, time: Tensor) -> Tensor:
+    return phasor(rate * time)
 
 
 @fused(2)
@@ -99,15 +104,16 @@ class DoublySpreadChannel(nn.Module):
     def factors(self, paths: Paths, length: int) -> Factors:
         """The same before they are multiplied out. With q = coarse + fine, a phasor is the product of two tables."""
         frame, like = self.frame, {"dtype": paths.delays.dtype, "device": paths.delays.device}
-        lags = torch.arange(self.first_lag, frame.max_delay + 1 - self.first_lag, **like)[:, None]
-        weights = (paths.gains[:, None] * torch.sinc(lags - paths.delays[:, None]))[..., None, None]
-        coarse = torch.arange(-frame.prefix_samples, length - frame.prefix_samples, _ROW, **like)[:, None]
+        lags = torch.arange(self.first_lag, frame.max_delay + 1 - self.first_lag, **like)
+        weights = (paths.gains[:, None] * torch.sinc(lags[:, None] - paths.delays[:, None]))[..., None, None]
+        coarse = torch.arange(-frame.prefix_samples, length - frame.prefix_samples, _ROW, **like)
         if paths.fading is not None:
             fading = nn.functional.pad(paths.fading, (0, -paths.fading.shape[-1] % _ROW)).unflatten(-1, (-1, _ROW))
             return Factors(weights, torch.ones_like(fading[..., :1]), fading)
-        rate = (2 * math.pi / (frame.delay_bins * frame.sequency_bins)) * paths.dopplers[..., None, None]
-        late = phasor(-rate[:, None] * lags[..., None, None])
-        return Factors(weights * late, phasor(rate * coarse), phasor(rate * torch.arange(_ROW, **like)))
+        rate = (2 * math.pi / (frame.delay_bins * frame.sequency_bins)) * paths.dopplers[..., None]
+        turns = _phasors(rate, torch.cat([-lags, coarse, torch.arange(_ROW, **like)]))
+        late, slow, fast = turns.split([len(lags), len(coarse), _ROW], 2)
+        return Factors(weights * late.mT[..., None, None], slow[..., None], fast[:, :, None])
 
 
 def path_powers(model: ChannelModel) -> Tensor:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from otsm_torch._compute.batched import padded
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.link.waveforms import Waveform
 from otsm_torch.settings import FrameFormat
@@ -32,7 +33,7 @@ class Framer(nn.Module):
         if frame.cyclic:
             blocks = torch.cat([data[..., frame.data_rows - frame.zero_rows :], data], -1)
         else:
-            blocks = nn.functional.pad(data, (0, frame.zero_rows))
+            blocks = padded(data, 0, frame.zero_rows)
         if frame.has_pilot:
             blocks[..., frame.pilot_row] = frame.pilot_amplitude
         body = blocks.flatten(-2)

@@ -28,8 +28,8 @@ class LinearisedLink:
 
     def __init__(self, link: Link, state: LinkState, paths: Paths, negligible: float = NEGLIGIBLE) -> None:
         values = state.impairments
-        self._link, self._state = link, state
-        memory, self._distortion = values.amplifier.linear_part(values.drive_power)
+        self._link, self._state, self._drive_power = link, state, values.drive_power
+        memory, self._distortion = values.amplifier.linear_part(self._drive_power)
         self._memory = memory[:, : sum(strong_lags(memory, negligible / 100))]
         self._paths, self._taps = paths, link.channel.factors(paths, link.frame.samples)
         (self._alpha_tx, self._beta_tx), (self._alpha_rx, self._beta_rx) = values.tx.iq, values.rx.iq
@@ -83,7 +83,7 @@ class LinearisedLink:
         dropped = fixed[:, :first].sum(1) + fixed[:, first + count :].sum(1)
         wrong_csi = values.csi_error_variance * state.paths.gains.count_nonzero(1) * fixed.sum(1)
         white = (state.noise_variance + gain * self._distortion) * self._cascade.interpolator.square().sum(1)
-        total = rx_gain * (white + values.drive_power * (wrong_csi + gain * dropped))
+        total = rx_gain * (white + self._drive_power * (wrong_csi + gain * dropped))
         if image_and_dc:
             image = power(self._alpha_rx * self._beta_tx) + power(self._beta_rx * self._alpha_tx)
             tone = rx_gain * power(values.tx.dc * self._memory.sum(1))
