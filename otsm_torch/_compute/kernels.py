@@ -86,7 +86,9 @@ def kernel(function: Callable[..., None]) -> Callable[..., None]:
     def run(count: int, *arguments: Any) -> None:
         arrays = [a.detach().resolve_conj().numpy() if isinstance(a, Tensor) else a for a in arguments]
         compiled(0, 0, *arrays)  # If it has to be compiled, this thread does so.
-        share_out(lambda first, last: compiled(first, last, *arrays), count)
+        share_out(
+            lambda first, last: compiled(first, last, *arrays), count, sum(getattr(a, "nbytes", 0) for a in arrays)
+        )
 
     return run
 

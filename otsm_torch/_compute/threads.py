@@ -16,8 +16,8 @@ _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 # A thread frees its MKL buffers under a lock after Python counts it as ended. A child that is forked meanwhile inherits
 # that lock, and hangs in its first matrix product. So a fork waits until this long after such a thread's end.
 _THREAD_EXIT_SECONDS = 0.3
-# For each thread. With several pieces a slow core takes fewer of them, but each costs a turn of the GIL.
-_PIECES = 4
+# A piece costs a turn of the GIL, so small work stays in one. Of several pieces, a slow core takes fewer.
+_SHARED_BYTES, _PIECE_BYTES, _MOST_PIECES = 2**17, 2**22, 4
 
 
 class _ThreadMark:
@@ -65,10 +65,10 @@ def run_everywhere(address: int, argument: Any, count: int) -> None:
     _on_threads(_Task(address), argument, min(torch.get_num_threads(), count))
 
 
-def share_out(work: Callable[[int, int], None], count: int) -> None:
-    """Call `work(first, last)` on parts of `range(count)` at once. It should release the GIL."""
-    threads = min(torch.get_num_threads(), count)
-    pieces = min(count, threads * _PIECES) if threads > 1 else threads
+def share_out(work: Callable[[int, int], None], count: int, size: int) -> None:
+    """Call `work(first, last)` on parts of `range(count)` at once, for `size` bytes. It should release the GIL."""
+    threads = min(torch.get_num_threads() if size >= _SHARED_BYTES else 1, count)
+    pieces = min(count, threads * min(_MOST_PIECES, -(-size // (threads * _PIECE_BYTES)))) if threads > 1 else threads
     parts = iter([(count * k // pieces, count * (k + 1) // pieces) for k in range(pieces)])  # Each is taken once.
     failures: list[BaseException] = []
 

@@ -20,13 +20,19 @@ def _gather(first: int, last: int, values: Array, order: Array, out: Array) -> N
             target[k] = source[np.uint64(order[k])]
 
 
-def _permuted(values: Tensor, order: Tensor) -> Tensor:
+def _permuted(values: Tensor, order: Tensor, size: int) -> Tensor:
     is_bits = values.dtype == torch.uint8 and values.is_cpu and use_kernel()
-    if values.shape[1:] == order.shape and order.is_cpu and len(values) and (is_bits or use_kernel(values)):
-        out = torch.empty(values.shape, dtype=values.dtype)
+    if (
+        values.ndim == 2
+        and values.shape[1] == size
+        and order.is_cpu
+        and len(values)
+        and (is_bits or use_kernel(values))
+    ):
+        out = torch.empty(len(values), len(order), dtype=values.dtype)
         _gather(len(out), values.contiguous(), order, out)
         return out
-    return values.gather(-1, order.to(values.device).expand(values.shape))
+    return values.gather(-1, order.to(values.device).expand(*values.shape[:-1], -1))
 
 
 @pinned
@@ -49,8 +55,8 @@ class Interleaver(nn.Module):
         self.register_buffer("inverse", order.argsort(), persistent=False)
 
     def forward(self, values: Tensor) -> Tensor:
-        return _permuted(values, self.order)
+        return _permuted(values, self.order, len(self.order))
 
-    def undo(self, values: Tensor) -> Tensor:
-        """The inverse permutation."""
-        return _permuted(values, self.inverse)
+    def undo(self, values: Tensor, count: int | None = None) -> Tensor:
+        """The inverse permutation, or its first `count` entries."""
+        return _permuted(values, self.inverse[:count], len(self.order))

@@ -78,7 +78,7 @@ class Modem(nn.Module):
         return self.qam(frame_bits, dtype).unflatten(1, (self.frame.sequency_bins, -1))
 
     def _words(self, llrs: Tensor) -> Tensor:
-        return self.interleaver.undo(llrs)[:, : self.coded_bits].unflatten(1, (self.frame.codewords, -1))
+        return self.interleaver.undo(llrs, self.coded_bits).unflatten(1, (self.frame.codewords, -1))
 
     def decode(self, llrs: Tensor) -> Decoded:
         """From a detector's LLRs, [batch, frame bits]."""

@@ -1,13 +1,12 @@
 """Each block of a frame as a banded linear system, and the normal equations of all blocks at once."""
 
-import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import delayed, power, real_inner
+from otsm_torch._compute.batched import delayed, mean_power, power, real_inner
 from otsm_torch._compute.kernels import use_kernel
 from otsm_torch._compute.lanes import LANES
 from otsm_torch._compute.pairs import as_floats
@@ -89,40 +88,58 @@ def _cover(values: Tensor, frame: FrameFormat, start: int, lags: int) -> tuple[T
     return nn.functional.pad(values, (before, after)) if before or after else values, start + before
 
 
+def _check_shapes(channel: BandedChannel, samples: Tensor, noise_variance: Tensor) -> None:
+    batch, lags, blocks, rows = shape = channel.taps.shape
+    if samples.shape != (batch, blocks, rows + lags - 1) or noise_variance.shape != (batch,):
+        raise InputError(
+            f"Taps of shape {list(shape)} need samples of shape {[batch, blocks, rows + lags - 1]} and a "
+            f"noise variance of shape [{batch}], not {list(samples.shape)} and {list(noise_variance.shape)}."
+        )
+
+
+def rough_gain(channel: BandedChannel, samples: Tensor, noise_variance: Tensor) -> Tensor:
+    """The taps' summed power in the middle of a few blocks, [batch]. It also checks that the three fit together."""
+    _check_shapes(channel, samples, noise_variance)
+    few = channel.taps[:, :, :: -(-samples.shape[1] // LANES), channel.taps.shape[3] // 2]
+    return (mean_power(few) * few.shape[1]).clamp_min(1e-30)
+
+
+def solve_once(channel: BandedChannel, samples: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """What `NormalEquations.solve` gives for z, and z^H times that solution, [batch]. It keeps nothing."""
+    taps = channel.taps
+    if not use_kernel(taps, samples, ridge):
+        equations = NormalEquations(channel, samples, ridge)
+        solution, diagonal = equations.solve(equations.matched, ridge)
+        return solution, diagonal, real_inner(solution, equations.matched)
+    solution, diagonal = (torch.empty(taps[:, 0].shape, dtype=kind) for kind in (taps.dtype, ridge.dtype))
+    given = banded_kernels.width(taps.shape[1]), as_floats(taps), as_floats(samples), ridge.contiguous()
+    explained = torch.zeros(len(taps), dtype=ridge.dtype)
+    banded_kernels.solve_once(len(taps), *given, as_floats(solution), diagonal, explained)
+    return solution, diagonal, explained
+
+
 class NormalEquations:
     """A = G^H G and z = G^H r, built once. `energy` is the diagonal of A, [batch, N, D], and `gain` its mean."""
 
     def __init__(self, channel: BandedChannel, samples: Tensor, noise_variance: Tensor) -> None:
         """`noise_variance` only helps to choose the path: the kernels cannot pass a gradient to it."""
-        self.channel, self.samples = channel, samples
+        self.channel = channel
         taps = channel.taps
         batch, lags, blocks, rows = taps.shape
-        if samples.shape != (batch, blocks, rows + lags - 1) or noise_variance.shape != (batch,):
-            raise InputError(
-                f"Taps of shape {list(taps.shape)} need samples of shape {[batch, blocks, rows + lags - 1]} and a "
-                f"noise variance of shape [{batch}], not {list(samples.shape)} and {list(noise_variance.shape)}."
-            )
+        _check_shapes(channel, samples, noise_variance)
         self._compiled = use_kernel(taps, samples, noise_variance)
         if self._compiled:
             self._gram = torch.empty(batch, -(-blocks // LANES), rows, lags, 2, LANES, dtype=torch.float32)
             self.matched = torch.empty(batch, blocks, rows, dtype=taps.dtype)
             self.energy = torch.empty(batch, blocks, rows, dtype=torch.float32)
-            given, self._width = map(as_floats, (taps, samples)), banded_kernels.width(lags)
-            banded_kernels.build(batch, self._width, *given, self._gram, as_floats(self.matched), self.energy)
+            given = map(as_floats, (taps, samples))
+            banded_kernels.build(batch, *given, self._gram, as_floats(self.matched), self.energy)
         else:
             bands = [(delayed(taps[:, : lags - k], -k).conj() * taps[:, k:]).sum(1) for k in range(lags)]
             self._gram = torch.stack(bands, 1)
             self.energy = bands[0].real
             self.matched = channel.adjoint(samples)
         self.gain = self.energy.mean((1, 2)).clamp_min(1e-30)
-
-    def sample(self) -> "NormalEquations":
-        """Those of up to 16 blocks that are evenly spread over the frame."""
-        other, blocks = copy.copy(self), slice(None, None, -(-self.matched.shape[1] // LANES))
-        other.channel, other.samples = BandedChannel(self.channel.taps[:, :, blocks]), self.samples[:, blocks]
-        other.matched, other.energy = self.matched[:, blocks].contiguous(), self.energy[:, blocks].contiguous()
-        other._gram = self._gram[:, :1].contiguous() if self._compiled else self._gram[:, :, blocks]
-        return other
 
     def _dense(self, frames: Tensor | slice) -> Iterator[Tensor]:
         """A, as [frames, N, D, D], for a few frames at a time. An accelerator prefers that to a loop over the rows."""
@@ -140,7 +157,7 @@ class NormalEquations:
         if self._compiled:
             solution, diagonal, right = torch.empty_like(self.matched), torch.empty_like(self.energy), as_floats(right)
             given = self._gram, ridge.contiguous(), right.contiguous()
-            banded_kernels.solve(len(right), self._width, *given, as_floats(solution), diagonal)
+            banded_kernels.solve(len(right), *given, as_floats(solution), diagonal)
             return solution, diagonal
         unit, solved, done = torch.eye(right.shape[-1], dtype=right.dtype, device=right.device), [], 0
         for matrix in self._dense(slice(None)):

@@ -1,7 +1,7 @@
 """Compiled loops behind `NormalEquations`.
 
-Blocks are independent, so each lane of a vector takes one, and a tile of 16 evenly spread blocks stays in the
-cache. Within a tile a vector is [row, 2, lane] and a band is [row, lag, 2, lane]. Entry
+Blocks are independent, so each lane of a vector takes one, and a tile of 16 blocks stays in the cache. Within a
+tile a vector is [row, 2, lane] and a band is [row, lag, 2, lane]. Entry
 (row d, lag k) of the Gram band is A[d + k, d]. Other complex arrays come `as_floats`.
 
 The work arrays have rows of zeros before and after, so that every row takes the same steps.
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from otsm_torch._compute.kernels import Array, kernel, routine
-from otsm_torch._compute.lanes import fetch, from_lanes, if_less, load, spread, store, to_lanes, vectors
+from otsm_torch._compute.lanes import LANES, fetch, from_lanes, if_less, load, spread, store, to_lanes, vectors
 from otsm_torch._compute.pairs import get, less, less_conj, put, scaled
 
 _UNROLLED_LAGS = (6, 8)  # of the default frame: in the receivers' own model, and with all of the hardware folded in
@@ -25,10 +25,15 @@ def width(lags: int) -> Any:
 
 
 @routine
-def _build_tile(g: Array, y: Array, lags: int, band: Array, z: Array, energy: Array, ahead: int) -> None:
-    """Meanwhile it fetches a tile's worth of the taps from the address `ahead`."""
-    zero, minus, stride = (spread(0), spread(0)), spread(-1), len(band) + lags
-    for d in range(len(band)):
+def _build_tile(taps: Array, samples: Array, frame: int, tile: int, lags: int, g: Array, band: Array, z: Array) -> None:
+    """`g` is room for the taps and the samples. Meanwhile it fetches as much of the next frame's taps."""
+    rows = taps.shape[3] // 2
+    zero, minus, stride = (spread(0), spread(0)), spread(-1), rows + lags
+    y, ahead = g[2 * lags * stride :], taps.ctypes.data + (frame + 1) * taps.strides[0] + tile * rows * lags * _FETCHED
+    for lag in range(taps.shape[1]):
+        to_lanes(taps[frame, lag], tile * LANES, g[2 * lag * stride :])
+    to_lanes(samples[frame], tile * LANES, y)
+    for d in range(rows):
         heard = zero
         for k in range(lags):
             for line in range(0, _FETCHED, 64):
@@ -38,31 +43,26 @@ def _build_tile(g: Array, y: Array, lags: int, band: Array, z: Array, energy: Ar
                 total = less_conj(total, get(g, lag * stride + d), get(g, (lag - k) * stride + d + k))
             put(band, d * lags + k, scaled(total, minus))
         put(z, d, scaled(heard, minus))
-        store(energy, d, load(band, 2 * d * lags))
 
 
 @kernel
-def build(
-    first: int, last: int, lags_long: Any, taps: Array, samples: Array, gram: Array, matched: Array, energy: Array
-) -> None:
-    tiles, rows, lags = gram.shape[1], gram.shape[2], len(lags_long)
-    g, y, z, own = vectors(2 * lags * (rows + lags)), vectors(2 * (rows + lags)), vectors(2 * rows), vectors(rows)
+def build(first: int, last: int, taps: Array, samples: Array, gram: Array, matched: Array, energy: Array) -> None:
+    _, tiles, rows, lags = gram.shape[:4]
+    g, z = vectors(2 * (lags + 1) * (rows + lags)), vectors(2 * rows)
     for frame in range(first, last):
-        following = taps.ctypes.data + (frame + 1) * taps.strides[0]
         for tile in range(tiles):
-            for lag in range(len(taps[frame])):
-                to_lanes(taps[frame, lag][tile::tiles], 0, g[2 * lag * (rows + lags) :])
-            to_lanes(samples[frame][tile::tiles], 0, y)
-            _build_tile(g, y, lags, gram[frame, tile], z, own, following + tile * rows * lags * _FETCHED)
-            from_lanes(z, 0, matched[frame][tile::tiles])
-            from_lanes(own, 0, energy[frame][tile::tiles])
+            _build_tile(taps, samples, frame, tile, lags, g, gram[frame, tile], z)
+            from_lanes(z, tile * LANES, matched[frame])
+            for d in range(rows):
+                store(z, d, load(gram[frame, tile], 2 * d * lags))
+            from_lanes(z, tile * LANES, energy[frame])
 
 
 @routine
-def _factor(band: Array, lags: int, ridge: float, factors: Array, unscaled: Array, x: Array) -> None:
+def _factor(band: Array, rows: int, lags: int, ridge: float, factors: Array, unscaled: Array, x: Array) -> None:
     """LDL^H of the band plus a ridge, and the forward substitution on x. `factors` gets L, with 1/D on lag 0."""
     zero = spread(0)
-    for d in range(lags, lags + len(band)):
+    for d in range(lags, lags + rows):
         total, forward = get(band, (d - lags) * lags), get(x, d)
         for k in range(lags - 1, 0, -1):  # The row before comes last, as it is the last to be ready.
             ratio = get(factors, (d - k) * lags + k)
@@ -101,19 +101,49 @@ def _back(factors: Array, lags: int, inverse: Array, x: Array, diagonal: Array) 
 
 
 @kernel
-def solve(
-    first: int, last: int, lags_long: Any, gram: Array, ridge: Array, right: Array, solution: Array, diagonal: Array
-) -> None:
-    tiles, rows, lags = gram.shape[1], gram.shape[2], len(lags_long)
+def solve(first: int, last: int, gram: Array, ridge: Array, right: Array, solution: Array, diagonal: Array) -> None:
+    _, tiles, rows, lags = gram.shape[:4]
     padded = 2 * (rows + 2 * lags)
     factors, spare, x, own = vectors(padded * lags), vectors(padded * lags), vectors(padded), vectors(rows)
     for frame in range(first, last):
         for tile in range(tiles):
-            to_lanes(right[frame][tile::tiles], 0, x[2 * lags :])
-            _factor(gram[frame, tile], lags, ridge[frame], factors, spare, x)
+            to_lanes(right[frame], tile * LANES, x[2 * lags :])
+            _factor(gram[frame, tile], rows, lags, ridge[frame], factors, spare, x)
             _back(factors, lags, spare, x, own)
-            from_lanes(x[2 * lags :], 0, solution[frame][tile::tiles])
-            from_lanes(own, 0, diagonal[frame][tile::tiles])
+            from_lanes(x[2 * lags :], tile * LANES, solution[frame])
+            from_lanes(own, tile * LANES, diagonal[frame])
+
+
+@kernel
+def solve_once(
+    first: int,
+    last: int,
+    lags_long: Any,
+    taps: Array,
+    samples: Array,
+    ridge: Array,
+    solution: Array,
+    diagonal: Array,
+    explained: Array,
+) -> None:
+    """`build` and `solve`, with a band that never leaves the cache."""
+    rows, lags = diagonal.shape[2], len(lags_long)
+    padded = 2 * (rows + 2 * lags)
+    factors, band, x, own = vectors(padded * lags), vectors(padded * lags), vectors(padded), vectors(rows)
+    g = vectors(2 * (lags + 1) * (rows + lags))
+    for frame in range(first, last):
+        for tile in range(-(-diagonal.shape[1] // LANES)):
+            _build_tile(taps, samples, frame, tile, lags, g, band[2 * lags * lags :], x[2 * lags :])
+            _factor(band[2 * lags * lags :], rows, lags, ridge[frame], factors, band, x)
+            total = spread(0)
+            for d in range(lags, lags + rows):
+                real, imag = get(x, d)
+                total = total + (real * real + imag * imag) * load(factors, 2 * d * lags)
+            store(own, 0, total)
+            explained[frame] += own[0].sum()
+            _back(factors, lags, band, x, own)
+            from_lanes(x[2 * lags :], tile * LANES, solution[frame])
+            from_lanes(own, tile * LANES, diagonal[frame])
 
 
 @routine
@@ -123,8 +153,8 @@ def _sweep_frame(gram: Array, matched: Array, start: Array, out: Array) -> float
     cost, tiny = spread(0), spread(1e-20)
     for tile in range(tiles):
         band = gram[tile]
-        to_lanes(start[tile::tiles], 0, x)
-        to_lanes(matched[tile::tiles], 0, z)
+        to_lanes(start, tile * LANES, x)
+        to_lanes(matched, tile * LANES, z)
         for d in range(rows):
             total, old, own = get(z, d), get(x, d), load(band, 2 * d * lags)
             for k in range(1, min(lags, rows - d)):
@@ -133,7 +163,7 @@ def _sweep_frame(gram: Array, matched: Array, start: Array, out: Array) -> float
             for k in range(1, min(lags, d + 1)):
                 total = less(total, get(band, (d - k) * lags + k), get(x, d - k))
             put(x, d, scaled(total, spread(1) / if_less(own, tiny, tiny, own)))
-        from_lanes(x, 0, out[tile::tiles])
+        from_lanes(x, tile * LANES, out)
     store(z, 0, cost)
     return z[0].sum()
 

@@ -3,12 +3,13 @@
 from torch import Tensor
 
 from otsm_torch._compute.batched import mean_power, real_inner
-from otsm_torch.detectors.banded import NormalEquations
+from otsm_torch.detectors.banded import BandedChannel, solve_once
 from otsm_torch.detectors.linearisation import Linearisation
 from otsm_torch.detectors.lmmse import ridge_for, unbias
 from otsm_torch.link.waveforms import Waveform
 
 _WHITE_RANGE = (0.02, 3)  # times the stated noise
+_ROUGH_BLOCKS = 16
 
 
 def coloured_estimate(
@@ -21,19 +22,14 @@ def coloured_estimate(
     any data are known the model is rough anyway, and a sample of the blocks does for that first solve.
     """
     total, channel, samples = model.noise_variance, model.channel, model.residual
-    equations = NormalEquations(channel, samples, total)
-
-    def solve(equations: NormalEquations, white: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        sent = (total - white).clamp_min(0) / gain
-        ridge = ridge_for(equations, white, prior_variance + sent)
-        return *equations.solve(equations.matched, ridge), ridge, sent
-
-    few = equations.sample() if model.rotation_variance is not None else equations
-    step, diagonal, ridge, _ = solve(few, total)
-    observed = few.samples[0].numel()
-    misfit = mean_power(few.samples) * observed - real_inner(step, few.matched) - ridge * real_inner(step, step)
+    blocks = slice(None, None, 1 if model.rotation_variance is None else -(-samples.shape[1] // _ROUGH_BLOCKS))
+    few, heard = BandedChannel(channel.taps[:, :, blocks]), samples[:, blocks].contiguous()
+    ridge, observed = ridge_for(gain, total, prior_variance), heard[0].numel()
+    step, diagonal, explained = solve_once(few, heard, ridge)
     fitted = step[0].numel() * (1 - ridge * diagonal.mean((1, 2)))
+    misfit = mean_power(heard) * observed - explained - ridge * real_inner(step, step)
     white = (misfit / (observed - fitted)).clamp(*(share * total for share in _WHITE_RANGE))
-    step, diagonal, ridge, sent = solve(equations, white)
-    symbols, variance = unbias(equations, waveform, step, diagonal, ridge, white)
+    sent = (total - white).clamp_min(0) / gain
+    ridge = ridge_for(gain, white, prior_variance + sent)
+    symbols, variance = unbias(channel, waveform, *solve_once(channel, samples, ridge)[:2], ridge, white)
     return symbols, variance + sent[:, None, None]

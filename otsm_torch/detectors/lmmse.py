@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute.pinning import pinned
-from otsm_torch.detectors.banded import BandedChannel, NormalEquations
+from otsm_torch.detectors.banded import BandedChannel, rough_gain, solve_once
 from otsm_torch.detectors.detector import Detector
 from otsm_torch.link.waveforms import Waveform
 
@@ -46,13 +46,13 @@ class Belief:
         return Belief(torch.lerp(self.mean, estimates, (-extrinsic[:, None, None] / variance).to(estimates)), extrinsic)
 
 
-def ridge_for(equations: NormalEquations, noise_variance: Tensor, prior_variance: Tensor | float) -> Tensor:
+def ridge_for(gain: Tensor, noise_variance: Tensor, prior_variance: Tensor | float) -> Tensor:
     low, high = _RIDGE_RANGE
-    return (noise_variance / prior_variance).clamp(low * equations.gain, high * equations.gain)
+    return (noise_variance / prior_variance).clamp(low * gain, high * gain)
 
 
 def unbias(
-    equations: NormalEquations, waveform: Waveform, step: Tensor, diagonal: Tensor, ridge: Tensor, noise: Tensor
+    channel: BandedChannel, waveform: Waveform, step: Tensor, diagonal: Tensor, ridge: Tensor, noise: Tensor
 ) -> tuple[Tensor, Tensor]:
     """From an LMMSE step in time to what it adds to the prior symbols without bias, and the error variance."""
     ridge = ridge[:, None, None]
@@ -60,7 +60,7 @@ def unbias(
         error = diagonal.mean(1, keepdim=True)
         gain = 1 - ridge * error
     else:  # Each subcarrier has its own error: shape the block's exact mean by its frequency response.
-        response = equations.channel.strength()
+        response = channel.strength()
         shape = response / (response + ridge)
         gain = shape * ((1 - ridge * diagonal).mean(2, keepdim=True) / shape.mean(2, keepdim=True).clamp_min(1e-12))
         shape = 1 / (response + ridge)
@@ -83,7 +83,5 @@ class Lmmse(Detector):
     def estimate(
         self, samples: Tensor, channel: BandedChannel, noise_variance: Tensor, prior_variance: Tensor | float = 1.0
     ) -> tuple[Tensor, Tensor]:
-        equations = NormalEquations(channel, samples, noise_variance)
-        ridge = ridge_for(equations, noise_variance, prior_variance)
-        step, diagonal = equations.solve(equations.matched, ridge)
-        return unbias(equations, self.waveform, step, diagonal, ridge, noise_variance)
+        ridge = ridge_for(rough_gain(channel, samples, noise_variance), noise_variance, prior_variance)
+        return unbias(channel, self.waveform, *solve_once(channel, samples, ridge)[:2], ridge, noise_variance)

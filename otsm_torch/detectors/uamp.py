@@ -43,7 +43,7 @@ class Uamp(Detector):
         variance, noise = torch.ones_like(noise_variance), noise_variance
         for _ in range(self.rounds):
             noise = torch.maximum(noise, ROUNDING * equations.gain)
-            ridge = ridge_for(equations, noise, variance)
+            ridge = ridge_for(equations.gain, noise, variance)
             variance = (noise / ridge)[:, None, None]
             prior = mean - variance * onsager
             solution, diagonal = equations.solve(equations.matched + ridge[:, None, None] * prior, ridge)

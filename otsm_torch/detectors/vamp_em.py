@@ -63,11 +63,11 @@ class VampEm(Detector):
         prior = belief.mean
         for done in range(1, self.rounds + 1):
             noise = torch.maximum(noise, ROUNDING * equations.gain)
-            ridge = ridge_for(equations, noise, belief.variance)
+            ridge = ridge_for(equations.gain, noise, belief.variance)
             right = torch.addcmul(equations.matched, prior, ridge[:, None, None].to(prior.dtype))
             solution, diagonal = equations.solve(right, ridge)
             step = solution - prior
-            estimates, variance = unbias(equations, self.waveform, step, diagonal, ridge, noise)
+            estimates, variance = unbias(channel, self.waveform, step, diagonal, ridge, noise)
             estimates = estimates + belief.mean
             if done == self.rounds:
                 break

@@ -13,7 +13,7 @@ from otsm_torch._compute.randomness import FrameRandom
 from otsm_torch.detectors.lmmse import Belief
 from otsm_torch.estimators.cells import NODES, PILOT_FILTER_TAPS, SKIRT_LAGS, Cells
 from otsm_torch.estimators.fit import AMPLIFIER_LAGS, FIT_FEATURES, KNOTS, Fit, FrontEnd, Start
-from otsm_torch.estimators.residual import Residual, unexplained
+from otsm_torch.estimators.residual import Residual
 from otsm_torch.impairments.timing_offset import TimingOffset
 from otsm_torch.settings import FrameFormat
 
@@ -84,8 +84,8 @@ def _through_curves(sent: Tensor, valid: Tensor, *taps: Tensor) -> Tensor:
 
 
 @fused(2)
-def _derotation(*phase: Tensor) -> Tensor:
-    return phasor(-blend(*phase))
+def _error(signal: Tensor, predicted: Tensor, *phase: Tensor) -> Tensor:
+    return signal * phasor(-blend(*phase)) - predicted
 
 
 @fused(2)
@@ -181,8 +181,7 @@ class LinkModel(nn.Module):
         gain = tap_power.sum(1).mean(1).clamp_min(1e-6) * cells.data_fill
         sent = self.transmitted(fit, known, variance, data is not None, posterior)
         predicted = _through_curves(sent, cells.valid, *cells.cubics(fit.nodes))
-        derotation = self.derotation(fit.phase_rad)
-        error = unexplained(fit.signal, derotation, predicted)
+        error = self.error(fit.signal, fit.phase_rad, predicted)
         with torch.no_grad():
             error_power = cells.data_power(error)
             interference = ((error_power - fit.noise_variance) / gain).clamp(
@@ -197,7 +196,7 @@ class LinkModel(nn.Module):
             fit.nodes,
             tap_power,
             gain,
-            derotation,
+            fit.phase_rad,
             predicted,
             error,
             error_power,
@@ -231,9 +230,9 @@ class LinkModel(nn.Module):
     def _signal(self, samples: Tensor, front_end: FrontEnd, carrier_rad: Tensor) -> Tensor:
         return self.cells.turned(self.cells.from_samples(self.undo_front_end(samples, front_end)), -carrier_rad)
 
-    def derotation(self, phase_rad: Tensor) -> Tensor:
-        """What takes the tracked phase off the signal."""
-        return _derotation(*self.cells.lines(phase_rad))
+    def error(self, signal: Tensor, phase_rad: Tensor, predicted: Tensor) -> Tensor:
+        """The signal without a tracked phase, less a prediction."""
+        return _error(signal, predicted, *self.cells.lines(phase_rad))
 
     def driven_pilots(self, fit: Fit) -> Tensor:
         """Each pilot as it enters its filter, [batch, N + 1, 1]."""

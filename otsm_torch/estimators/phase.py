@@ -8,7 +8,7 @@ from otsm_torch._compute.walks import smooth_walk
 from otsm_torch.estimators.estimator import Estimator
 from otsm_torch.estimators.fit import Fit
 from otsm_torch.estimators.policy import Controls
-from otsm_torch.estimators.residual import Residual, unexplained
+from otsm_torch.estimators.residual import Residual
 
 _STEP_VARIANCE_RANGE = (2e-6, 0.1)  # rad^2 a sample: from a track that is all but frozen to one that follows noise
 _ANCHOR = 1e-3  # rad^-2: a weak prior of zero phase, for segments with no signal
@@ -44,6 +44,5 @@ class PhaseEstimator(Estimator):
         step_precision = 1 / (self.model.cells.segment * sample_variance)[:, None]
         smoothed = smooth_walk(information + _ANCHOR, information * fit.phase_rad + score, step_precision)
         phase_rad = torch.lerp(fit.phase_rad, smoothed, controls.phase_step[:, None])
-        derotation = self.model.derotation(phase_rad)
-        error = unexplained(fit.signal, derotation, residual.predicted)
-        return replace(fit, phase_rad=phase_rad), replace(residual, derotation=derotation, error=error)
+        error = self.model.error(fit.signal, phase_rad, residual.predicted)
+        return replace(fit, phase_rad=phase_rad), replace(residual, phase_rad=phase_rad, error=error)

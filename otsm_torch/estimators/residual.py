@@ -5,14 +5,9 @@ from functools import cached_property
 
 from torch import Tensor
 
-from otsm_torch._compute.batched import delayed_rows, power
+from otsm_torch._compute.batched import delayed_rows, phasor, power
 from otsm_torch._compute.fusing import fused
 from otsm_torch.estimators.cells import Cells
-
-
-@fused(2)
-def unexplained(signal: Tensor, derotation: Tensor, predicted: Tensor) -> Tensor:
-    return signal * derotation - predicted
 
 
 @fused(2)
@@ -40,7 +35,7 @@ class Residual:
         nodes: The channel, as in `Fit`.
         tap_power: Of each tap in each cell, `[batch, lags, N + 1]`.
         gain: The power that the data arrive with, `[batch]`.
-        derotation: The phasor that took the tracked phase off the signal.
+        phase_rad: The track that was taken off the signal.
         predicted: What the model says should arrive.
         error: The signal less `predicted`.
         error_power: The mean of |e|^2 over the data rows before this pass, `[batch]`.
@@ -55,7 +50,7 @@ class Residual:
     nodes: Tensor
     tap_power: Tensor
     gain: Tensor
-    derotation: Tensor
+    phase_rad: Tensor
     predicted: Tensor
     error: Tensor
     error_power: Tensor
@@ -66,6 +61,11 @@ class Residual:
     def taps(self) -> Tensor:
         """The channel at every sample, `[batch, lags, N + 1, M]`."""
         return self.cells.from_nodes(self.nodes)
+
+    @cached_property
+    def derotation(self) -> Tensor:
+        """The phasor that took the tracked phase off the signal."""
+        return phasor(self.cells.ramp(-self.phase_rad))
 
     @cached_property
     def response(self) -> Tensor:

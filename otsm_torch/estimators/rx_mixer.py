@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import limited, power
+from otsm_torch._compute.batched import limited, phasor, power
 from otsm_torch._compute.fusing import fused
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.estimators.estimator import Estimator
@@ -32,8 +32,9 @@ def _moments(samples: Tensor, mean: Tensor, weights: Tensor) -> tuple[Tensor, Te
 
 
 @fused(2)
-def _sums(back: Tensor, error: Tensor, predicted: Tensor, weight: Tensor) -> tuple[Tensor, ...]:
+def _sums(turn_rad: Tensor, error: Tensor, predicted: Tensor, weight: Tensor) -> tuple[Tensor, ...]:
     """Over each cell: the score and the information of the DC, and those of the image."""
+    back = phasor(turn_rad)
     weighted, sizes = error * weight * back, power(predicted) * weight
     return weighted.sum(-1), weight.sum(-1), (weighted * predicted * back).sum(-1), sizes.sum(-1)
 
@@ -61,8 +62,9 @@ class RxMixerEstimator(Estimator):
     """
 
     def forward(self, fit: Fit, residual: Residual, controls: Controls) -> tuple[Fit, Residual]:
-        back = self.model.cells.turned(residual.derotation.conj(), fit.carrier_rad)
-        sums = _sums(back, residual.error, residual.predicted.detach(), residual.weight)
+        cells = self.model.cells
+        turn = torch.addcmul(cells.ramp(residual.phase_rad), fit.carrier_rad[:, None, None], cells.time)
+        sums = _sums(turn, residual.error, residual.predicted.detach(), residual.weight)
         dc_score, dc_information, image_score, image_information = (each.sum(1) for each in sums)
         damping = _BLIND_INFORMATION * residual.data_variance.sqrt() + 1
         image_step = image_score / (image_information + 4 * damping)

@@ -7,7 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import map_tensors, to_precision
+from otsm_torch._compute.batched import map_tensors, per_frame, to_precision
+from otsm_torch._compute.fusing import fused
 from otsm_torch._compute.pinning import pinned
 from otsm_torch._compute.randomness import FrameRandom
 from otsm_torch._compute.turning import turned
@@ -16,7 +17,7 @@ from otsm_torch.impairments.amplifier import PowerAmplifier
 from otsm_torch.impairments.amplifier_file import AmplifierModel
 from otsm_torch.impairments.carrier_offset import CarrierOffset
 from otsm_torch.impairments.dc_offset import DcOffset
-from otsm_torch.impairments.iq_imbalance import IqImbalance
+from otsm_torch.impairments.iq_imbalance import IqImbalance, with_image
 from otsm_torch.impairments.mixer import MixerValues
 from otsm_torch.impairments.phase_noise import PhaseNoise
 from otsm_torch.impairments.predistorter import Predistorter
@@ -28,6 +29,18 @@ from otsm_torch.link.file_channel import draw_snapshots, file_digest, file_snaps
 from otsm_torch.link.state import Impairments, LinkState
 from otsm_torch.link.tdl import draw_tdl_paths
 from otsm_torch.settings import TDL_PROFILES, ChannelModel, FrameFormat, Scenario
+
+
+def _is_plain(module: nn.Module, kind: type) -> bool:
+    """Whether nobody has replaced a part or hooked into it, so that its work may be done in one pass with others'."""
+    return type(module) is kind and not (
+        module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module)
+    )
+
+
+@fused(1)
+def _mixed(samples: Tensor, phase_rad: Tensor, alpha: Tensor, beta: Tensor, dc: Tensor) -> Tensor:
+    return with_image(turned(samples, phase_rad, -1), alpha, beta) + dc
 
 
 def _content(model: AmplifierModel | Predistorter) -> str:
@@ -137,6 +150,9 @@ class Link(nn.Module):
 
     def mix(self, samples: Tensor, phase_rad: Tensor, mixer: MixerValues) -> Tensor:
         """Through one mixer: its oscillator, its IQ imbalance and its DC offset."""
+        if _is_plain(self.iq_imbalance, IqImbalance) and _is_plain(self.dc_offset, DcOffset):
+            values = (per_frame(value, samples, samples.dtype) for value in (*mixer.iq, mixer.dc))
+            return _mixed(samples, phase_rad, *values)
         mixed = self.iq_imbalance(turned(samples, phase_rad, -1), mixer.iq_gain_db, mixer.iq_phase_deg)
         return self.dc_offset(mixed, mixer.dc)
 

@@ -41,6 +41,10 @@ class Qam(nn.Module):
 
     def forward(self, bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
         """[..., symbols x bits per symbol] of 0 and 1 to [..., symbols]."""
+        if self.axis_bits == 1:
+            unit = torch.full((1,), self.unit, dtype=dtype.to_real(), device=bits.device)
+            levels = torch.add(unit, bits.to(unit.dtype), alpha=-2 * self.unit)
+            return torch.view_as_complex(levels.contiguous().unflatten(-1, (-1, 2)))
         signs = bits.to(dtype.to_real(), copy=True).mul_(-2).add_(1).unflatten(-1, (-1, 2, self.axis_bits))
         level = signs[..., -1]
         for bit in reversed(range(self.axis_bits - 1)):

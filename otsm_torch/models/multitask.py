@@ -223,9 +223,11 @@ class MultiTaskModel(Model):
         misfits, variances = [], []
         for index in range(self.rounds):
             fit, linearised = receiver.linearise(fit, belief, index, tracker)
-            signal = model.signal(replace(fit, samples=clean)) * model.derotation(fit.phase_rad)
+            signal = model.signal(replace(fit, samples=clean))
             sent = model.transmitted(fit, data, torch.zeros_like(noise))
-            error = cells.data_power(signal - model.predict(cells.from_nodes(fit.nodes), sent))
+            error = cells.data_power(
+                model.error(signal, fit.phase_rad, model.predict(cells.from_nodes(fit.nodes), sent))
+            )
             misfits.append((error / (noise + harmless)).log1p().mean())
             variances.append(_log_ratio(fit.noise_variance, noise + error))
             if index + 1 < self.rounds:

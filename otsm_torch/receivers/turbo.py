@@ -65,7 +65,8 @@ class Turbo(Generic[_State]):
 
     def blank(self, like: Tensor) -> Belief:
         frame = self.modem.frame
-        return Belief.blank(like.new_empty(len(like), frame.sequency_bins, frame.data_rows))
+        mean = like.new_zeros(()).expand(len(like), frame.sequency_bins, frame.data_rows)
+        return Belief(mean, like.real.new_ones(len(like)))
 
     @torch.no_grad()
     def round(self, model: Linearisation, belief: Belief) -> Round:
@@ -76,14 +77,12 @@ class Turbo(Generic[_State]):
             symbols = symbols + belief.mean
         else:
             symbols, variance = coloured_estimate(model, model.gain, self.lmmse.waveform, belief.variance)
-            symbols = symbols + belief.mean
-            symbols = symbols * power_scale(symbols, variance, belief.variance).to(symbols.dtype)
+            symbols += belief.mean
+            symbols *= power_scale(symbols, variance, belief.variance).to(symbols.dtype)
             if not self.modem.frame.coded and self.lmmse.waveform.spreads_over_blocks:
                 symbols = symbols - column_offsets(self.modem.qam, symbols, variance)
         if model.rotation_variance is not None:
-            symbols = symbols * fourth_power_turn(
-                symbols, variance, model.rotation_variance, self.modem.qam.fourth_moment
-            )
+            symbols *= fourth_power_turn(symbols, variance, model.rotation_variance, self.modem.qam.fourth_moment)
         llrs = self.modem.qam.llrs(symbols, variance).nan_to_num_(0.0)  # A fit that has diverged knows nothing.
         return Round(symbols, variance, belief.variance, llrs, self.modem.decode(llrs))
 
