@@ -1,45 +1,61 @@
-"""Ours and the peer side by side: python -m benchmarks.run [speed] [analogue] [memory] [startup], when idle."""
+"""Ours and the peer side by side: python -m benchmarks.run [startup] [memory] [speed] [learned] [file] [analogue]."""
 
 import itertools
-import os
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
+from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from benchmarks.peer import Peer
-from benchmarks.timing import Rate, Work, best_rate
+from benchmarks.timing import Job, Work, compared, spread, tuned
 from otsm_torch import SCENARIOS, ChannelModel, FrameFormat
 from otsm_torch._compute.kernels import keep_freed_memory
 from otsm_torch.coding import FrameSource, Ldpc
 from otsm_torch.detectors import BandedChannel, Lmmse, Mfgs, VampEm
 from otsm_torch.evaluation import build_receiver
 from otsm_torch.evaluation.monte_carlo import count_errors
+from otsm_torch.recordings import open_recording, receive, transmit
 
 FRAME, EBN0_DB, THREADS = FrameFormat(), 12, 2
 NOISE = FRAME.noise_variance(EBN0_DB)
-OURS, THEIRS = (32, 64, 128), (2, 8, 32)
+OURS, THEIRS = (128, 256, 512), (2, 8, 32)
+ORACLE_THRESHOLD_DB = 6.65  # where its block error rate is 1e-2
+_WATCH = """import resource, subprocess, sys
+subprocess.run([sys.executable, *sys.argv[1:]], stdout=subprocess.DEVNULL)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
+_OTSM = "import sys; from otsm_torch.cli import main; sys.exit(main(sys.argv[1:]))"
 
 
 def _line(name: str, value: object, target: str = "") -> None:
-    print(f"{name:<42}{value}{f'   [target {target}]' if target else ''}", flush=True)
+    print(f"{name:<44}{value}{f'   [target {target}]' if target else ''}", flush=True)
 
 
-def _against(name: str, ours: Rate, peer: Rate, target: str = "") -> None:
-    _line(name, f"{ours}: {ours.median / peer.median:.1f} x", target)
-
-
-def _chain(name: str, frame: FrameFormat, batch: int) -> Work:
+def _chain(name: str, frame: FrameFormat, batch: int, ebn0_db: float = EBN0_DB) -> Work:
     """New frames each call: the link, the receiver with its decoder, and the error count."""
     source, receiver = FrameSource(frame, ChannelModel(), SCENARIOS[4]), build_receiver(name, frame)
     starts = itertools.count(0, batch)
-    return lambda: count_errors(receiver, source.draw(batch, EBN0_DB, next(starts)))
+    return lambda: count_errors(receiver, source.draw(batch, ebn0_db, next(starts)))
+
+
+def _alone(scenario: int, ebn0_db: float, batch: int, frames: int = 1024) -> Work:
+    """`mtl_hwic` on batches that are drawn beforehand, in turn."""
+    source, receiver = FrameSource(FRAME, ChannelModel(), scenario), build_receiver("mtl_hwic", FRAME)
+    batches = itertools.cycle([source.draw(batch, ebn0_db, start).received for start in range(0, frames, batch)])
+    return lambda: receiver(next(batches))
+
+
+def _on_one_thread(work: Work) -> None:
+    torch.set_num_threads(1)
+    work()
+    torch.set_num_threads(THREADS)
 
 
 def _codewords(count: int) -> tuple[Tensor, Tensor]:
@@ -50,20 +66,14 @@ def _codewords(count: int) -> tuple[Tensor, Tensor]:
     return message, 2 * received / variance
 
 
-def _link_rate(scenario: int | str) -> Rate:
+def _link(scenario: int | str, batches: tuple[int, ...] = OURS) -> Job:
     source = FrameSource(FRAME, ChannelModel(), scenario)
-    return best_rate(lambda n: partial(source.draw, n, EBN0_DB), OURS)
+    return tuned(lambda n: partial(source.draw, n, EBN0_DB), batches)
 
 
 def analogue() -> None:
-    """Each run of the analogue link follows one of the paper's, so that both meet the same load."""
     for name in ("clean", "cheap"):
-        pairs = [(_link_rate(4).median, _link_rate(name).median) for _ in range(5)]
-        low, _, median, _, high = sorted(ours / paper for paper, ours in pairs)
-        rate = statistics.median(ours for _, ours in pairs)
-        _line(
-            f"analogue link, {name}, over scenario 4", f"{rate:,.0f}/s: {median:.2f} x ({low:.2f} to {high:.2f})", "0.2"
-        )
+        _line(f"analogue link, {name}, over scenario 4", compared(_link(name, (32, 64, 128)), _link(4), pairs=5))
 
 
 def speed() -> None:
@@ -86,40 +96,68 @@ def speed() -> None:
         }
         return parts[kind]
 
-    theirs = {kind: best_rate(partial(part, kind), THEIRS) for kind in ("channel", "lmmse", "chain")}
-    theirs["ldpc"] = best_rate(lambda n: partial(peer.decode, _codewords(n)[1]), (32, 128, 512))
-    for kind, rate in theirs.items():
-        _line(f"peer {kind}", rate)
-    _against("whole link, scenario 4", _link_rate(4), theirs["channel"])
+    theirs = {kind: tuned(partial(part, kind), THEIRS) for kind in ("channel", "lmmse", "chain")}
+    chain, compensated = (tuned(partial(_chain, name, FRAME), OURS) for name in ("lmmse", "mtl_hwic"))
+    _line("whole chain, mtl_hwic", compared(compensated, theirs["chain"], 1.0), "30")
+    _line("whole chain, lmmse", compared(chain, theirs["chain"], 1.0), "60")
+    _line("whole link, over Sionna's channel", compared(_link(4), theirs["channel"]), "1")
     for name, detector, target in (("lmmse", Lmmse, "12"), ("vamp_em", VampEm, "4"), ("mfgs", Mfgs, "4")):
-        _against(f"{name} alone", best_rate(partial(part, detector(FRAME)), OURS), theirs["lmmse"], target)
-    decoder = best_rate(lambda n: partial(code.decode, _codewords(n)[1]), (640, 2560, 10240))
-    _against("LDPC alone at 2 dB", decoder, theirs["ldpc"], "80")
+        job = tuned(partial(part, detector(FRAME)), (32, 128))
+        _line(f"{name} alone", compared(job, theirs["lmmse"], 0.3, 5), target)
+    decoder = tuned(lambda n: partial(code.decode, _codewords(n)[1]), (640, 2560, 10240))
+    their_decoder = tuned(lambda n: partial(peer.decode, _codewords(n)[1]), (32, 128, 512))
+    _line("LDPC alone at 2 dB", compared(decoder, their_decoder, 0.3, 5), "80")
     message, llrs = _codewords(4096)
     decided = code.message(code.decode(llrs)[0]), torch.cat([peer.decode(piece) for piece in llrs.split(128)])
     _line(
         "  block error rate: ours, peer",
         ", ".join(f"{(bits != message).any(1).float().mean():.4f}" for bits in decided),
     )
-    chain = best_rate(partial(_chain, "lmmse", FRAME), OURS)
-    _against("whole chain, lmmse", chain, theirs["chain"], "25")
-    learned = best_rate(partial(_chain, "mtl_hwic", FRAME), OURS, 1.0)
-    _against("whole chain, mtl_hwic", learned, theirs["chain"], "4")
-    _line("  share of real time", f"{learned.median * FRAME.samples / FRAME.sample_rate_hz:.1%}")
-    large = best_rate(partial(_chain, "lmmse", FrameFormat(256, 256)), (2, 4, 8))
-    symbols = FRAME.frame_bits / FrameFormat(256, 256).frame_bits
-    _line("time a symbol, 256 x 256 over 64 x 64", f"{chain.median * symbols / large.median:.2f} x, {large}", "1.5")
-    torch.set_num_threads(1)
-    _against("two threads over one", chain, best_rate(partial(_chain, "lmmse", FRAME), OURS), "1.6")
-    torch.set_num_threads(THREADS)
+    large = tuned(partial(_chain, "lmmse", FrameFormat(256, 256)), (4, 8, 16))
+    as_small = Job(large.work, large.items * FrameFormat(256, 256).frame_bits // FRAME.frame_bits)
+    _line("time a symbol, 256 x 256 over 64 x 64", compared(chain, as_small, pairs=5), "1.5")
+    _line("two threads over one", compared(chain, Job(partial(_on_one_thread, chain.work), chain.items), pairs=5))
+
+
+def learned() -> None:
+    """The receiver alone, in frames a second."""
+    alone, real_time = tuned(partial(_alone, 4, EBN0_DB), OURS), FRAME.sample_rate_hz / FRAME.samples
+    _line(f"mtl_hwic alone, batch {alone.items}", spread([alone.rate(1.0) for _ in range(9)]), f"{real_time:,.0f}")
+    hard = Job(_alone(4, ORACLE_THRESHOLD_DB, 256), 256)
+    _line(f"  at {ORACLE_THRESHOLD_DB} dB, batch 256", spread([hard.rate(0) for _ in range(5)][1:]))
+    single = Job(_alone(4, EBN0_DB, 1, 200), 1)
+    _line("  delay of a single frame, ms", spread([1e3 / single.rate(0) for _ in range(400)][200:], 1))
+
+
+def _sent(folder: str, size: int) -> tuple[Path, int]:
+    """A recording of a random file, and its number of frames."""
+    source, recording = Path(folder, f"{size}.bin"), Path(folder, f"{size}.sigmf-meta")
+    source.write_bytes(np.random.default_rng(0).bytes(size))
+    return recording, transmit(source, recording, FRAME)
+
+
+def file() -> None:
+    """All that `otsm receive` does once it has started: the checksum, the search, the measurements and the plot."""
+    receiver_for = cache(partial(build_receiver, "mtl_hwic"))
+    with tempfile.TemporaryDirectory() as folder:
+        (recording, frames), output = _sent(folder, 10**6), Path(folder, "received")
+        job = Job(lambda: receive(open_recording(recording), output, FRAME, receiver_for), frames)
+        job.work()
+        _line(
+            "receive, 1 MB, over the receiver alone", compared(job, tuned(partial(_alone, 0, 30), OURS), 2.0, 5), "0.5"
+        )
+        few, many = (
+            _run("-c", _OTSM, "receive", f"input={each}", f"output={each}.out")[1]
+            for each in (recording, _sent(folder, 4 * 10**6)[0])
+        )
+    _line("peak memory, 4 MB over 1 MB", f"{many:.0f} MB / {few:.0f} MB: {many / few:.2f} x", "1.1")
 
 
 def _run(*arguments: str) -> tuple[float, float]:
-    """The seconds and the peak megabytes of a Python process."""
+    """The seconds and the peak megabytes of a Python process. A small one starts it, as the peak is inherited."""
     began = time.perf_counter()
-    process = subprocess.Popen([sys.executable, *arguments], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    usage = os.wait4(process.pid, 0)[2]
-    return time.perf_counter() - began, usage.ru_maxrss / 1024
+    peak = subprocess.run([sys.executable, "-S", "-c", _WATCH, *arguments], check=True, capture_output=True).stdout
+    return time.perf_counter() - began, int(peak) / 1024
 
 
 def memory() -> None:
@@ -144,6 +182,6 @@ if __name__ == "__main__":
     torch.set_num_threads(THREADS)
     keep_freed_memory()  # as the commands do; the peer gains from it too
     with torch.inference_mode():
-        for section in (startup, memory, speed, analogue):
+        for section in (startup, memory, speed, learned, file, analogue):
             if section.__name__ in sys.argv[1:] or len(sys.argv) == 1:
                 section()

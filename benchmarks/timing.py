@@ -1,4 +1,4 @@
-"""Rates with a warm-up, a tuned batch size, a median and a spread."""
+"""Rates with a warm-up and a tuned batch size. Two sides take turns, so that both meet the same load."""
 
 import statistics
 import time
@@ -6,37 +6,46 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 Work = Callable[[], object]
-_REPEATS = 5
+_TRIALS, _PAIRS = 3, 9
 
 
 @dataclass(frozen=True)
-class Rate:
-    median: float
-    low: float
-    high: float
-    batch: int
+class Job:
+    work: Work
+    items: int  # in each call
 
-    def __str__(self) -> str:
-        return f"{self.median:,.0f}/s ({self.low:,.0f} to {self.high:,.0f}, batch {self.batch})"
-
-
-def _calls_per_second(work: Work, seconds: float) -> float:
-    calls, began = 0, time.perf_counter()
-    while (elapsed := time.perf_counter() - began) < seconds:
-        work()
-        calls += 1
-    return calls / elapsed
+    def rate(self, seconds: float) -> float:
+        """Items a second, over at least one call."""
+        calls, began = 0, time.perf_counter()
+        while (elapsed := time.perf_counter() - began) < seconds or not calls:
+            self.work()
+            calls += 1
+        return self.items * calls / elapsed
 
 
-def best_rate(prepare: Callable[[int], Work], batches: Sequence[int], seconds: float = 0.5) -> Rate:
-    """Items a second, at whichever batch size is fastest in a short trial."""
-    trials = {}
-    for batch in batches:
-        work = prepare(batch)
-        work()
-        trials[batch] = batch * _calls_per_second(work, seconds / 2)
-    batch = max(trials, key=lambda size: trials[size])
-    work = prepare(batch)
-    work()
-    rates = [batch * _calls_per_second(work, seconds) for _ in range(_REPEATS)]
-    return Rate(statistics.median(rates), min(rates), max(rates), batch)
+def tuned(prepare: Callable[[int], Work], batches: Sequence[int], seconds: float = 0.15) -> Job:
+    """At whichever batch size is fastest in a few short trials."""
+    jobs = [Job(prepare(batch), batch) for batch in batches]
+    for job in jobs:
+        job.work()
+    trials = [[job.rate(seconds) for job in jobs] for _ in range(_TRIALS if len(jobs) > 1 else 0)] or [[0.0]]
+    medians = [statistics.median(rates) for rates in zip(*trials)]
+    return jobs[medians.index(max(medians))]
+
+
+def spread(values: Sequence[float], digits: int = 0) -> str:
+    return f"{statistics.median(values):,.{digits}f} ({min(values):,.{digits}f} to {max(values):,.{digits}f})"
+
+
+def compared(ours: Job, theirs: Job, seconds: float = 0.5, pairs: int = _PAIRS) -> str:
+    """The median ratio of their rates, and its range. Each run of ours lies between two of theirs."""
+    others, rates = [theirs.rate(seconds)], []
+    for _ in range(pairs):
+        rates.append(ours.rate(seconds))
+        others.append(theirs.rate(seconds))
+    ratios = [2 * rate / (before + after) for rate, before, after in zip(rates, others, others[1:])]
+    digits = 2 if statistics.median(ratios) < 10 else 0 if statistics.median(ratios) > 100 else 1
+    return (
+        f"{spread(ratios, digits)} x: {statistics.median(rates):,.0f}/s at batch {ours.items} "
+        f"against {statistics.median(others):,.0f}/s at {theirs.items}"
+    )

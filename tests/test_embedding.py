@@ -228,7 +228,7 @@ def test_every_item_is_done_once_and_an_interrupt_gets_out(openmp, monkeypatch):
     with setting(torch.set_num_threads, 3, torch.get_num_threads()):
         for count in (0, 1, 2, 7):
             done = []
-            threads.share_out(lambda first, last, done=done: done.extend(range(first, last)), count)
+            threads.share_out(lambda first, last, done=done: done.extend(range(first, last)), count, 2**30)
             assert sorted(done) == list(range(count))
         with pytest.raises(KeyboardInterrupt):
-            threads.share_out(interrupted, 7)
+            threads.share_out(interrupted, 7, 2**30)

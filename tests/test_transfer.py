@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 import scipy.signal
 import sigmf
 from conftest import ROOT
@@ -116,11 +117,11 @@ def test_hopeless_recordings_name_their_cause(otsm):
 def test_any_wrong_bit_fails_the_crc():
     packets, packet = Packets(FrameFormat()), Packet(1, 1000, 2, bytes(194))
     bits = packets.pack(packet).flatten()
-    assert packets.unpack(bits) == packet and 0.45 < bits.float().mean() < 0.55
+    assert packets.unpack(bits[None]) == [packet] and 0.45 < bits.float().mean() < 0.55
     for place in range(0, len(bits), 13):
         wrong = bits.clone()
         wrong[place] ^= 1
-        assert packets.unpack(wrong) is None
+        assert packets.unpack(torch.stack([wrong, bits])) == [None, packet]
 
 
 def test_impair_keeps_its_phases_across_blocks(otsm):

@@ -25,6 +25,7 @@ RAW_TYPES = {
 }
 _DATATYPE = re.compile(r"c(f32|f64|[iu]32|[iu]16)(_[lb]e)?|c[iu]8(_[lb]e)?")
 _BYTES_AT_ONCE = 2**24
+_LARGEST = 1e30
 
 
 @dataclass(frozen=True)
@@ -105,23 +106,29 @@ class Recording:
         for offset, length in self.spans:
             for low in range(max(start, first), end := min(start + count, first + length), _BYTES_AT_ONCE // stride):
                 high = min(end, low + _BYTES_AT_ONCE // stride)
-                out[low - start : high - start] = self._stretch(offset + (low - first) * stride, high - low, low)
+                self._fill(out[low - start : high - start], offset + (low - first) * stride, low)
             first += length
         return out
 
-    def _stretch(self, offset: int, count: int, index: int) -> Array:
-        kind, size = self.sample_type, count * self.channels * self.sample_type.size
+    def _fill(self, out: Array, offset: int, index: int) -> None:
+        kind, count = self.sample_type, len(out)
+        size = count * self.channels * kind.size
         stored = np.fromfile(self.unpacked.path if self.unpacked else self.path, np.uint8, size, offset=offset)
         if len(stored) < size:
             raise InputError(f"{self.path} is cut off: it ends before its samples do. Copy or record it again.")
         parts = kind.parts(stored.reshape(count, self.channels, -1)[:, self.channel])
-        sound = abs(parts) < 1e30 if kind.part.kind == "f" and kind.part.itemsize > 2 else np.isfinite(parts)
-        if not sound.all():
+        if kind.part.kind == "f" and not (float(parts.min()) > -_LARGEST and float(parts.max()) < _LARGEST):
+            with np.errstate(invalid="ignore"):
+                sound = abs(parts.astype(float)) < _LARGEST
             raise InputError(
                 f"Sample {index + int(sound.argmin()) // 2} of {self.path} is NaN, infinite or absurdly large. "
                 "Check the datatype and the byte order, or record again."
             )
-        return ((parts.astype(float) - kind.zero) / kind.full_scale).view(complex)
+        values = out.view(float)
+        values[:] = parts
+        if kind.zero or kind.full_scale != 1:
+            values -= kind.zero
+            values /= kind.full_scale
 
 
 def last_span(path: Path, offset: int, end: int, stride: int) -> tuple[int, int]:

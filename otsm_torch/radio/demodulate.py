@@ -13,7 +13,7 @@ from otsm_torch._compute.batched import take
 from otsm_torch.estimators.cells import Cells
 from otsm_torch.formats.views import Signal
 from otsm_torch.radio.air import PREAMBLE
-from otsm_torch.radio.measuring import MEASURED_FRAMES, Measurements
+from otsm_torch.radio.measuring import Measurements
 from otsm_torch.radio.packets import Packet, Packets
 from otsm_torch.radio.sync import Burst, Cut, Synchroniser
 from otsm_torch.radio.tuning import Tuning
@@ -21,7 +21,7 @@ from otsm_torch.receivers import Calibration, HwicReceiver, Receiver
 from otsm_torch.receivers.calibrating import FRAMES, LEAST_FRAMES, Decoded, compensating, fit_calibration
 from otsm_torch.settings import FrameFormat
 
-_SAMPLES_AT_ONCE = 2**17
+_FIRST_SAMPLES, _RECORDED_SAMPLES = 2**17 + 2**8, 2**21 + 2**12  # in a batch: 32 and 256 frames of the default size
 _SHIFTS = (0, -1, 1, -2, 2)  # of the frame's start, tried until the CRC holds
 _SPANS = 16
 
@@ -62,11 +62,11 @@ class Demodulator:
         self.cut_off = False
         self._lost: list[Burst] = []
         self._decoded: list[tuple[Burst, int, Tensor]] = []  # with the instant that decoded, and the data
-        self._kept, self._measure_calibrated, self._to_measure = kept, measure_calibrated, MEASURED_FRAMES
+        self._kept, self._measure_calibrated, self._measure = kept, measure_calibrated, True
 
     def arrivals(self, *, measure: bool = True, self_calibrate: bool = False) -> Iterator[Arrival]:
         """Lost frames are tried again: uncalibrated, and calibrated on the others."""
-        self._to_measure *= measure
+        self._measure &= measure
         yield from self._pass(self._found(), self.calibration)
         if self.calibration is not None:
             yield from self._again(None)
@@ -85,7 +85,7 @@ class Demodulator:
     def calibrated(self) -> Calibration:
         """From the first frames that have decoded."""
         bursts, instants, data = (list(column) for column in zip(*self._decoded))
-        windows = torch.cat([self._sync.window(burst) for burst in bursts]) / self.level
+        windows = self._sync.windows(bursts) / self.level
         sample = partial(self._sync.sampled, bursts=bursts, instants=torch.tensor(instants))
         frames = Decoded(windows, self.oversampling, 1.0, sample, torch.stack(data))
         return fit_calibration(compensating(self._receiver_for(self.frame)), frames)
@@ -104,11 +104,16 @@ class Demodulator:
 
     def _pass(self, found: Iterator[Burst], calibration: Calibration | None) -> Iterator[Arrival]:
         for qam, bursts in groupby(found, lambda burst: burst.qam):
-            receiver = self._receiver_for(frame := replace(self.frame, qam=qam))
+            receiver = self._receiver_for(replace(self.frame, qam=qam))
             if isinstance(receiver, HwicReceiver) and receiver.calibration is not calibration:
                 receiver = receiver.with_settings(calibration=calibration)
-            while batch := list(islice(bursts, max(1, _SAMPLES_AT_ONCE // frame.samples))):
+            while batch := list(islice(bursts, self._batch_size())):
                 yield from self._decode(batch, receiver, calibration)
+
+    def _batch_size(self) -> int:
+        """Small at first, as some callers want only a few frames."""
+        samples = max(_FIRST_SAMPLES, bool(self.decoded) * _RECORDED_SAMPLES // max(2, self.oversampling))
+        return max(1, samples // self.frame.samples)
 
     def _is_whole(self, burst: Burst) -> bool:
         return burst.start + PREAMBLE * self.oversampling >= 0 and not self._runs_past_end(burst)
@@ -117,30 +122,36 @@ class Demodulator:
         return burst.start + self.period > len(self.recording) + self.frame.delay_bins
 
     def _cuts(self, bursts: list[Burst], calibration: Calibration | None) -> list[Cut]:
-        windows = torch.cat([self._sync.window(burst) for burst in bursts])
+        windows = self._sync.windows(bursts)
         self.level = self.level or float(windows.var(1).mean().sqrt())
         windows = windows if calibration is None else calibration.front_end(windows, self.level or 1.0)
-        return [self._sync.cut(burst, window[None]) for burst, window in zip(bursts, windows)]
+        return self._sync.cuts(bursts, windows)
 
     @torch.no_grad()
     def _decode(self, bursts: list[Burst], receiver: Receiver, calibration: Calibration | None) -> Iterator[Arrival]:
         packets, modem, step = Packets(receiver.frame), receiver.modem, self.oversampling
         cuts = self._cuts(bursts, calibration)
-        usable = [cut for cut in cuts if all(cut.frame(shift).any() for shift in _SHIFTS)]
-        self._lost += [cut.burst for cut in cuts if not any(cut is other for other in usable)]
+        usable: list[Cut] = []
+        for cut in cuts:
+            if cut.frame(0)[len(_SHIFTS)] or all(cut.frame(shift).any() for shift in _SHIFTS):
+                usable.append(cut)
+            else:
+                self._lost.append(cut.burst)
         for shift in _SHIFTS:
             if not usable:
                 break
             if shift == _SHIFTS[1] and isinstance(receiver, HwicReceiver):  # Its wide taps have had their chance.
                 receiver = receiver.with_settings(extra_rounds=0)
             reception = receiver(torch.from_numpy(np.stack([cut.frame(shift) for cut in usable])))
-            decoded = [packets.unpack(message) for message in reception.bits]
+            decoded = packets.unpack(reception.bits)
             good = [k for k, packet in enumerate(decoded) if packet]
             self.decoded += len(good)
-            for k in good[: self._kept - len(self._decoded)]:
-                data = modem.framer.waveform(modem.symbols(modem.encode(reception.bits[k : k + 1])))[0]
-                self._decoded.append((usable[k].burst, usable[k].instant + shift * step, data))
-            if wanted := good[: self._to_measure - len(self.measurements)]:
+            if kept := good[: self._kept - len(self._decoded)]:
+                sent = modem.framer.waveform(modem.symbols(modem.encode(reception.bits[kept])))
+                self._decoded += [
+                    (usable[k].burst, usable[k].instant + shift * step, data) for k, data in zip(kept, sent)
+                ]
+            if wanted := good[: self.measurements.wanted if self._measure else 0]:
                 chosen = [usable[k] for k in wanted]
                 if calibration is not None and not self._measure_calibrated:
                     chosen = self._cuts([cut.burst for cut in chosen], None)

@@ -15,7 +15,7 @@ from otsm_torch.radio.tuning import Tuning
 from otsm_torch.receivers import HwicReceiver, Receiver, Reception
 
 MEASURED_FRAMES = 256  # Fitting on after decoding is slow, so the hardware is measured on the first frames only.
-_STEADY_FRAMES = 32
+_STEADY_FRAMES, _CLEAN_DB = 32, 25.0
 # The channel counts as steady if that model leaves this share of the signal, or this many times the receiver's noise.
 _STEADY_LEFT, _STEADY_OVER_NOISE = 0.03, 1.5
 _OVERLAPPING = 0.3  # symbol rates of shift
@@ -41,11 +41,23 @@ class Measurements:
         self._sync, self._tuning, self._frame = sync, tuning, sync.cells.frame
         self._rows: list[dict[str, float]] = []
         self._known: list[Known] = []
+        self._fitted: Steady | None = None  # to those
         self.example: tuple[torch.Tensor, torch.Tensor] | None = None  # one frame's symbols, before and after
         self.dcs_apart = True  # whether `values` could tell the sender's carrier leak from the receiver's DC
 
-    def __len__(self) -> int:
-        return len(self._rows)
+    @property
+    def wanted(self) -> int:
+        """How many more frames. On a steady and clean channel, the first few say all that more would."""
+        if (
+            len(self._known) == _STEADY_FRAMES
+            and (snr_db := self._median("snr_db")) > _CLEAN_DB
+            and self._steady(snr_db)
+        ):
+            return 0
+        return MEASURED_FRAMES - len(self._rows)
+
+    def _median(self, name: str) -> float:
+        return float(np.median([row[name] for row in self._rows]))
 
     def add(self, receiver: Receiver, cuts: Sequence[Cut], shift: int, reception: Reception) -> None:
         samples, rate = torch.from_numpy(np.stack([cut.frame(shift) for cut in cuts])), self._frame.sample_rate_hz
@@ -56,8 +68,9 @@ class Measurements:
             "evm_percent": 100 * mean_power(analysis.symbols - analysis.decisions).sqrt(),
             "signal_rms": samples.std(1),
         }
-        for k, cut in enumerate(cuts):
-            values, taken = {name: float(column[k]) for name, column in columns.items()}, 0.0
+        sent, rows = receiver.modem(reception.bits).numpy(), zip(*(column.tolist() for column in columns.values()))
+        for k, (cut, row) in enumerate(zip(cuts, rows)):
+            values, taken = dict(zip(columns, row)), 0.0
             if cut.front_end is not None:
                 taken = cut.burst.carrier
                 values |= _rx_mixer(complex(cut.front_end.image), complex(cut.front_end.dc))
@@ -66,8 +79,8 @@ class Measurements:
                 self._rows.append(values)
                 if len(self._known) < _STEADY_FRAMES:
                     carrier = taken - float(analysis.measured.cfo_hz[k]) / rate
-                    sent = receiver.modem(reception.bits[k : k + 1])[0].numpy().astype(complex)
-                    self._known.append(Known(sent, self._sync.turned(cut, shift, carrier, self._tuning.shift), carrier))
+                    heard, self._fitted = self._sync.turned(cut, shift, carrier, self._tuning.shift), None
+                    self._known.append(Known(sent[k].astype(complex), heard, carrier))
         if self.example is None:
             self.example = receiver.modem.framer.grid(samples[:1])[0, : self._frame.data_rows], analysis.symbols[0]
 
@@ -77,7 +90,9 @@ class Measurements:
         rows = rows[(rows > self._frame.delay_bins // 2) & (rows < self._frame.samples - self._frame.delay_bins // 2)]
         if len(rows) < 400:
             return None
-        steady = measure_steady(self._known, rows, self._frame)
+        if self._fitted is None:
+            self._fitted = measure_steady(self._known, rows, self._frame)
+        steady = self._fitted
         return steady if steady.left < max(_STEADY_LEFT, _STEADY_OVER_NOISE * 10 ** (-snr_db / 10)) else None
 
     def values(self) -> dict[str, float]:
@@ -85,7 +100,7 @@ class Measurements:
         if not self._rows:
             return {}
         frame, tuning = self._frame, self._tuning
-        values = {name: float(np.median([row[name] for row in self._rows])) for name in self._rows[0]}
+        values = {name: self._median(name) for name in self._rows[0]}
         rms = values.pop("signal_rms")
         if steady := self._steady(values["snr_db"]):
             self.dcs_apart = steady.tx_dc is not None

@@ -2,6 +2,7 @@
 
 import struct
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,8 +38,8 @@ class Packets:
             raise InputError("The frame has no room for a header and data. Enlarge it.")
         self._header_mask = FrameRandom(0, "format", 0, 1).bits("header", 8 * _HEADER.size)[0].numpy()
 
-    def _body_mask(self, sequence: int) -> np.ndarray:
-        return FrameRandom(0, "format", sequence, 1).bits("payload", self._bits - 8 * _HEADER.size)[0].numpy()
+    def _body_masks(self, sequences: Sequence[int]) -> np.ndarray:
+        return FrameRandom(0, "format", 0, 1).at(sequences).bits("payload", self._bits - 8 * _HEADER.size).numpy()
 
     def pack(self, packet: Packet) -> Tensor:
         """Message bits, [codewords, message bits]."""
@@ -47,16 +48,19 @@ class Packets:
         bits = np.unpackbits(
             np.frombuffer(content + zlib.crc32(content).to_bytes(_CRC_BYTES), np.uint8), count=self._bits
         )
-        return torch.from_numpy(bits ^ np.r_[self._header_mask, self._body_mask(packet.sequence)]).view(
+        return torch.from_numpy(bits ^ np.r_[self._header_mask, self._body_masks([packet.sequence])[0]]).view(
             self.frame.codewords, -1
         )
 
-    def unpack(self, message: Tensor) -> Packet | None:
-        """None unless the CRC holds."""
-        header_bits, body_bits = np.split(message.flatten().cpu().numpy(), [8 * _HEADER.size])
-        header = np.packbits(header_bits ^ self._header_mask).tobytes()
+    def unpack(self, messages: Tensor) -> list[Packet | None]:
+        """For each of [frames, codewords, message bits]: None unless the CRC holds."""
+        header_bits, body_bits = np.split(messages.flatten(1).cpu().numpy(), [8 * _HEADER.size], 1)
+        headers = [row.tobytes() for row in np.packbits(header_bits ^ self._header_mask, 1)]
+        bodies = np.packbits(body_bits ^ self._body_masks([_HEADER.unpack(header)[3] for header in headers]), 1)
+        return [self._checked(header, body.tobytes()) for header, body in zip(headers, bodies)]
+
+    def _checked(self, header: bytes, body: bytes) -> Packet | None:
         version, file_crc, file_bytes, sequence = _HEADER.unpack(header)
-        body = np.packbits(body_bits ^ self._body_mask(sequence)).tobytes()
         payload, crc = body[: self.payload_bytes], body[self.payload_bytes :][:_CRC_BYTES]
         if zlib.crc32(header + payload) != int.from_bytes(crc):
             return None

@@ -11,8 +11,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
+import scipy.sparse
 import scipy.stats
+import torch
 
 from otsm_torch._compute.kernels import Array
 from otsm_torch.settings import FrameFormat
@@ -20,7 +21,7 @@ from otsm_torch.settings import FrameFormat
 _SPILL = 7  # taps before 0 and past the channel's last
 _DEGREE = 2  # of the taps' polynomial in time
 _DRIFT_DEGREE = 8
-_ROUNDS = 3
+_ROUNDS, _SETTLED = 3, 1e-3  # A step this small leaves an error of about its square.
 _EVIDENCE = 9.0  # the log-likelihood by which a second image must explain more. Chance gives that once in 8,000.
 _APART = 0.2  # the least sine of the angle between the two DCs' shapes at which they count as told apart
 _RIDGE = 1e-7
@@ -57,46 +58,66 @@ def _slope(values: Array) -> Array:
     return np.roll(values, -1) - np.roll(values, 1)
 
 
-class _FrameFit:
-    def __init__(self, known: Known, rows: Array, frame: FrameFormat) -> None:
-        self.frame, self.rows, self.extra = known, rows, 0.0
-        self.tails = np.equal.outer(rows % frame.delay_bins, np.unique(rows % frame.delay_bins))
-        self.indices = (rows[:, None] - np.arange(-_SPILL, frame.max_delay + _SPILL + 1)) % frame.samples
-        self.times = rows - rows.mean()
-        self.basis = np.polynomial.legendre.legvander(self.times / self.times[-1], _DEGREE)
-        self.drifts = np.polynomial.legendre.legvander(self.times / self.times[-1], _DRIFT_DEGREE)
+class _Rows:
+    """What the frames share: where the data lie, and the slow shapes in time. Arrays have those rows last."""
 
-    def _design(self, sent: Array) -> Array:
-        return (self.basis[:, :, None] * sent[self.indices][:, None]).reshape(len(self.rows), -1)
+    def __init__(self, rows: Array, frame: FrameFormat) -> None:
+        self.rows, self.times = rows, rows - rows.mean()
+        self.indices = (rows - np.arange(-_SPILL, frame.max_delay + _SPILL + 1)[:, None]) % frame.samples
+        self.drifts = np.polynomial.legendre.legvander(self.times / self.times[-1], _DRIFT_DEGREE).T.copy()
+        self.basis = self.drifts[: _DEGREE + 1]
+        _, self.places, self.counts = np.unique(rows % frame.delay_bins, return_inverse=True, return_counts=True)
+        self.same_place = scipy.sparse.csr_array((np.ones(len(rows)), (np.arange(len(rows)), self.places)))
+
+
+def _times(left: Array, right: Array) -> Array:
+    """By torch, as numpy's threads would fight with torch's idle ones."""
+    return (torch.from_numpy(left) @ torch.from_numpy(right)).numpy()
+
+
+class _FrameFit:
+    def __init__(self, known: Known, grid: _Rows) -> None:
+        self.frame, self.grid, self.extra = known, grid, 0.0
 
     def projected(self, values: Array) -> "_Projected":
-        sent, turn = self.frame.sent, np.exp(-2j * np.pi * self.extra * self.times)
-        heard, conjugate, dc, slope = np.stack([*self.frame.heard, _slope(self.frame.heard[1])])[:, self.rows] * turn
-        design = self._design(sent + values[_TX_IMAGE] * sent.conj() + values[_TX_DC])
-        # A DC that drifts and the pilots' tails are not noise, but would pass for an imbalance of it.
-        whole, count = np.hstack([design, dc[:, None] * self.drifts, self.tails]), design.shape[1]
-        adjoint = whole.conj().T
-        gram = adjoint @ whole
-        solve = scipy.linalg.cho_factor(gram + np.diag(_RIDGE * gram.diagonal() + 1e-300))
-        taps = scipy.linalg.cho_solve(solve, adjoint @ (heard - values[_RX_IMAGE] * conjugate))[:count]
-        moving, predicted = self.basis @ taps.reshape(_DEGREE + 1, -1), design @ taps
-        image, leak, skew = (
-            (moving * s[self.indices]).sum(1) for s in (sent.conj(), 1 + 0 * sent, _slope(sent.conj()))
+        grid, sent = self.grid, self.frame.sent
+        turn = np.exp(-2j * np.pi * self.extra * grid.times)
+        heard, conjugate, dc, slope = np.stack([*self.frame.heard, _slope(self.frame.heard[1])])[:, grid.rows] * turn
+        faulty = (sent + values[_TX_IMAGE] * sent.conj() + values[_TX_DC])[grid.indices]
+        # A DC that drifts and the pilots' tails are not noise, but would pass for an imbalance of it. A tail is the
+        # mean at one place in the block, so it leaves the normal equations by itself.
+        whole, count = (
+            np.vstack([*(shape * faulty for shape in grid.basis), dc * grid.drifts]),
+            len(grid.basis) * len(faulty),
         )
+        conjugated, sums = whole.conj(), whole @ grid.same_place
+        means = sums / grid.counts
+        gram = _times(conjugated, whole.T)
+        gram = torch.from_numpy(gram + np.diag(_RIDGE * gram.diagonal() + 1e-300) - _times(sums.conj(), means.T))
+
+        def solve(columns: Array) -> Array:
+            right = _times(conjugated, columns.T) - _times(means.conj(), (columns @ grid.same_place).T)
+            return torch.linalg.solve_ex(gram, torch.from_numpy(right)).result.numpy().T
+
+        taps = solve((heard - values[_RX_IMAGE] * conjugate)[None])[0, :count].reshape(len(grid.basis), -1)
+        moving, copies = _times(taps.T, grid.basis.astype(complex)), sent[grid.indices]
+        predicted, leak = np.einsum("lq,lq->q", moving, faulty), moving.sum(0)
+        image, skew = (np.einsum("lq,lq->q", moving, s[grid.indices]) for s in (sent.conj(), _slope(sent.conj())))
         # The taps were fitted with the sender's faults in them, so those go back into the samples.
         target = heard + values[_TX_IMAGE] * image + values[_TX_DC] * leak
-        columns = np.stack([target, conjugate, image, dc, leak, slope, skew], 1)
-        weights = scipy.linalg.cho_solve(solve, adjoint @ columns)
-        turning = (sent[self.indices] @ taps[: self.indices.shape[1]]) * self.times
-        self.extra += (np.vdot(turning, predicted) / np.vdot(turning, turning)).imag / (2 * math.pi)
-        return _Projected(
-            columns - design @ weights[:count], columns - whole @ weights, float(np.mean(abs(predicted) ** 2))
-        )
+        columns = np.stack([target, conjugate, image, dc, leak, slope, skew])
+        weights = solve(columns)
+        turning = _times(taps[0], copies) * grid.times
+        self.extra += ((turning.conj() * predicted).sum() / (abs(turning) ** 2).sum()).imag / (2 * math.pi)
+        left = columns - _times(weights[:, :count], whole[:count])
+        circular = left - _times(weights[:, count:], whole[count:])
+        circular -= (circular @ grid.same_place / grid.counts)[:, grid.places]
+        return _Projected(left, circular, float(np.mean(abs(predicted) ** 2)))
 
 
 @dataclass(frozen=True)
 class _Projected:
-    """The samples and what each unknown multiplies, `[rows, 7]`, less what the taps explain."""
+    """The samples and what each unknown multiplies, `[7, rows]`, less what the taps explain."""
 
     columns: Array
     circular: Array  # also without what any DC explains
@@ -125,18 +146,20 @@ def _simplest(gram: Array, others: list[int], count: float) -> Array:
 
 def _gram(columns: Array, values: Array) -> Array:
     """Over the error that the present values leave, so that a disturbed frame counts for little."""
-    gram = columns.conj().T @ columns
+    gram = _times(columns.conj(), columns.T)
     weights = np.r_[1, -values]
     return gram / max(float((weights.conj() @ gram @ weights).real), 1e-10 * gram[0, 0].real, 1e-300)
 
 
 def measure_steady(frames: Sequence[Known], rows: Array, frame: FrameFormat) -> Steady:
     """On these `rows` of each frame, which hold only data."""
-    fits, values = [_FrameFit(known, rows, frame) for known in frames], np.zeros(6, complex)
+    grid = _Rows(rows, frame)
+    fits, values = [_FrameFit(known, grid) for known in frames], np.zeros(6, complex)
     dcs = np.array([_RX_DC, _TX_DC])
     for _ in range(_ROUNDS):
+        before, turns = values, np.array([fit.extra for fit in fits])
         parts = [fit.projected(values) for fit in fits]
-        errors = abs(np.stack([part.circular @ np.r_[1, -values] for part in parts])) ** 2 + 1e-300
+        errors = abs(np.stack([_times(np.r_[1, -values], part.circular) for part in parts])) ** 2 + 1e-300
         peakiness = np.mean((errors / errors.mean(1, keepdims=True)) ** 2) / 2  # Noise has 1, and clipping far more.
         images, gram = (np.sum([_gram(getattr(p, n), values) for p in parts], 0) for n in ("circular", "columns"))
         values = _simplest(images, [_RX_SKEW, _TX_SKEW], errors.size / max(1, peakiness))
@@ -144,7 +167,11 @@ def measure_steady(frames: Sequence[Known], rows: Array, frame: FrameFormat) -> 
         apart = bool(abs(shapes[0, 1]) ** 2 < (1 - _APART**2) * (shapes[0, 0] * shapes[1, 1]).real)
         free = slice(1 + apart)
         values[dcs[free]] = np.linalg.lstsq(shapes[free, free], rest[free], rcond=None)[0]
-    powers = np.array([part.signal_power for part in parts])
+        powers = np.array([part.signal_power for part in parts])
+        change = abs(values - before) / np.where(np.arange(len(values)) == _RX_DC, powers.mean() ** 0.5, 1)
+        turned = np.median(abs(turns - [fit.extra for fit in fits])) * 2 * math.pi * frame.samples
+        if max(change.max(), turned**2) < _SETTLED:
+            break
     image, carrier = values[_RX_IMAGE], scipy.stats.trim_mean([fit.frame.carrier + fit.extra for fit in fits], 0.15)
     dc = (values[_RX_DC] + image * values[_RX_DC].conj()) / (1 - abs(image) ** 2)  # as it was before the unmixing
     leak, left = values[_TX_DC] if apart else None, float(np.median(errors.mean(1) / powers))

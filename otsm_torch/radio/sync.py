@@ -3,21 +3,25 @@
 Every frame has its own preamble, so a recording can start anywhere and a clock error never builds up.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 import scipy.fft
 import scipy.signal
 import torch
 
-from otsm_torch._compute.kernels import Array
+from otsm_torch._compute.batched import delayed_rows, padded
+from otsm_torch._compute.fusing import fused
+from otsm_torch._compute.kernels import Array, use_kernel
+from otsm_torch._compute.pairs import as_floats
 from otsm_torch.estimators.cells import Cells
 from otsm_torch.estimators.fit import FrontEnd
 from otsm_torch.estimators.rx_mixer import blind_front_end
 from otsm_torch.formats.views import Signal
 from otsm_torch.link.front_end import LEAD, SLACK, SymbolSampler
-from otsm_torch.link.pulse import PULSE_REACH
+from otsm_torch.link.pulse import PULSE_REACH, pulse
 from otsm_torch.radio.air import HALF_PREAMBLE, PREAMBLE, preamble
 from otsm_torch.settings import QAM_ORDERS
 
@@ -28,7 +32,11 @@ _LEAST_EVENNESS = 0.25  # half that of noise. A few strong samples match any seq
 _LEAST_CONTRAST = 2.5  # over the other delays. A narrow signal matches one of the preamble's lines at all of them.
 _CONTROL_LAG = HALF_PREAMBLE - 20  # A tone repeats at any lag, a preamble only at its own.
 _SEARCH = 64  # symbols on either side of a candidate
-_BINS = 1024
+_BINS, _SIZE = 1024, 2 * HALF_PREAMBLE
+_NEAR, _NEAR_BINS = 12, 4  # symbols and bins on either side of where a frame is due
+_MOST_DIRECT = 4  # samples a symbol. With more, the matched filter is faster by a DFT.
+_MOST_FOLLOWERS = 64  # at once
+_SINGLE_PRECISION, _SPARSE = (1e-8, 1e8), 37  # the sizes whose powers it holds with room to spare, in every 37th sample
 _MAX_GAP = 16  # frames without a preamble that are still taken to be part of one burst
 _MAX_CARRIER = 0.025  # of the recording's sample rate
 # In cycles a block. Under this the receiver follows the carrier itself, and so can also refine the Rx DC and image.
@@ -72,6 +80,18 @@ def _repetition(symbols: Array, lag: int) -> Array:
     return 2 * abs(product) / (spread[:-lag] + spread[lag:] + 1e-10 * energy.max() + 1e-300)
 
 
+@fused(1)
+def _convolved(floats: torch.Tensor, taps: torch.Tensor) -> torch.Tensor:
+    """With real taps whose middle is at lag 0."""
+    return (taps * delayed_rows(floats[:, None], range(1 - taps.shape[1], taps.shape[1], 2))).sum(1)
+
+
+def _windows(symbols: Array) -> Array:
+    """A preamble's length of each row at every delay, with a peak of 1."""
+    scaled = (symbols / (abs(symbols).max(1, keepdims=True) + 1e-300)).astype(np.complex64)
+    return np.lib.stride_tricks.sliding_window_view(scaled, _SIZE, 1)
+
+
 class Synchroniser:
     """`reach` is the largest carrier offset that is looked for, in symbol rates."""
 
@@ -82,13 +102,22 @@ class Synchroniser:
         self.period = (cells.frame.samples + PREAMBLE) * oversampling  # from one frame to the next
         self._orders = [cells.frame.qam] if cells.frame.constellation else list(QAM_ORDERS)
 
-    def _read(self, start: int, symbols: int, margin: int) -> torch.Tensor:
-        step = self.oversampling
-        return torch.from_numpy(self.recording.read(start - margin * step, (symbols + 2 * margin) * step))[None]
+    def _read(self, start: int, symbols: int, margin: int) -> Array:
+        return self.recording.read(start - margin * self.oversampling, (symbols + 2 * margin) * self.oversampling)
 
-    def _symbols(self, start: int, count: int) -> Array:
-        filtered = self._sampler.pulse.matched(self._read(start, count, PULSE_REACH))
-        return filtered[0, :: self.oversampling][PULSE_REACH:-PULSE_REACH].numpy()
+    def _matched(self, samples: torch.Tensor) -> torch.Tensor:
+        """Of samples with margins, so that it does not matter what lies past their ends."""
+        length = samples.shape[1]
+        if 1 < self.oversampling <= _MOST_DIRECT and use_kernel(samples):
+            taps = torch.from_numpy(pulse(self.oversampling)).float()[None, :, None]
+            return torch.view_as_complex(_convolved(as_floats(samples), taps).unflatten(1, (-1, 2)))
+        spare = scipy.fft.next_fast_len(length, real=True) - length
+        return self._sampler.pulse.matched(padded(samples, 0, spare))[:, :length]
+
+    def _symbols(self, starts: Sequence[int], count: int) -> Array:
+        filtered = self._matched(torch.from_numpy(np.stack([self._read(at, count, PULSE_REACH) for at in starts])))
+        symbols = filtered[:, :: self.oversampling][:, PULSE_REACH:-PULSE_REACH].numpy()
+        return symbols - symbols.mean(1, keepdims=True)
 
     def bursts(self) -> Iterator[Burst]:
         """In order. A fade can hide a preamble, so the places next to those that were found are tried as well."""
@@ -112,51 +141,90 @@ class Synchroniser:
             if burst := self.match(burst.start + direction * self.period):
                 yield burst
 
-    def repetitions(self) -> Iterator[tuple[int, float]]:
-        """The places where the samples repeat as a preamble's do, whatever their carrier and sense, and how well."""
+    def repetitions(self, searched: Callable[[], float] = lambda: -np.inf) -> Iterator[tuple[int, float]]:
+        """The places where the samples repeat as a preamble's do, whatever their carrier and sense, and how well.
+
+        Stretches that end before the place that `searched` gives are left out.
+        """
         step, margin = self.oversampling, 2 * PREAMBLE
         for first in range(-_SEARCH * step, len(self.recording), _CHUNK * step):
             count = min(_CHUNK, (len(self.recording) - first) // step + 1)
-            symbols = self._symbols(first - margin * step, count + 3 * margin)
-            symbols = symbols - symbols.mean()
+            if first + count * step < searched():
+                continue
+            (symbols,) = self._symbols([first - margin * step], count + 3 * margin)
             metric = _repetition(symbols, HALF_PREAMBLE)
             metric -= (_repetition(symbols, _CONTROL_LAG)[: len(metric)] - 0.15).clip(0)
             peaks = scipy.signal.find_peaks(metric, _REPEAT_THRESHOLD, distance=PREAMBLE)[0] - margin
             yield from ((first + int(peak) * step, metric[peak + margin]) for peak in peaks if 0 <= peak < count)
 
     def _detected(self) -> Iterator[Burst]:
-        last = -np.inf
-        for place, _ in self.repetitions():
-            if place > last + self.cells.frame.samples * self.oversampling and (burst := self.match(place)):
-                last = burst.start
-                yield burst
+        free = -np.inf  # where the last frame ends
+        for place, _ in self.repetitions(lambda: free):  # noqa: B023
+            if place > free and (first := self.match(place)):
+                for burst in chain([first], self._followers(first)):
+                    free = burst.start + self.cells.frame.samples * self.oversampling
+                    yield burst
+
+    def _followers(self, last: Burst) -> Iterator[Burst]:
+        """The frames that come right after, for as long as each is near where it is due. That needs no wide search."""
+        step, count, max_delay = self.oversampling, 1, self.cells.frame.max_delay
+        near = _NEAR + max_delay
+        while True:
+            places = last.start + self.period * np.arange(1, count + 1)
+            bins = np.arange(-_NEAR_BINS, _NEAR_BINS + 1) + round(last.carrier * _BINS)
+            symbols = self._symbols((places - near * step).tolist(), 2 * near + _SIZE)
+            turns = (
+                np.exp(-2j * np.pi / _BINS * np.outer(np.arange(_SIZE), bins)) * preamble(last.qam)[:_SIZE, None].conj()
+            )
+            windows = _windows(symbols)
+            spectra = torch.from_numpy(windows.copy()) @ torch.from_numpy(turns).to(torch.complex64)
+            found, kept = self._peaks(windows, abs(spectra.numpy()) ** 2), 0
+            for place, (delay, carrier, sure) in zip(places, zip(*found)):
+                inside = 0 < delay <= 2 * near - max_delay - 1 and 0 < carrier < 2 * _NEAR_BINS
+                if not (sure and inside and abs(bins[carrier]) <= self._reach * _BINS):
+                    break
+                yield (last := Burst(int(place + (delay - near) * step), float(bins[carrier] / _BINS), last.qam))
+                kept += 1
+            if not kept:
+                return
+            count = min(2 * kept, _MOST_FOLLOWERS)
+
+    def _peaks(self, windows: Array, energy: Array) -> tuple[Array, Array, Array]:
+        """The best delay and carrier in each `[places, delays, carriers]`, and whether a preamble is there.
+
+        The energy of the channel's taps is added up.
+        """
+        lags, each = self.cells.frame.max_delay + 1, np.arange(len(energy))
+        together = sum(energy[:, lag : energy.shape[1] - lags + 1 + lag] for lag in range(lags))
+        delay, carrier = np.unravel_index(together.reshape(len(each), -1).argmax(1), together.shape[1:])
+        best, powers = together[each, delay, carrier], abs(windows[each, delay]) ** 2
+        even = powers.sum(1) ** 2 > _LEAST_EVENNESS * _SIZE * (powers**2).sum(1)
+        sharp = best > _LEAST_CONTRAST * np.median(together.max(2), 1)
+        return delay, carrier, even & sharp & (best > (_MATCH_THRESHOLD * _SIZE + lags) * powers.sum(1))
 
     def match(self, place: int) -> Burst | None:
-        """Search delay and carrier offset together, adding up the energy of the channel's taps."""
-        step, size = self.oversampling, 2 * HALF_PREAMBLE
-        symbols = self._symbols(place - _SEARCH * step, 2 * _SEARCH + size)
-        symbols = symbols - symbols.mean()
-        windows = np.lib.stride_tricks.sliding_window_view(symbols / (abs(symbols).max() + 1e-300), size).astype(
-            np.complex64
-        )
+        """Search delay and carrier offset together."""
+        windows = _windows(self._symbols([place - _SEARCH * self.oversampling], 2 * _SEARCH + _SIZE))
         frequencies = np.fft.fftfreq(_BINS)
         near = abs(frequencies) <= self._reach
-        lags = self.cells.frame.max_delay + 1
         for qam in self._orders:
-            energy = abs(scipy.fft.fft(windows * preamble(qam)[:size].conj().astype(np.complex64), _BINS)[:, near]) ** 2
-            together = sum(energy[lag : len(energy) - lags + 1 + lag] for lag in range(lags))
-            delay, carrier = np.unravel_index(together.argmax(), together.shape)
-            powers = abs(windows[delay]) ** 2
-            even = powers.sum() ** 2 > _LEAST_EVENNESS * size * (powers**2).sum()
-            sharp = together.max() > _LEAST_CONTRAST * np.median(together.max(1))
-            if even and sharp and together.max() > (_MATCH_THRESHOLD * size + lags) * powers.sum():
+            spectra = scipy.fft.fft(windows * preamble(qam)[:_SIZE].conj().astype(np.complex64), _BINS)
+            (delay,), (carrier,), (sure,) = self._peaks(windows, abs(spectra[..., near]) ** 2)
+            if sure:
                 self._orders.sort(key=lambda order: order != qam)
-                return Burst(place + (int(delay) - _SEARCH) * step, float(frequencies[near][carrier]), qam)
+                return Burst(place + (int(delay) - _SEARCH) * self.oversampling, float(frequencies[near][carrier]), qam)
         return None
 
-    def window(self, burst: Burst) -> torch.Tensor:
-        """A frame's samples with the margins that the front end needs, [1, time]."""
-        return self._read(burst.start + PREAMBLE * self.oversampling, self.cells.frame.samples, LEAD)
+    def windows(self, bursts: Sequence[Burst]) -> torch.Tensor:
+        """The frames' samples with the margins that the front end needs, [frames, time]."""
+        step, samples = self.oversampling, self.cells.frame.samples
+        out = np.empty((len(bursts), (samples + 2 * LEAD) * step), np.complex64)
+        for row, burst in zip(out, bursts):
+            row[:] = self._read(burst.start + PREAMBLE * step, samples, LEAD)
+        low, high = _SINGLE_PRECISION
+        if not low < float(abs(out[:, ::_SPARSE]).max()) < high:
+            out = np.stack([self._read(burst.start + PREAMBLE * step, samples, LEAD) for burst in bursts])
+        return torch.from_numpy(out)
 
     def _stilled(self, samples: torch.Tensor, burst: Burst) -> tuple[torch.Tensor, FrontEnd | None]:
         """Without a carrier offset that is too large for the receiver."""
@@ -169,12 +237,19 @@ class Synchroniser:
         turn = torch.from_numpy(np.exp(-2j * np.pi * burst.carrier / step * np.arange(samples.shape[1])))
         return (front_end.unmix(samples) * front_end.scale * turn).to(samples.dtype), front_end
 
-    def cut(self, burst: Burst, window: torch.Tensor) -> Cut:
+    def _all_stilled(
+        self, windows: torch.Tensor, bursts: Sequence[Burst]
+    ) -> tuple[torch.Tensor, Sequence[FrontEnd | None]]:
+        samples, front_ends = zip(*map(self._stilled, windows.split(1), bursts))
+        return torch.cat(samples) if any(front_ends) else windows, front_ends
+
+    def cuts(self, bursts: Sequence[Burst], windows: torch.Tensor) -> list[Cut]:
         """Through the front end that simulated frames pass too."""
-        samples, front_end = self._stilled(window, burst)
-        filtered = self._sampler.pulse.matched(samples)
-        instant = self._sampler.instant(filtered)
-        return Cut(self._sampler.symbols(filtered, instant, SLACK)[0].numpy(), burst, int(instant), front_end, window)
+        samples, front_ends = self._all_stilled(windows, bursts)
+        filtered = self._matched(samples)
+        instants = self._sampler.instant(filtered)
+        symbols = self._sampler.symbols(filtered, instants, SLACK).numpy()
+        return list(map(Cut, symbols, bursts, instants.tolist(), front_ends, windows.split(1)))
 
     def turned(self, cut: Cut, late: int, carrier: float, moved: float) -> Array:
         """A frame's samples, their image and a DC of 1, without this carrier, as symbols `[3, frame.samples]`.
@@ -185,10 +260,9 @@ class Synchroniser:
         symbols = (cut.burst.start + np.arange(len(samples))) / step + PREAMBLE - LEAD
         dc = np.exp(-2j * np.pi * moved * symbols)
         turned = np.stack([samples, samples.conj() * dc * dc, dc]) * np.exp(-2j * np.pi * carrier * symbols)
-        filtered = self._sampler.pulse.matched(torch.from_numpy(turned))
+        filtered = self._matched(torch.from_numpy(turned))
         return self._sampler.symbols(filtered, torch.full((3,), cut.instant + late * step)).numpy()
 
     def sampled(self, windows: torch.Tensor, bursts: list[Burst], instants: torch.Tensor) -> torch.Tensor:
         """The same for a batch, at given instants."""
-        samples = torch.cat([self._stilled(window[None], burst)[0] for window, burst in zip(windows, bursts)])
-        return self._sampler.symbols(self._sampler.pulse.matched(samples), instants)
+        return self._sampler.symbols(self._matched(self._all_stilled(windows, bursts)[0]), instants)

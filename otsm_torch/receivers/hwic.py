@@ -190,7 +190,8 @@ class HwicReceiver(Receiver):
         reception = (reception or self(samples)) if self.frame.coded else None
         for index in range(_ANALYSIS_ROUNDS):
             fit, model = self.linearise(fit, belief, index)
-            belief = self.turbo.belief(self.turbo.round(model, belief))
+            if reception is None or not reception.passed.all():
+                belief = self.turbo.belief(self.turbo.round(model, belief))
             if reception is not None:  # A frame that only decodes in many rounds need not take them again.
                 belief = known_where(
                     reception.passed.all(1), self.modem.symbols(self.modem.encode(reception.bits)), belief
