@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -138,14 +139,21 @@ def _sent(folder: str, size: int) -> tuple[Path, int]:
 
 def file() -> None:
     """All that `otsm receive` does once it has started: the checksum, the search, the measurements and the plot."""
-    receiver_for = cache(partial(build_receiver, "mtl_hwic"))
+    receiver_for: Any = cache(partial(build_receiver, "mtl_hwic"))
+    alone = tuned(partial(_alone, 0, 30), OURS)
+
+    def seconds(recording: Path) -> float:
+        began = time.perf_counter()
+        receive(open_recording(recording), recording.with_suffix(".out"), FRAME, receiver_for)
+        return time.perf_counter() - began
+
     with tempfile.TemporaryDirectory() as folder:
-        (recording, frames), output = _sent(folder, 10**6), Path(folder, "received")
-        job = Job(lambda: receive(open_recording(recording), output, FRAME, receiver_for), frames)
-        job.work()
-        _line(
-            "receive, 1 MB, over the receiver alone", compared(job, tuned(partial(_alone, 0, 30), OURS), 2.0, 5), "0.5"
-        )
+        (recording, frames), (least, _) = _sent(folder, 10**6), _sent(folder, 1)
+        runs = [(seconds(least), alone.rate(1), seconds(recording), alone.rate(1)) for _ in range(8)][1:]
+        for name, share, target in (("less its time for one frame", 1, "0.5"), ("with that time", 0, "")):
+            ratios = [2 * frames / (whole - share * one) / (before + after) for one, before, whole, after in runs]
+            _line(f"receive, 1 MB, {name}", f"{spread(ratios, 2)} x the receiver alone", target)
+        _line("  seconds: 1 MB; one frame", "; ".join(spread([run[k] for run in runs], 2) for k in (2, 0)))
         few, many = (
             _run("-c", _OTSM, "receive", f"input={each}", f"output={each}.out")[1]
             for each in (recording, _sent(folder, 4 * 10**6)[0])

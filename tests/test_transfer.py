@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import torch
 import scipy.signal
 import sigmf
+import torch
 from conftest import ROOT
 
 from otsm_torch import FrameFormat

@@ -63,7 +63,7 @@ def _build(function: Callable[..., Any], axes: int, arguments: Sequence[Any]) ->
         raise UntraceableError
     arrays = iter(range(len(layouts)))
     found = function(*(_traced(next(arrays), a, axes) if isinstance(a, _Layout) else a for a in arguments))
-    outputs, results = [], []
+    outputs, results = list[Output](), []
     for array, result in enumerate(found if isinstance(found, tuple) else [found], len(layouts)):
         values, looped = (result.terms, (*grid[:-1], 1)) if isinstance(result, Total) else (result, grid)
         shape, parts = (*values.shape[1:-axes], *looped), len(values.parts)

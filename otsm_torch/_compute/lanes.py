@@ -121,16 +121,16 @@ def _transpose(_: Any, source: Any, source_stride: Any, target: Any, target_stri
     """16 rows of 16 floats. The addresses and the strides are in bytes."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        def row(start: Any, stride: Any, index: int) -> Any:
+        def row(index: int, start: Any, stride: Any) -> Any:
             return builder.inttoptr(builder.add(start, builder.mul(stride, stride.type(index))), _VECTOR.as_pointer())
 
-        rows, half = [builder.load(row(*values[:2], k), align=4) for k in range(LANES)], LANES // 2
+        rows, half = [builder.load(row(k, *values[:2]), align=4) for k in range(LANES)], LANES // 2
         weave = [k // 2 + LANES * (k % 2) for k in range(2 * LANES)]
         orders = [ir.VectorType(ir.IntType(32), LANES)(part) for part in (weave[:LANES], weave[LANES:])]
         for _ in range(half.bit_length()):
             rows = [builder.shuffle_vector(a, b, order) for a, b in zip(rows, rows[half:]) for order in orders]
         for k, each in enumerate(rows):
-            builder.store(each, row(*values[2:], k), align=4)
+            builder.store(each, row(k, *values[2:]), align=4)
 
     return types.void(*[types.intp] * 4), emit
 

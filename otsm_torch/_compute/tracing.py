@@ -45,7 +45,10 @@ class Real:
 
 
 def _polynomial(x: Real, coefficients: Sequence[float]) -> Any:
-    return functools.reduce(lambda total, c: Real("multiply_add", total, x, c), reversed(coefficients))  # type: ignore[arg-type]
+    total: Any = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        total = Real("multiply_add", total, x, coefficient)
+    return total
 
 
 def _reduced(x: Real, period: float) -> tuple[Real, Real]:

@@ -25,12 +25,12 @@ def _encode(first: int, last: int, message: Array, base: Array, out: Array) -> N
     for word in range(first, last):
         given, made = message[word], out[word]
         for column in range(columns - rows):
-            total, source = 0, given[column * size :]
+            total, source = np.int64(0), given[column * size :]
             for k in range(size):
                 total |= np.int64(source[k]) << k
             blocks[column] = total
         for row in range(rows):
-            total, own = 0, columns - rows + row
+            total, own = np.int64(0), columns - rows + row
             for column in range(own):
                 shift = base[row, column]
                 if shift >= 0:
@@ -87,7 +87,7 @@ class Ldpc(nn.Module):
         """The parity part of the checks is invertible, so elimination on it leaves each parity bit's message bits."""
         checks, known = self.parity_checks().numpy().copy(), self.message_bits
         for row in range(len(checks)):
-            pivot = row + checks[row:, known + row].argmax()
+            pivot = row + int(checks[row:, known + row].argmax())
             checks[[row, pivot]] = checks[[pivot, row]]
             checks[(checks[:, known + row] > 0) & (np.arange(len(checks)) != row)] ^= checks[row]
         return torch.from_numpy(np.hstack([np.eye(known), checks[:, :known].T]).astype(np.float32))

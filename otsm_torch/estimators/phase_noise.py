@@ -1,6 +1,7 @@
 """How strong the phase noise is."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -36,7 +37,7 @@ class PhaseNoiseLevel:
 @constant
 def _bands(segments: int, size: int, segment: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """A line from 0 to 1. Then, for each band: W in it and weights for its mean, [frequencies, 4], and sum W^2."""
-    like = {"dtype": torch.float32, "device": device}
+    like: dict[str, Any] = {"dtype": torch.float32, "device": device}
     frequency, edges = torch.fft.rfftfreq(segments, **like)[:, None], torch.tensor(_BAND_EDGES, **like)
     cycles = frequency * (size / segment)
     bands = ((cycles >= edges[:-1]) & (cycles < edges[1:])).float()

@@ -113,8 +113,11 @@ class Recording:
     def _fill(self, out: Array, offset: int, index: int) -> None:
         kind, count = self.sample_type, len(out)
         size = count * self.channels * kind.size
-        stored = np.fromfile(self.unpacked.path if self.unpacked else self.path, np.uint8, size, offset=offset)
-        if len(stored) < size:
+        stored = np.empty(size, np.uint8)
+        with open(self.unpacked.path if self.unpacked else self.path, "rb") as file:
+            file.seek(offset)
+            read = file.readinto(stored.data)
+        if read < size:
             raise InputError(f"{self.path} is cut off: it ends before its samples do. Copy or record it again.")
         parts = kind.parts(stored.reshape(count, self.channels, -1)[:, self.channel])
         if kind.part.kind == "f" and not (float(parts.min()) > -_LARGEST and float(parts.max()) < _LARGEST):

@@ -7,16 +7,17 @@ from torch import Tensor
 
 
 def constellations(before: Tensor, after: Tensor) -> Figure:
-    figure = Figure(figsize=(7, 3.6), layout="constrained")
+    figure, ticks = Figure(figsize=(7, 3.6)), range(-2, 3)
+    figure.subplots_adjust(left=0.08, right=0.99, bottom=0.13, top=0.93)  # A layout engine would draw it all twice.
     for axes, symbols, title in zip(
         figure.subplots(1, 2), (before, after), ("As received", "Compensated and equalised")
     ):
         points = symbols.flatten().cpu().numpy()
         points = points / np.sqrt(np.mean(abs(points) ** 2))
         axes.plot(points.real, points.imag, ".", markersize=1.5, alpha=0.5)
-        axes.set(
-            title=title, xlabel="In-phase", ylabel="Quadrature", xlim=(-2.2, 2.2), ylim=(-2.2, 2.2), aspect="equal"
-        )
+        axes.set_title(title, y=1)
+        axes.set(xlabel="In-phase", ylabel="Quadrature", xticks=ticks, yticks=ticks)
+        axes.set(xlim=(-2.2, 2.2), ylim=(-2.2, 2.2), aspect="equal")
     return figure
 
 

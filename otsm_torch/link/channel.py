@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -103,15 +104,15 @@ class DoublySpreadChannel(nn.Module):
 
     def factors(self, paths: Paths, length: int) -> Factors:
         """The same before they are multiplied out. With q = coarse + fine, a phasor is the product of two tables."""
-        frame, like = self.frame, {"dtype": paths.delays.dtype, "device": paths.delays.device}
-        lags = torch.arange(self.first_lag, frame.max_delay + 1 - self.first_lag, **like)
+        frame, steps = self.frame, partial(torch.arange, dtype=paths.delays.dtype, device=paths.delays.device)
+        lags = steps(self.first_lag, frame.max_delay + 1 - self.first_lag)
         weights = (paths.gains[:, None] * torch.sinc(lags[:, None] - paths.delays[:, None]))[..., None, None]
-        coarse = torch.arange(-frame.prefix_samples, length - frame.prefix_samples, _ROW, **like)
+        coarse = steps(-frame.prefix_samples, length - frame.prefix_samples, _ROW)
         if paths.fading is not None:
             fading = nn.functional.pad(paths.fading, (0, -paths.fading.shape[-1] % _ROW)).unflatten(-1, (-1, _ROW))
             return Factors(weights, torch.ones_like(fading[..., :1]), fading)
         rate = (2 * math.pi / (frame.delay_bins * frame.sequency_bins)) * paths.dopplers[..., None]
-        turns = _phasors(rate, torch.cat([-lags, coarse, torch.arange(_ROW, **like)]))
+        turns = _phasors(rate, torch.cat([-lags, coarse, steps(_ROW)]))
         late, slow, fast = turns.split([len(lags), len(coarse), _ROW], 2)
         return Factors(weights * late.mT[..., None, None], slow[..., None], fast[:, :, None])
 

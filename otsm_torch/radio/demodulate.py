@@ -151,8 +151,8 @@ class Demodulator:
                 self._decoded += [
                     (usable[k].burst, usable[k].instant + shift * step, data) for k, data in zip(kept, sent)
                 ]
-            if wanted := good[: self.measurements.wanted if self._measure else 0]:
-                chosen = [usable[k] for k in wanted]
+            while self._measure and good and (wanted := good[: self.measurements.wanted]):
+                chosen, good = [usable[k] for k in wanted], good[len(wanted) :]
                 if calibration is not None and not self._measure_calibrated:
                     chosen = self._cuts([cut.burst for cut in chosen], None)
                 self.measurements.add(receiver, chosen, shift, take(reception, torch.tensor(wanted)))

@@ -16,6 +16,7 @@ from otsm_torch.receivers import HwicReceiver, Receiver, Reception
 
 MEASURED_FRAMES = 256  # Fitting on after decoding is slow, so the hardware is measured on the first frames only.
 _STEADY_FRAMES, _CLEAN_DB = 32, 25.0
+_FIRST_FRAMES, _FAULTLESS_DB = 4, 50.0
 # The channel counts as steady if that model leaves this share of the signal, or this many times the receiver's noise.
 _STEADY_LEFT, _STEADY_OVER_NOISE = 0.03, 1.5
 _OVERLAPPING = 0.3  # symbol rates of shift
@@ -47,14 +48,16 @@ class Measurements:
 
     @property
     def wanted(self) -> int:
-        """How many more frames. On a steady and clean channel, the first few say all that more would."""
-        if (
-            len(self._known) == _STEADY_FRAMES
-            and (snr_db := self._median("snr_db")) > _CLEAN_DB
-            and self._steady(snr_db)
-        ):
+        """How many frames to add next. On a steady channel with little noise, a few say all that more would."""
+        count = len(self._rows)
+        if count < _FIRST_FRAMES:
+            return _FIRST_FRAMES - count
+        snr_db, few = self._median("snr_db"), count < _STEADY_FRAMES
+        steady = snr_db > (_FAULTLESS_DB if few else _CLEAN_DB) and self._steady(snr_db)
+        # Telling the sender's mixer from the receiver's takes more frames, but only if either has a fault.
+        if steady and (not few or _decibels(steady.largest_fault) < -_FAULTLESS_DB):
             return 0
-        return MEASURED_FRAMES - len(self._rows)
+        return (_STEADY_FRAMES if few else MEASURED_FRAMES) - count
 
     def _median(self, name: str) -> float:
         return float(np.median([row[name] for row in self._rows]))

@@ -11,7 +11,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse
 import scipy.stats
 import torch
 
@@ -53,6 +52,11 @@ class Steady:
     signal_power: float  # of the data rows
     left: float  # the share of it that the model does not explain
 
+    @property
+    def largest_fault(self) -> float:
+        """Of the images and the DCs, as an amplitude over the signal's."""
+        return max(map(abs, (self.rx_image, self.tx_image, self.rx_dc / self.signal_power**0.5, self.tx_dc or 0)))
+
 
 def _slope(values: Array) -> Array:
     return np.roll(values, -1) - np.roll(values, 1)
@@ -62,12 +66,16 @@ class _Rows:
     """What the frames share: where the data lie, and the slow shapes in time. Arrays have those rows last."""
 
     def __init__(self, rows: Array, frame: FrameFormat) -> None:
+        rows = rows[np.argsort(rows % frame.delay_bins, kind="stable")]
         self.rows, self.times = rows, rows - rows.mean()
         self.indices = (rows - np.arange(-_SPILL, frame.max_delay + _SPILL + 1)[:, None]) % frame.samples
-        self.drifts = np.polynomial.legendre.legvander(self.times / self.times[-1], _DRIFT_DEGREE).T.copy()
+        self.drifts = np.polynomial.legendre.legvander(self.times / self.times.max(), _DRIFT_DEGREE).T.copy()
         self.basis = self.drifts[: _DEGREE + 1]
         _, self.places, self.counts = np.unique(rows % frame.delay_bins, return_inverse=True, return_counts=True)
-        self.same_place = scipy.sparse.csr_array((np.ones(len(rows)), (np.arange(len(rows)), self.places)))
+
+    def sums(self, values: Array) -> Array:
+        """Over the rows at each place in the block."""
+        return np.add.reduceat(values, np.cumsum(self.counts) - self.counts, axis=1)
 
 
 def _times(left: Array, right: Array) -> Array:
@@ -90,14 +98,14 @@ class _FrameFit:
             np.vstack([*(shape * faulty for shape in grid.basis), dc * grid.drifts]),
             len(grid.basis) * len(faulty),
         )
-        conjugated, sums = whole.conj(), whole @ grid.same_place
+        conjugated, sums = whole.conj(), grid.sums(whole)
         means = sums / grid.counts
         gram = _times(conjugated, whole.T)
-        gram = torch.from_numpy(gram + np.diag(_RIDGE * gram.diagonal() + 1e-300) - _times(sums.conj(), means.T))
+        matrix = torch.from_numpy(gram + np.diag(_RIDGE * gram.diagonal() + 1e-300) - _times(sums.conj(), means.T))
 
         def solve(columns: Array) -> Array:
-            right = _times(conjugated, columns.T) - _times(means.conj(), (columns @ grid.same_place).T)
-            return torch.linalg.solve_ex(gram, torch.from_numpy(right)).result.numpy().T
+            right = _times(conjugated, columns.T) - _times(means.conj(), grid.sums(columns).T)
+            return torch.linalg.solve_ex(matrix, torch.from_numpy(right)).result.numpy().T
 
         taps = solve((heard - values[_RX_IMAGE] * conjugate)[None])[0, :count].reshape(len(grid.basis), -1)
         moving, copies = _times(taps.T, grid.basis.astype(complex)), sent[grid.indices]
@@ -111,7 +119,7 @@ class _FrameFit:
         self.extra += ((turning.conj() * predicted).sum() / (abs(turning) ** 2).sum()).imag / (2 * math.pi)
         left = columns - _times(weights[:, :count], whole[:count])
         circular = left - _times(weights[:, count:], whole[count:])
-        circular -= (circular @ grid.same_place / grid.counts)[:, grid.places]
+        circular -= (grid.sums(circular) / grid.counts)[:, grid.places]
         return _Projected(left, circular, float(np.mean(abs(predicted) ** 2)))
 
 

@@ -102,8 +102,16 @@ class Synchroniser:
         self.period = (cells.frame.samples + PREAMBLE) * oversampling  # from one frame to the next
         self._orders = [cells.frame.qam] if cells.frame.constellation else list(QAM_ORDERS)
 
-    def _read(self, start: int, symbols: int, margin: int) -> Array:
-        return self.recording.read(start - margin * self.oversampling, (symbols + 2 * margin) * self.oversampling)
+    def _read(self, starts: Sequence[int], symbols: int, margin: int) -> torch.Tensor:
+        """[starts, time], in single precision unless the samples' size needs more."""
+        (low, high), step = _SINGLE_PRECISION, self.oversampling
+        for kind in (np.complex64, np.complex128):
+            out = np.empty((len(starts), (symbols + 2 * margin) * step), kind)
+            for row, start in zip(out, starts):
+                row[:] = self.recording.read(start - margin * step, len(row))
+            if low < abs(out[:, ::_SPARSE]).max() < high:
+                break
+        return torch.from_numpy(out)
 
     def _matched(self, samples: torch.Tensor) -> torch.Tensor:
         """Of samples with margins, so that it does not matter what lies past their ends."""
@@ -115,8 +123,8 @@ class Synchroniser:
         return self._sampler.pulse.matched(padded(samples, 0, spare))[:, :length]
 
     def _symbols(self, starts: Sequence[int], count: int) -> Array:
-        filtered = self._matched(torch.from_numpy(np.stack([self._read(at, count, PULSE_REACH) for at in starts])))
-        symbols = filtered[:, :: self.oversampling][:, PULSE_REACH:-PULSE_REACH].numpy()
+        filtered = self._matched(self._read(starts, count, PULSE_REACH))
+        symbols = filtered[:, :: self.oversampling][:, PULSE_REACH:-PULSE_REACH].numpy().astype(complex)
         return symbols - symbols.mean(1, keepdims=True)
 
     def bursts(self) -> Iterator[Burst]:
@@ -195,7 +203,7 @@ class Synchroniser:
         The energy of the channel's taps is added up.
         """
         lags, each = self.cells.frame.max_delay + 1, np.arange(len(energy))
-        together = sum(energy[:, lag : energy.shape[1] - lags + 1 + lag] for lag in range(lags))
+        together = np.sum([energy[:, lag : energy.shape[1] - lags + 1 + lag] for lag in range(lags)], 0)
         delay, carrier = np.unravel_index(together.reshape(len(each), -1).argmax(1), together.shape[1:])
         best, powers = together[each, delay, carrier], abs(windows[each, delay]) ** 2
         even = powers.sum(1) ** 2 > _LEAST_EVENNESS * _SIZE * (powers**2).sum(1)
@@ -217,14 +225,9 @@ class Synchroniser:
 
     def windows(self, bursts: Sequence[Burst]) -> torch.Tensor:
         """The frames' samples with the margins that the front end needs, [frames, time]."""
-        step, samples = self.oversampling, self.cells.frame.samples
-        out = np.empty((len(bursts), (samples + 2 * LEAD) * step), np.complex64)
-        for row, burst in zip(out, bursts):
-            row[:] = self._read(burst.start + PREAMBLE * step, samples, LEAD)
-        low, high = _SINGLE_PRECISION
-        if not low < float(abs(out[:, ::_SPARSE]).max()) < high:
-            out = np.stack([self._read(burst.start + PREAMBLE * step, samples, LEAD) for burst in bursts])
-        return torch.from_numpy(out)
+        return self._read(
+            [burst.start + PREAMBLE * self.oversampling for burst in bursts], self.cells.frame.samples, LEAD
+        )
 
     def _stilled(self, samples: torch.Tensor, burst: Burst) -> tuple[torch.Tensor, FrontEnd | None]:
         """Without a carrier offset that is too large for the receiver."""
