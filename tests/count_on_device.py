@@ -1,4 +1,4 @@
-"""Prints what a batch costs each receiver on a stand-in accelerator. The arguments are its folder and the frames."""
+"""Prints what work costs on a stand-in accelerator: count_on_device.py FOLDER FRAMES [TRAINING STEPS]."""
 
 import importlib
 import json
@@ -6,12 +6,18 @@ import sys
 
 import torch
 
-from otsm_torch import ChannelModel, FrameFormat
+from otsm_torch import SCENARIOS, ChannelModel, FrameFormat
 from otsm_torch._compute.batched import map_tensors
 from otsm_torch._compute.optional import import_sionna
 from otsm_torch.coding import FrameSource
 from otsm_torch.evaluation.catalogue import Catalogue
+from otsm_torch.learning.stream import FrameStream, Ranges
+from otsm_torch.models import MultiTaskModel
 from otsm_torch.receivers import InformedReceiver
+
+
+def counted(device):
+    return {"operations": device.operations.total(), "waits": device.waits.total(), "mixed": dict(device.mixed)}
 
 
 @torch.no_grad()
@@ -24,8 +30,24 @@ def cost(name, frame, count):
         receiver, moved = receiver.to(stand_in.DEVICE), map_tensors(frames, lambda tensor: tensor.to(stand_in.DEVICE))
         device.clear()
         bits = receiver(moved.received, *[moved.state] * told).bits
-        counts = {"operations": device.operations.total(), "waits": device.waits.total(), "mixed": dict(device.mixed)}
-        return counts | {"errors": [int((each.cpu() != frames.message).sum()) for each in (on_cpu, bits)]}
+        return counted(device) | {"errors": [int((each.cpu() != frames.message).sum()) for each in (on_cpu, bits)]}
+
+
+def training_costs(steps):
+    """Of the default model: drawing a batch, the losses and their gradients. The batch's size changes no count."""
+    stream, model = FrameStream(FrameFormat(), ChannelModel(), SCENARIOS[4], Ranges(), 0, "training"), MultiTaskModel()
+    costs = []
+    with stand_in.StandIn() as device, torch.autograd.set_multithreading_enabled(False):
+        model.to(stand_in.DEVICE)
+        for step in range(steps):
+            for _ in range(2):  # The first time makes constants.
+                device.clear()
+                torch.default_generator.manual_seed(step)
+                losses = model.losses(stream.batch(step, 2, device=stand_in.DEVICE))
+                sum(losses.values()).backward()
+                model.zero_grad()
+            costs.append(counted(device) | {"heads": losses["snr"].requires_grad})
+    return costs
 
 
 if __name__ == "__main__":
@@ -33,4 +55,5 @@ if __name__ == "__main__":
     sys.path.append(sys.argv[1])
     stand_in = importlib.import_module("stand_in_device")  # It registers a device for the whole process.
     costs = {name: cost(name, FrameFormat(), int(sys.argv[2])) for name in ("lmmse", "vamp_em", "mtl_hwic")}
-    print(json.dumps(costs | {"5g": cost("lmmse", FrameFormat(code="5g"), 1)}))
+    costs["5g"] = cost("lmmse", FrameFormat(code="5g"), 1)
+    print(json.dumps(costs | {"training": training_costs(int(sys.argv[3]) if sys.argv[3:] else 2)}))

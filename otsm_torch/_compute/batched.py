@@ -94,7 +94,8 @@ def mixture(weights: Any, signals: Any) -> Tensor:
 
 def power(values: Tensor) -> Tensor:
     """The squared magnitude, without the square root of `abs`."""
-    return torch.addcmul(values.real * values.real, values.imag, values.imag)
+    real, imag = values.real, values.imag
+    return torch.addcmul(real * real, imag, imag)
 
 
 def real_inner(first: Tensor, second: Tensor) -> Tensor:
@@ -114,7 +115,7 @@ def mean_power(values: Tensor) -> Tensor:
 
 def limited(values: Tensor, size: float) -> Tensor:
     """Complex values with their magnitude held to `size`."""
-    return values * (size / power(values).clamp_min(size**2).sqrt())
+    return values / (values.abs() / size).clamp_min(1)
 
 
 def is_negative(values: Tensor) -> Tensor:

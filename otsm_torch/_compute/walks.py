@@ -60,8 +60,8 @@ def _solve(information: Tensor, scores: Tensor, precision: Tensor) -> Tensor:
         shares = sums / whole
         sums = sums.addcmul(left, delayed(shares, shift)).addcmul(right, delayed(shares, -shift))
         left, shift = left * delayed(left / whole, shift), 2 * shift
-    parts = nn.functional.pad(torch.cat([left[None], sums]).double(), (0, -length % shift))
-    parts = parts.unflatten(-1, (-1, shift)).mT
+    parts = torch.cat([left[None], sums]).double()
+    parts = (nn.functional.pad(parts, (0, -length % shift)) if length % shift else parts).unflatten(-1, (-1, shift)).mT
     matrix = (parts[1].clamp_min(1e-30) + parts[0] + delayed(parts[0], -1)).diag_embed()
     for side in (1, -1):
         matrix.diagonal(side, -2, -1).sub_(parts[0, ..., 1:])

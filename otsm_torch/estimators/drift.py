@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from otsm_torch._compute.batched import phasor
 from otsm_torch._compute.walks import smooth_walk
 from otsm_torch.estimators.cells import Cells
 from otsm_torch.estimators.fit import Fit
@@ -16,15 +17,15 @@ _DRIFT_RANGE = (1e-3, 2)  # of the power, for each cell: from a constant to valu
 
 @dataclass(frozen=True)
 class TrackEvidence:
-    """What each cell says of a complex track, as a Fisher information J and J times its value, `[batch, cells]`."""
+    """What each cell says of a complex track, as a Fisher information J and J times its value, `[..., cells]`."""
 
     weighted: Tensor
     information: Tensor
 
-    def constant(self, turn: Tensor) -> Tensor:
-        """The MAP c of a track c x `turn`, `[batch, 1]`."""
-        precision = self.information.sum(1, keepdim=True) + 1 / _CONSTANT_VARIANCE
-        return (self.weighted * turn.conj()).sum(1, keepdim=True) / precision
+    def steady(self, phase_rad: Tensor) -> Tensor:
+        """The MAP track c exp(j phase), for a constant c."""
+        turn, precision = phasor(phase_rad), self.information.sum(-1, keepdim=True) + 1 / _CONSTANT_VARIANCE
+        return (self.weighted * turn.conj()).sum(-1, keepdim=True) / precision * turn
 
     def less(self, track: Tensor) -> "TrackEvidence":
         return TrackEvidence(self.weighted - self.information * track, self.information)
@@ -35,17 +36,16 @@ def tx_phase_step_variance(fit: Fit, cells: Cells) -> Tensor:
     return cells.size * (fit.phase_variance / 2 + _LEAST_TX_PHASE_VARIANCE)
 
 
-def smooth_drift(term: TrackEvidence, drift: Tensor, power_factor: Tensor) -> Tensor:
-    """The MAP of a Gauss-Markov track `[batch, cells]`: (diag(J + (d/4 + 1/cells) / P) + L / (P d)) x = J x_0 + g.
+def smooth_drift(term: TrackEvidence, drift: Tensor, power_factor: Tensor | float = 1.0) -> Tensor:
+    """The MAP of a Gauss-Markov track `[..., cells]`: (diag(J + (d/4 + 1/cells) / P) + L / (P d)) x = J x_0 + g.
 
     d is the `drift` from cell to cell as a share of the power P. P is measured from the correlation between
     neighbouring cells, which their independent errors do not bias, and multiplied by `power_factor`.
     """
     evidence, information = term.weighted, term.information
-    pairs = (information[:, 1:] * information[:, :-1]).sum(1).clamp_min(1e-12)
-    measured = (evidence[:, 1:] * evidence[:, :-1].conj()).real.sum(1) / pairs
-    prior_power = ((measured.clamp_min(0) + _POWER_MARGIN / pairs.sqrt()).clamp(1e-6, 1) * power_factor)[:, None]
-    drift = drift.clamp(*_DRIFT_RANGE)[:, None]
-    return smooth_walk(
-        information + (drift / 4 + 1 / evidence.shape[1]) / prior_power, evidence, 1 / (prior_power * drift)
-    )
+    pairs = (information[..., 1:] * information[..., :-1]).sum(-1).clamp_min(1e-12)
+    measured = (evidence[..., 1:] * evidence[..., :-1].conj()).real.sum(-1) / pairs
+    prior_power = measured.clamp_min(0).add(pairs.rsqrt(), alpha=_POWER_MARGIN).clamp(1e-6, 1) * power_factor
+    prior_power, drift = prior_power[..., None], drift.clamp(*_DRIFT_RANGE)[..., None]
+    loaded = information + (drift / 4 + 1 / evidence.shape[-1]) / prior_power
+    return smooth_walk(loaded, evidence, (prior_power * drift).reciprocal())

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import delayed, mean_power, phasor, power
+from otsm_torch._compute.batched import delayed, delayed_rows, mean_power, phasor, power
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.errors import InputError, suggest
 from otsm_torch.estimators.cells import PILOT_FILTER_TAPS
@@ -60,11 +60,8 @@ def iq_from_image(image: Tensor) -> tuple[Tensor, Tensor]:
 
 def divide_filters(numerator: Tensor, denominator: Tensor) -> Tensor:
     """The first taps of the causal filter numerator / denominator, [batch, taps]."""
-    taps: list[Tensor] = []
-    for k in range(numerator.shape[1]):
-        known = sum(taps[k - i] * denominator[:, i] for i in range(1, k + 1))
-        taps.append((numerator[:, k] - known) / denominator[:, 0])
-    return torch.stack(taps, 1)
+    matrix = delayed_rows(denominator[:, None], range(denominator.shape[1])).mT
+    return torch.linalg.solve_triangular(matrix, numerator[..., None], upper=False)[..., 0]
 
 
 def true_pilot_filter(link: Link, state: LinkState) -> Tensor:

@@ -41,7 +41,7 @@ class PhaseEstimator(Estimator):
     def forward(self, fit: Fit, residual: Residual, controls: Controls) -> tuple[Fit, Residual]:
         score, information = residual.gain_score.imag, residual.gain_information
         sample_variance = (fit.phase_variance * controls.phase_variance).clamp(*_STEP_VARIANCE_RANGE)
-        step_precision = 1 / (self.model.cells.segment * sample_variance)[:, None]
+        step_precision = (self.model.cells.segment * sample_variance)[:, None].reciprocal()
         smoothed = smooth_walk(information + _ANCHOR, information * fit.phase_rad + score, step_precision)
         phase_rad = torch.lerp(fit.phase_rad, smoothed, controls.phase_step[:, None])
         error = self.model.error(fit.signal, phase_rad, residual.predicted)

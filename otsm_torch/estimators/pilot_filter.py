@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import delayed, limited, power
+from otsm_torch._compute.batched import delayed_rows, limited, power
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.estimators.cells import PILOT_FILTER_TAPS, Cells
 from otsm_torch.estimators.estimates import divide_filters
@@ -44,7 +44,9 @@ def blind_pilot_filter(cells: Cells, statistics: Statistics, echoes: slice, timi
 
 def _shifted(values: Tensor) -> Tensor:
     """[batch, lags, ...] to its delayed copies [batch, 3, lags, ...]."""
-    return torch.stack([delayed(values.movedim(1, -1), k).movedim(-1, 1) for k in range(PILOT_FILTER_TAPS)], 1)
+    step = values[0, 0].numel()
+    copies = delayed_rows(values.reshape(len(values), 1, -1), range(0, PILOT_FILTER_TAPS * step, step))
+    return copies.unflatten(2, values.shape[1:])
 
 
 @pinned

@@ -3,7 +3,9 @@
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
+from otsm_torch._compute.batched import constant
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.estimators.cells import SKIRT_LAGS
 from otsm_torch.estimators.estimator import Estimator
@@ -13,6 +15,12 @@ from otsm_torch.estimators.residual import Residual
 
 _PRIOR_VARIANCE = 0.03**2  # of each tap, over the pilot's amplitude
 _STEP = 0.7  # The taps are updated from the same error, so a whole step would overshoot.
+
+
+@constant
+def _rows(size: int, lags: int, device: torch.device) -> Tensor:
+    """Where each tap of the skirt arrives by each of the channel's."""
+    return (size // 2 + torch.tensor(SKIRT_LAGS, device=device)[:, None] + torch.arange(lags, device=device)) % size
 
 
 @pinned
@@ -25,10 +33,10 @@ class PilotSkirtEstimator(Estimator):
 
     def forward(self, fit: Fit, residual: Residual, controls: Controls) -> tuple[Fit, Residual]:
         cells, pilots = self.model.cells, self.model.driven_pilots(fit).detach()
-        rows = [(cells.pilot + lag) % cells.size for lag in SKIRT_LAGS]
-        score = (residual.matched[..., rows] * pilots.conj()).sum(1)
+        rows = _rows(cells.size, cells.lags, pilots.device)
+        score = (residual.matched[..., rows[:, 0]] * pilots.conj()).sum(1)
         with torch.no_grad():
-            weights = torch.stack([residual.weight.roll(-row, -1)[..., : cells.lags] for row in rows], 2)
-            information = (weights @ residual.tap_power.mT[..., None]).sum((1, 3)) * cells.frame.pilot_amplitude**2
+            weighted = residual.weight[..., rows] * residual.tap_power.mT[:, :, None]
+            information = weighted.sum((1, 3)) * cells.frame.pilot_amplitude**2
         step = (score - fit.skirt / _PRIOR_VARIANCE) / (information + 1 / _PRIOR_VARIANCE)
         return replace(fit, skirt=fit.skirt + _STEP * (1 - residual.data_variance[:, None]).square() * step), residual

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import phasor, power
+from otsm_torch._compute.batched import power
 from otsm_torch._compute.pinning import pinned
 from otsm_torch._compute.walks import smooth_walk
 from otsm_torch.estimators.drift import TrackEvidence, smooth_drift, tx_phase_step_variance
@@ -22,7 +22,7 @@ _ANCHOR = 1e-3  # rad^-2, for a transmitter with neither fault
 
 
 def _unwrapped(track: Tensor) -> Tensor:
-    return torch.cat([track[:, :1].angle(), (track[:, 1:] * track[:, :-1].conj()).angle()], 1).cumsum(1)
+    return torch.cat([track[..., :1], track[..., 1:] * track[..., :-1].conj()], -1).angle().cumsum(-1)
 
 
 @pinned
@@ -44,40 +44,39 @@ class TxMixerEstimator(Estimator):
         if not residual.has_data:
             return self.dc(fit, residual, controls)
         cells, step_variance = self.model.cells, tx_phase_step_variance(fit, self.model.cells)
-        terms = {1: self.dc.evidence(fit, residual), 2: self.image.evidence(fit, residual)}
+        dc, image = self.dc.evidence(fit, residual), self.image.evidence(fit, residual)
+        terms = TrackEvidence(
+            torch.stack([dc.weighted, image.weighted]), torch.stack([dc.information, image.information])
+        )
+        orders = torch.arange(1, 3, dtype=step_variance.dtype, device=step_variance.device)[:, None, None]
         tracked = -fit.phase_rad.detach().unflatten(1, (cells.count, -1)).mean(2)
-        phase = self._phase(terms, tracked, step_variance, controls.dc_drift)
-
-        def track(order: int, drift: Tensor, power_factor: Tensor) -> Tensor:
-            turn = phasor(order * phase)
-            steady = terms[order].constant(turn) * turn
-            return steady + smooth_drift(terms[order].less(steady), order**2 * drift, power_factor)
-
-        fit, residual = self.dc.moved(fit, residual, track(1, step_variance, controls.dc_power))
-        return self.image.moved(fit, track(2, step_variance * controls.image_drift, controls.image_power)), residual
+        steady = terms.steady(orders * self._phase(terms, orders, tracked, step_variance, controls.dc_drift))
+        drifts = torch.stack([step_variance, 4 * step_variance * controls.image_drift])
+        tracks = steady + smooth_drift(
+            terms.less(steady), drifts, torch.stack([controls.dc_power, controls.image_power])
+        )
+        fit, residual = self.dc.moved(fit, residual, tracks[0])
+        return self.image.moved(fit, tracks[1]), residual
 
     @staticmethod
-    def _phase(terms: dict[int, TrackEvidence], tracked: Tensor, step_variance: Tensor, factor: Tensor) -> Tensor:
-        """psi, `[batch, cells]`. It starts from whichever term stands further out of its noise."""
+    def _phase(terms: TrackEvidence, orders: Tensor, tracked: Tensor, step_variance: Tensor, factor: Tensor) -> Tensor:
+        """psi, `[batch, cells]`, from both terms on the first axis. The clearer one gives the start."""
         with torch.no_grad():
-            dc, image = (smooth_drift(terms[n], n**2 * step_variance, torch.ones_like(factor)) for n in terms)
-            sure = [(power(x) * term.information).sum(1, keepdim=True) for x, term in zip((dc, image), terms.values())]
-            phase = torch.where(sure[0] > sure[1], _unwrapped(dc), _unwrapped(image) / 2)
-        step_precision = 1 / (_OWN_STEPS * step_variance * factor)[:, None]
+            tracks = smooth_drift(terms, orders[..., 0].square() * step_variance)
+            sure = (power(tracks) * terms.information).sum(-1, keepdim=True)
+            phase = torch.where(sure[0] > sure[1], *_unwrapped(tracks) / orders)
+        step_precision = (_OWN_STEPS * step_variance * factor)[:, None].reciprocal()
+        centred = tracked - tracked.mean(1, keepdim=True)
         for _ in range(_STEPS):
-            score, information = torch.zeros_like(phase), torch.full_like(phase, _ANCHOR)
-            for order, term in terms.items():
-                turn = phasor(order * phase)
-                steady = term.constant(turn) * turn
-                score = score + 2 * order * (term.weighted * steady.conj()).imag
-                information = information + 2 * order**2 * power(steady) * term.information
+            slope = orders * terms.steady(orders * phase)
+            score = 2 * (terms.weighted * slope.conj()).imag.sum(0)
+            information = 2 * (power(slope) * terms.information).sum(0) + _ANCHOR
             # Smoothing is linear, so the tracked phase's fast part is the regressor of k.
             measured = information * phase + score
             smooth, slow = smooth_walk(
                 information.expand(2, -1, -1), torch.stack([measured, information * tracked]), step_precision
             )
             fast = tracked - slow
-            centred = tracked - tracked.mean(1, keepdim=True)
             share = ((measured - information * smooth) * centred).sum(1) + _TX_SHARE / _SHARE_VARIANCE
             share = share / ((information * fast * centred).sum(1) + 1 / _SHARE_VARIANCE)
             phase = smooth + share.clamp(0, 1)[:, None] * fast

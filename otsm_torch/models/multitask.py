@@ -124,7 +124,8 @@ class MultiTaskModel(Model):
         if frame not in self._receivers:
             with torch.inference_mode(False):  # It may serve training later.
                 self._receivers[frame] = HwicReceiver(frame, self.policy)
-        return self._receivers[frame].to(self.policy.grid.device)
+        receiver, device = self._receivers[frame], self.policy.grid.device
+        return receiver if receiver.modem.filler.device == device else receiver.to(device)
 
     def loss_weight(self, name: str) -> float:
         return self._weights[name]
