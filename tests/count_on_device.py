@@ -54,6 +54,7 @@ if __name__ == "__main__":
     import_sionna("phy.fec.ldpc")  # It seeds every device, which the stand-in does not allow.
     sys.path.append(sys.argv[1])
     stand_in = importlib.import_module("stand_in_device")  # It registers a device for the whole process.
-    costs = {name: cost(name, FrameFormat(), int(sys.argv[2])) for name in ("lmmse", "vamp_em", "mtl_hwic")}
+    costs = {name: cost(name, FrameFormat(), int(sys.argv[2])) for name in ("lmmse", "vamp_em")}
+    costs["mtl_hwic"] = cost("mtl_hwic", FrameFormat(), 64)  # Its count depends on the hardest frame.
     costs["5g"] = cost("lmmse", FrameFormat(code="5g"), 1)
     print(json.dumps(costs | {"training": training_costs(int(sys.argv[3]) if sys.argv[3:] else 2)}))

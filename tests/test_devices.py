@@ -11,12 +11,15 @@ from otsm_torch._compute.devices import usable_accelerator
 
 
 def test_what_a_batch_costs_an_accelerator(shared):
-    command = [sys.executable, "-B", ROOT / "tests/count_on_device.py", shared / "reference", "6"]
+    command = [sys.executable, "-B", ROOT / "tests/count_on_device.py", shared / "reference", "6", "2"]
     costs = json.loads(subprocess.run(command, check=True, capture_output=True, text=True).stdout.splitlines()[-1])
     for name, most in {"lmmse": 2000, "vamp_em": 3000, "mtl_hwic": 6000, "5g": 2000}.items():
         on_cpu, on_device = costs[name]["errors"]
         assert costs[name]["operations"] <= most and costs[name]["waits"] <= 40 and not costs[name]["mixed"], name
         assert on_device == pytest.approx(on_cpu, rel=0.1), name
+    assert [step["heads"] for step in costs["training"]] == [False, True]
+    for step, most in zip(costs["training"], (10_500, 16_000)):
+        assert step["operations"] <= most and not step["mixed"]
 
 
 @pytest.mark.parametrize(

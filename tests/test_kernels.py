@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import pytest
+import scipy.linalg
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -10,11 +11,15 @@ from test_coding import RATES, noisy_words
 from torch.testing import assert_close
 
 from otsm_torch import SCENARIOS, ChannelModel, FrameFormat
+from otsm_torch._compute.convolving import add_circular
+from otsm_torch._compute.hermitian import pivots, solve_loaded, toeplitz_gram, toeplitz_solver
 from otsm_torch._compute.kernels import torch_only, use_kernel
 from otsm_torch._compute.turning import ramped, turned
-from otsm_torch.coding import FrameSource, Ldpc
-from otsm_torch.detectors.banded import BandedChannel, NormalEquations
-from otsm_torch.impairments import RappAmplifier, SalehAmplifier
+from otsm_torch._compute.walks import smooth_walk
+from otsm_torch.coding import FrameSource, Ldpc, Modem
+from otsm_torch.detectors.banded import BandedChannel, NormalEquations, solve_once
+from otsm_torch.evaluation import build_receiver
+from otsm_torch.impairments import DcOffset, RappAmplifier, SalehAmplifier, TimingOffset
 from otsm_torch.link import Impairments, PowerAmplifier
 from otsm_torch.receivers.linearised import LinearisedLink
 
@@ -48,7 +53,7 @@ def test_folding(offset, spill):
     assert_close(*both(lambda: (model.direct(), model.image())))
 
 
-@given(st.integers(1, 6), st.sampled_from([1, 2, 16, 32]), st.integers(1, 9))
+@given(st.integers(1, 6), st.sampled_from([1, 2, 16, 24, 32]), st.integers(1, 19))
 def test_banded_solver_and_sweep_against_dense_algebra(lags, blocks, rows):
     taps = torch.randn(2, lags, blocks, rows, dtype=torch.complex64)
     taps[:, 0] += 2 * taps[:, 0].sgn()
@@ -60,10 +65,12 @@ def test_banded_solver_and_sweep_against_dense_algebra(lags, blocks, rows):
     swept = torch.linalg.solve_triangular(a.tril(), z - a.triu(1) @ x, upper=False)[..., 0]
     cost = ((samples - (g @ x)[..., 0]).abs().square() - samples.abs().square()).sum((1, 2))
     dense = (inverse @ z)[..., 0], inverse.diagonal(dim1=2, dim2=3).real, swept, cost
+    dense += (*dense[:2], (z.mH @ inverse @ z).real.sum((1, 2, 3)))
 
     def work():
         equations = NormalEquations(BandedChannel(taps), samples, ridge)
-        return *equations.solve(equations.matched, ridge), *equations.sweep(torch.arange(2), start)
+        once = solve_once(BandedChannel(taps), samples, ridge)
+        return *equations.solve(equations.matched, ridge), *equations.sweep(torch.arange(2), start), *once
 
     for ours in both(work):
         assert_close(ours, dense, atol=1e-3, rtol=1e-3, check_dtype=False)
@@ -89,3 +96,99 @@ def test_turning_and_saturating(length, smoothness, backoff_db):
         return turned(x, angle, -1), *ramps, *(amplifier(x) for amplifier in amplifiers)
 
     assert_close(*both(work), atol=2e-5, rtol=3e-5)
+
+
+@given(st.integers(1, 40), st.integers(1, 11))
+def test_small_systems_against_dense_algebra(count, size):
+    values, weights = torch.randn(count, 2 * size + 1, dtype=torch.complex64), torch.rand(count, size + 2)
+    right, loading = torch.randn(count, size, dtype=torch.complex64), 0.5 + torch.rand(count, size)
+    copies = torch.stack([values[:, size - 1 - lag :][:, : size + 2] for lag in range(size)], 2).cdouble()
+    gram, filters = copies.mH @ (weights[..., None] * copies), torch.randn(2, 3, size)
+    inverse = torch.linalg.inv(gram + loading.diag_embed())
+    column = torch.fft.ifft(torch.rand(count, 2 * size))[:, :size]
+    toeplitz = torch.from_numpy(scipy.linalg.toeplitz(column.cdouble().numpy())) + loading.diag_embed()
+    filtered = filters.cdouble() @ gram[:, None] @ filters.cdouble().mT + torch.eye(3)
+    minors = torch.stack([filtered[..., :k, :k].det().real for k in range(4)], -1)
+    dense = gram, (inverse @ right.cdouble()[..., None])[..., 0], inverse.diagonal(0, 1, 2).real
+    dense += torch.linalg.solve(toeplitz, right.cdouble()[..., None])[..., 0], minors[..., 1:] / minors[..., :-1]
+
+    def work():
+        found = toeplitz_gram(values, weights)
+        solved = *solve_loaded(found, loading, right), toeplitz_solver(column, loading)(right)
+        return found, *solved, pivots(found, filters, 1.0)
+
+    for ours in both(work):
+        assert_close(ours, dense, atol=1e-3, rtol=1e-3, check_dtype=False)
+
+
+@pytest.mark.parametrize("length", [1, 2, 65, 161, 520])
+def test_a_walk_whose_steps_are_far_surer_than_its_data(length):
+    information, precision = 1e-3 + torch.rand(3, length) ** 8, torch.tensor([[1e-2], [10], [6e4]])
+    score, steps = information * torch.randn(3, length, dtype=torch.complex64), torch.eye(length).double().diff(dim=0)
+    matrix = information.double().diag_embed() + precision[..., None] * (steps.T @ steps)
+    dense = torch.linalg.solve(matrix + 0j, score.cdouble()[..., None])[..., 0]
+    for ours in both(lambda: smooth_walk(information, score, precision)):
+        assert_close(ours, dense, atol=2e-5, rtol=1e-4, check_dtype=False)
+
+
+def test_the_gradients_of_the_solvers():
+    given = 0.1 + torch.rand(2, 5).double(), torch.randn(2, 5, dtype=torch.complex128), 1 + torch.rand(2, 1).double()
+    assert torch.autograd.gradcheck(smooth_walk, [each.requires_grad_() for each in given])
+    column, right = (
+        torch.fft.ifft(torch.rand(3, 16))[:, :9],
+        torch.randn(3, 9, dtype=torch.complex64, requires_grad=True),
+    )
+    assert_close(*both(lambda: torch.autograd.grad(toeplitz_solver(column, torch.ones(9))(right).abs().sum(), right)))
+
+
+@pytest.mark.parametrize("length", [3, 40, 301])
+def test_undoing_a_timing_offset_by_least_squares(length):
+    offsets, ridge = torch.linspace(-0.48, 0.48, 19), 1e-4
+    unit = torch.eye(length, dtype=torch.complex128)
+    matrices = torch.stack([TimingOffset(float(offset))(unit).T for offset in offsets])
+    y = matrices @ torch.randn(19, length, 1, dtype=torch.complex128)
+    dense = torch.linalg.solve(matrices.mH @ matrices + ridge * unit, matrices.mH @ y)[..., 0]
+    compiled, twin = both(lambda: TimingOffset().undo(y[..., 0].cfloat(), offsets, ridge))
+    assert_close(compiled, dense, atol=1e-3, rtol=0, check_dtype=False)
+    assert (twin - dense).norm() < 0.02 * dense.norm()  # It treats the frame's ends a little differently.
+
+
+@pytest.mark.parametrize(("places", "dilation"), [(16, 8), (128, 2)])
+@torch.no_grad()
+def test_the_circular_convolution(places, dilation):
+    layer, (onto, values) = torch.nn.Linear(72, 24), torch.randn(2, 3, places, 24)
+    wanted = onto + layer(torch.cat([values.roll(dilation, 1), values, values.roll(-dilation, 1)], 2))
+    for ours in both(lambda: add_circular(onto, values, layer, dilation)):
+        assert_close(ours, wanted)
+
+
+@pytest.mark.parametrize("rate", RATES)
+def test_the_modem(rate):
+    modem = Modem(FrameFormat(code_rate=rate))
+    message = torch.randint(2, (3, modem.frame.codewords, modem.frame.message_bits), dtype=torch.uint8)
+    assert_close(*both(lambda: (modem.encode(message), modem(message))))
+
+
+@torch.no_grad()
+def test_the_link_and_two_rounds_of_the_learned_receiver():
+    frame = FrameFormat()
+    source, receiver = FrameSource(frame, ChannelModel(), SCENARIOS[4]), build_receiver("mtl_hwic", frame)
+
+    def work():
+        frames = source.draw(2, 12)
+        samples, tracker = receiver.prepare(frames.received)[0], receiver.tracker
+        fit = tracker.update(tracker.begin(samples, *tracker.guess(samples)), frames.data, torch.full((2,), 0.01))
+        return frames.received, receiver(frames.received).llrs, fit.nodes, fit.tx_image, fit.bends, fit.features
+
+    for tolerance, ours, twin in zip((2e-6, *[5e-3] * 5), *both(work)):
+        assert (ours - twin).norm() < tolerance * twin.norm()
+
+
+def test_a_links_own_parts_can_be_replaced_or_watched():
+    source, seen = FrameSource(FrameFormat(), ChannelModel(), SCENARIOS[4]), []
+    usual = source.draw(1, 10).received
+    hook = source.link.iq_imbalance.register_forward_hook(lambda *given: seen.append(given[2].shape))
+    assert_close(source.draw(1, 10).received, usual)
+    hook.remove()
+    source.link.dc_offset = type("Blocked", (DcOffset,), {"forward": lambda self, samples, offset: samples})()
+    assert seen == [usual.shape] * 2 and (source.draw(1, 10).received - usual).abs().mean() > 0.1

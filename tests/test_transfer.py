@@ -64,6 +64,15 @@ def test_zeros_with_a_carrier_offset_and_a_clock_error(otsm, carrier, ppm, qam):
     assert report()["measurements"]["cfo_hz"] == pytest.approx(-carrier * 20e6, abs=3e3)
 
 
+def test_a_run_of_frames_is_followed_over_pauses_of_any_length(otsm):
+    content, tx = send(otsm, 16_000)
+    frames, pauses = np.split(tx[: len(tx) // 8730 * 8730], len(tx) // 8730), {9: 2 * 127, 17: 14, 22: 61, 30: 9000}
+    parts = [np.pad(frame, (0, pauses.get(k, 0))) for k, frame in enumerate(frames)]
+    write_recording("rx.cf32", [*parts, tx[8730 * len(frames) :]], 20e6)
+    otsm("receive", "input=rx.cf32", "sample_rate_hz=20e6", "output=got")
+    assert Path("got").read_bytes() == content
+
+
 @pytest.mark.slow
 def test_100_kb_through_gnu_radio(otsm):
     if subprocess.run(["/usr/bin/python3", "-c", "import gnuradio"], check=False).returncode:

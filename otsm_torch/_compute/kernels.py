@@ -14,7 +14,8 @@ import filelock
 import numba
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.autograd import forward_ad
 
 from otsm_torch._compute.threads import share_out
 
@@ -94,9 +95,18 @@ def kernel(function: Callable[..., None]) -> Callable[..., None]:
 
 
 def use_kernel(*tensors: Tensor) -> bool:
-    """Kernels serve single precision on a CPU when no gradient is wanted."""
-    return _enabled.get() and all(
-        t.is_cpu and t.dtype in _SINGLE_PRECISION and not (t.requires_grad and torch.is_grad_enabled()) for t in tensors
+    """Kernels serve single precision on a CPU when no gradient is wanted, and torch does not watch the operations."""
+    watched = torch.jit.is_tracing() or torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    return (
+        _enabled.get()
+        and not watched
+        and all(
+            type(t) in (Tensor, nn.Parameter)
+            and t.is_cpu
+            and t.dtype in _SINGLE_PRECISION
+            and not (t.requires_grad and torch.is_grad_enabled())
+            for t in tensors
+        )
     )
 
 

@@ -93,7 +93,8 @@ class Traced:
     """Has the few methods of a tensor that fused functions use. The axes that the loop runs over have a size of 1."""
 
     def __init__(self, parts: Sequence[Any], axes: int) -> None:
-        self.parts, self.axes = tuple(parts), axes  # arrays of `Real`: one, or two for complex values
+        self.parts = tuple(np.asarray(part, object) for part in parts)  # of `Real`: one, or two for complex values
+        self.axes = axes
         self.shape: tuple[int, ...] = self.parts[0].shape
 
     @classmethod

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import constant, delayed, delayed_rows
+from otsm_torch._compute.batched import constant, delayed
+from otsm_torch._compute.filtering import delayed_rows
 from otsm_torch._compute.fusing import fused
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.estimators.carrier import estimate_carrier, quiet_bins

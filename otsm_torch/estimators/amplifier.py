@@ -5,7 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import constant, delayed_rows, limited, power
+from otsm_torch._compute.batched import constant, limited, power
+from otsm_torch._compute.filtering import delayed_rows
 from otsm_torch._compute.fusing import fused
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.estimators.estimator import Estimator

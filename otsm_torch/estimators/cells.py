@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import blend, constant, padded, phasor, power
+from otsm_torch._compute.batched import constant, padded, phasor, power
+from otsm_torch._compute.filtering import blend
 from otsm_torch._compute.fusing import fused
 from otsm_torch.errors import InputError
 from otsm_torch.settings import FrameFormat

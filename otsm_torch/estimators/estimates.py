@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import delayed, delayed_rows, mean_power, phasor, power
+from otsm_torch._compute.batched import delayed, mean_power, phasor, power
+from otsm_torch._compute.filtering import delayed_rows
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.errors import InputError, suggest
 from otsm_torch.estimators.cells import PILOT_FILTER_TAPS

@@ -6,7 +6,8 @@ from typing import Protocol
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import blend, constant, delayed_rows, phasor, power
+from otsm_torch._compute.batched import constant, phasor, power
+from otsm_torch._compute.filtering import blend, delayed_rows
 from otsm_torch._compute.fusing import fused
 from otsm_torch._compute.pinning import pinned
 from otsm_torch._compute.randomness import FrameRandom

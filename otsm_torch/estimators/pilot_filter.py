@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import delayed_rows, limited, power
+from otsm_torch._compute.batched import limited, power
+from otsm_torch._compute.filtering import delayed_rows
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.estimators.cells import PILOT_FILTER_TAPS, Cells
 from otsm_torch.estimators.estimates import divide_filters

@@ -5,7 +5,8 @@ from functools import cached_property
 
 from torch import Tensor
 
-from otsm_torch._compute.batched import delayed_rows, phasor, power
+from otsm_torch._compute.batched import phasor, power
+from otsm_torch._compute.filtering import delayed_rows
 from otsm_torch._compute.fusing import fused
 from otsm_torch.estimators.cells import Cells
 

@@ -5,7 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import blend, limited, power
+from otsm_torch._compute.batched import limited, power
+from otsm_torch._compute.filtering import blend
 from otsm_torch._compute.fusing import fused
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.estimators.drift import TrackEvidence, smooth_drift, tx_phase_step_variance

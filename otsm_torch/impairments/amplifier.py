@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import delayed_rows, limited, power
+from otsm_torch._compute.batched import limited, power
+from otsm_torch._compute.filtering import delayed_rows
 from otsm_torch._compute.fusing import fused
 from otsm_torch._compute.kernels import Array
 from otsm_torch._compute.pinning import pinned

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import mean_power, mixture, padded, phasor
-from otsm_torch._compute.filtering import filtered
+from otsm_torch._compute.batched import mean_power, padded, phasor
+from otsm_torch._compute.filtering import filtered, mixture
 from otsm_torch._compute.fusing import fused
 from otsm_torch._compute.pinning import pinned
 from otsm_torch._compute.randomness import FrameRandom
@@ -43,7 +43,9 @@ class Paths:
 
 def apply_taps(taps: Tensor, samples: Tensor, first_lag: int = 0) -> Tensor:
     """out[q] = sum_l taps[l, q] samples[q - first_lag - l], for taps [batch, lags, time]."""
-    return filtered(samples, taps, first_lag)
+    if samples.ndim > 2:
+        return torch.stack([apply_taps(taps, part, first_lag) for part in samples])
+    return filtered(torch.atleast_2d(samples), taps, first_lag)
 
 
 class Factors(NamedTuple):
@@ -95,8 +97,10 @@ class DoublySpreadChannel(nn.Module):
 
     def forward(self, samples: Tensor, paths: Paths) -> Tensor:
         """[batch, time] to the same."""
+        if samples.ndim != 2:
+            return apply_taps(self.taps(paths, samples.shape[-1]), samples, self.first_lag)
         factors = self.factors(paths, length := samples.shape[-1])
-        return _through(factors.on_grid(samples), self.first_lag, *factors).flatten(1)[:, :length]
+        return _through(factors.on_grid(samples), self.first_lag, *factors).flatten(1)[:, :length].contiguous()
 
     def taps(self, paths: Paths, length: int) -> Tensor:
         """g, as [batch, lags, length]."""

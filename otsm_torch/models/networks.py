@@ -10,8 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import constant, mixture
+from otsm_torch._compute.batched import constant
 from otsm_torch._compute.convolving import add_circular
+from otsm_torch._compute.filtering import mixture
 from otsm_torch._compute.fusing import fused
 from otsm_torch._compute.randomness import seeded
 from otsm_torch.estimators.estimates import Estimates

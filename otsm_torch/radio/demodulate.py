@@ -13,9 +13,10 @@ from otsm_torch._compute.batched import take
 from otsm_torch.estimators.cells import Cells
 from otsm_torch.formats.views import Signal
 from otsm_torch.radio.air import PREAMBLE
+from otsm_torch.radio.cutting import Burst, Cut
 from otsm_torch.radio.measuring import Measurements
 from otsm_torch.radio.packets import Packet, Packets
-from otsm_torch.radio.sync import Burst, Cut, Synchroniser
+from otsm_torch.radio.sync import Synchroniser
 from otsm_torch.radio.tuning import Tuning
 from otsm_torch.receivers import Calibration, HwicReceiver, Receiver
 from otsm_torch.receivers.calibrating import FRAMES, LEAST_FRAMES, Decoded, compensating, fit_calibration
@@ -55,7 +56,7 @@ class Demodulator:
         if calibration is not None:
             calibration.check_oversampling(self.oversampling)
         self._sync = Synchroniser(self.recording, Cells(frame), self.oversampling)
-        self.period, self.level, self.measurements = self._sync.period, 0.0, Measurements(self._sync, tuning)
+        self.period, self.level, self.measurements = self._sync.period, 0.0, Measurements(self._sync.cutter, tuning)
         self.found = self.decoded = self.recovered = 0  # The last counts what a calibration of its own has won back.
         self.spans: list[tuple[int, int]] = []  # the start and the length of the first bursts, in the untuned samples
         self.own_calibration: Calibration | None = None
@@ -85,8 +86,8 @@ class Demodulator:
     def calibrated(self) -> Calibration:
         """From the first frames that have decoded."""
         bursts, instants, data = (list(column) for column in zip(*self._decoded))
-        windows = self._sync.windows(bursts) / self.level
-        sample = partial(self._sync.sampled, bursts=bursts, instants=torch.tensor(instants))
+        windows = self._sync.cutter.windows(bursts) / self.level
+        sample = partial(self._sync.cutter.sampled, bursts=bursts, instants=torch.tensor(instants))
         frames = Decoded(windows, self.oversampling, 1.0, sample, torch.stack(data))
         return fit_calibration(compensating(self._receiver_for(self.frame)), frames)
 
@@ -122,10 +123,10 @@ class Demodulator:
         return burst.start + self.period > len(self.recording) + self.frame.delay_bins
 
     def _cuts(self, bursts: list[Burst], calibration: Calibration | None) -> list[Cut]:
-        windows = self._sync.windows(bursts)
+        windows = self._sync.cutter.windows(bursts)
         self.level = self.level or float(windows.var(1).mean().sqrt())
         windows = windows if calibration is None else calibration.front_end(windows, self.level or 1.0)
-        return self._sync.cuts(bursts, windows)
+        return self._sync.cutter.cuts(bursts, windows)
 
     @torch.no_grad()
     def _decode(self, bursts: list[Burst], receiver: Receiver, calibration: Calibration | None) -> Iterator[Arrival]:

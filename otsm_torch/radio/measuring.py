@@ -9,8 +9,8 @@ import torch
 from otsm_torch._compute.batched import mean_power
 from otsm_torch.estimators.estimates import iq_from_image
 from otsm_torch.impairments.iq_imbalance import iq_coefficients
+from otsm_torch.radio.cutting import Cut, Cutter
 from otsm_torch.radio.steady import Known, Steady, measure_steady
-from otsm_torch.radio.sync import Cut, Synchroniser
 from otsm_torch.radio.tuning import Tuning
 from otsm_torch.receivers import HwicReceiver, Receiver, Reception
 
@@ -38,8 +38,8 @@ def _decibels(amplitude: float) -> float:
 
 
 class Measurements:
-    def __init__(self, sync: Synchroniser, tuning: Tuning) -> None:
-        self._sync, self._tuning, self._frame = sync, tuning, sync.cells.frame
+    def __init__(self, cutter: Cutter, tuning: Tuning) -> None:
+        self._cutter, self._tuning, self._frame = cutter, tuning, cutter.cells.frame
         self._rows: list[dict[str, float]] = []
         self._known: list[Known] = []
         self._fitted: Steady | None = None  # to those
@@ -82,13 +82,13 @@ class Measurements:
                 self._rows.append(values)
                 if len(self._known) < _STEADY_FRAMES:
                     carrier = taken - float(analysis.measured.cfo_hz[k]) / rate
-                    heard, self._fitted = self._sync.turned(cut, shift, carrier, self._tuning.shift), None
+                    heard, self._fitted = self._cutter.turned(cut, shift, carrier, self._tuning.shift), None
                     self._known.append(Known(sent[k].astype(complex), heard, carrier))
         if self.example is None:
             self.example = receiver.modem.framer.grid(samples[:1])[0, : self._frame.data_rows], analysis.symbols[0]
 
     def _steady(self, snr_db: float) -> Steady | None:
-        cells = self._sync.cells
+        cells = self._cutter.cells
         rows = np.flatnonzero(cells.to_samples(cells.data_only).numpy())
         rows = rows[(rows > self._frame.delay_bins // 2) & (rows < self._frame.samples - self._frame.delay_bins // 2)]
         if len(rows) < 400:

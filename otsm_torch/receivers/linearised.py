@@ -5,7 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import delayed_rows, power
+from otsm_torch._compute.batched import power
+from otsm_torch._compute.filtering import delayed_rows
 from otsm_torch.impairments.timing_offset import REACH, lagrange_taps
 from otsm_torch.link.channel import Paths, apply_taps
 from otsm_torch.link.link import Link

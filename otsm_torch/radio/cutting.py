@@ -1,0 +1,131 @@
+"""Cutting frames out of a recording, at one sample a symbol."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+import torch
+
+from otsm_torch._compute.batched import padded
+from otsm_torch._compute.filtering import delayed_rows
+from otsm_torch._compute.fusing import fused
+from otsm_torch._compute.kernels import Array, use_kernel
+from otsm_torch._compute.pairs import as_floats
+from otsm_torch.estimators.cells import Cells
+from otsm_torch.estimators.fit import FrontEnd
+from otsm_torch.estimators.rx_mixer import blind_front_end
+from otsm_torch.formats.views import Signal
+from otsm_torch.link.front_end import LEAD, SLACK, SymbolSampler
+from otsm_torch.link.pulse import PULSE_REACH, pulse
+from otsm_torch.radio.air import PREAMBLE
+
+_MOST_DIRECT = 4  # samples a symbol. With more, the matched filter is faster by a DFT.
+_SINGLE_PRECISION, _SPARSE = (1e-8, 1e8), 37  # the sizes whose powers it holds with room to spare, in every 37th sample
+# In cycles a block. Under this the receiver follows the carrier itself, and so can also refine the Rx DC and image.
+_TRACKABLE_CARRIER = 0.25
+
+
+@dataclass(frozen=True)
+class Burst:
+    start: int  # of the preamble, in the recording's samples
+    carrier: float  # in cycles a symbol
+    qam: int
+
+
+@dataclass(frozen=True)
+class Cut:
+    """A frame with some slack on both sides, and what was taken off it before the receiver sees it."""
+
+    symbols: Array
+    burst: Burst
+    instant: int  # how many samples later than its preamble says the frame was sampled
+    front_end: FrontEnd | None  # If there is one, the burst's carrier went too.
+    window: torch.Tensor  # the samples that it came from
+
+    def frame(self, shift: int) -> Array:
+        return self.symbols[SLACK + shift : shift - SLACK]
+
+
+@fused(1)
+def _convolved(floats: torch.Tensor, taps: torch.Tensor) -> torch.Tensor:
+    """With real taps whose middle is at lag 0."""
+    return (taps * delayed_rows(floats[:, None], range(1 - taps.shape[1], taps.shape[1], 2))).sum(1)
+
+
+class Cutter:
+    def __init__(self, recording: Signal, cells: Cells, oversampling: int) -> None:
+        self.recording, self.cells, self.oversampling = recording, cells, oversampling
+        self._sampler = SymbolSampler(cells.frame, oversampling)
+
+    def _read(self, starts: Sequence[int], symbols: int, margin: int) -> torch.Tensor:
+        """[starts, time], in single precision unless the samples' size needs more."""
+        (low, high), step = _SINGLE_PRECISION, self.oversampling
+        for kind in (np.complex64, np.complex128):
+            out = np.empty((len(starts), (symbols + 2 * margin) * step), kind)
+            for row, start in zip(out, starts):
+                row[:] = self.recording.read(start - margin * step, len(row))
+            if low < abs(out[:, ::_SPARSE]).max() < high:
+                break
+        return torch.from_numpy(out)
+
+    def _matched(self, samples: torch.Tensor) -> torch.Tensor:
+        """Of samples with margins, so that it does not matter what lies past their ends."""
+        length = samples.shape[1]
+        if 1 < self.oversampling <= _MOST_DIRECT and use_kernel(samples):
+            taps = torch.from_numpy(pulse(self.oversampling)).float()[None, :, None]
+            return torch.view_as_complex(_convolved(as_floats(samples), taps).unflatten(1, (-1, 2)))
+        spare = scipy.fft.next_fast_len(length, real=True) - length
+        return self._sampler.pulse.matched(padded(samples, 0, spare))[:, :length]
+
+    def symbols(self, starts: Sequence[int], count: int) -> Array:
+        """The matched filter's output from each of these samples on, without its mean."""
+        filtered = self._matched(self._read(starts, count, PULSE_REACH))
+        symbols = filtered[:, :: self.oversampling][:, PULSE_REACH:-PULSE_REACH].numpy().astype(complex)
+        return symbols - symbols.mean(1, keepdims=True)
+
+    def windows(self, bursts: Sequence[Burst]) -> torch.Tensor:
+        """The frames' samples with the margins that the front end needs, [frames, time]."""
+        starts = [burst.start + PREAMBLE * self.oversampling for burst in bursts]
+        return self._read(starts, self.cells.frame.samples, LEAD)
+
+    def _stilled(self, samples: torch.Tensor, burst: Burst) -> tuple[torch.Tensor, FrontEnd | None]:
+        """Without a carrier offset that is too large for the receiver."""
+        step = self.oversampling
+        if abs(burst.carrier) * self.cells.frame.delay_bins <= _TRACKABLE_CARRIER:
+            return samples, None
+        # The Rx DC and image stand still while the signal turns, so they must go before the carrier does.
+        is_data = self.cells.to_samples(self.cells.data_only).repeat_interleave(step).double()
+        front_end = blind_front_end(samples[:, LEAD * step : -LEAD * step].to(torch.complex128), is_data)
+        turn = torch.from_numpy(np.exp(-2j * np.pi * burst.carrier / step * np.arange(samples.shape[1])))
+        return (front_end.unmix(samples) * front_end.scale * turn).to(samples.dtype), front_end
+
+    def _all_stilled(
+        self, windows: torch.Tensor, bursts: Sequence[Burst]
+    ) -> tuple[torch.Tensor, Sequence[FrontEnd | None]]:
+        samples, front_ends = zip(*map(self._stilled, windows.split(1), bursts))
+        return torch.cat(samples) if any(front_ends) else windows, front_ends
+
+    def cuts(self, bursts: Sequence[Burst], windows: torch.Tensor) -> list[Cut]:
+        """Through the front end that simulated frames pass too."""
+        samples, front_ends = self._all_stilled(windows, bursts)
+        filtered = self._matched(samples)
+        instants = self._sampler.instant(filtered)
+        symbols = self._sampler.symbols(filtered, instants, SLACK).numpy()
+        return list(map(Cut, symbols, bursts, instants.tolist(), front_ends, windows.split(1)))
+
+    def turned(self, cut: Cut, late: int, carrier: float, moved: float) -> Array:
+        """A frame's samples, their image and a DC of 1, without this carrier, as symbols `[3, frame.samples]`.
+
+        `moved` is the frequency that has been taken off the whole recording before.
+        """
+        samples, step = cut.window[0].numpy(), self.oversampling
+        symbols = (cut.burst.start + np.arange(len(samples))) / step + PREAMBLE - LEAD
+        dc = np.exp(-2j * np.pi * moved * symbols)
+        turned = np.stack([samples, samples.conj() * dc * dc, dc]) * np.exp(-2j * np.pi * carrier * symbols)
+        filtered = self._matched(torch.from_numpy(turned))
+        return self._sampler.symbols(filtered, torch.full((3,), cut.instant + late * step)).numpy()
+
+    def sampled(self, windows: torch.Tensor, bursts: list[Burst], instants: torch.Tensor) -> torch.Tensor:
+        """The same for a batch, at given instants."""
+        return self._sampler.symbols(self._matched(self._all_stilled(windows, bursts)[0]), instants)
