@@ -5,6 +5,7 @@ address and the floats from one frame to the next. Any number of threads may run
 """
 
 import ctypes
+import re
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,7 +17,7 @@ from llvmlite import binding
 from otsm_torch._compute.lanes import LANES
 from otsm_torch._compute.tracing import Real, UntraceableError
 
-_V, _I, _B = (f"<{LANES} x {kind}>" for kind in ("float", "i32", "i1"))
+_TYPES = {short: f"<{LANES} x {kind}>" for short, kind in (("V", "float"), ("I", "i32"), ("B", "i1"))}
 _FETCHED_INSTANTS = 2**13  # A longer frame would push the present one out of the cache.
 _FAST = "contract reassoc"
 # Each step's result is {r} in the next. A comparison with NaN fails, so a clamp passes NaN on as torch's does.
@@ -41,6 +42,61 @@ _OPERATIONS = {
     ],
     "exponent": ["bitcast V {0} to I", "ashr I {r}, splat (i32 23)", "sub I {r}, splat (i32 127)", "sitofp I {r} to V"],
 }
+_ARRAY = """%at{k} = getelementptr i64, ptr %task, i64 {at}
+%by{k} = getelementptr i64, ptr %task, i64 {by}
+%array{k} = load ptr, ptr %at{k}
+%stride{k} = load i64, ptr %by{k}"""
+_FRAME = """%skip{k} = mul i64 %frame, %stride{k}
+%ahead{k} = mul i64 %gap, %stride{k}
+%frame{k} = getelementptr float, ptr %array{k}, i64 %skip{k}"""
+# %q is the instant within its row, and %t within the frame.
+_LOOP = """define void @run(ptr %task) {{
+entry:
+    {arrays}
+    %of = getelementptr i64, ptr %task, i64 1
+    %count = load i64, ptr %of
+    %start = atomicrmw add ptr %task, i64 1 monotonic
+    br label %take
+take:
+    %frame = phi i64 [%start, %entry], [%following, %end]
+    %following = atomicrmw add ptr %task, i64 1 monotonic
+    %gap = sub i64 %following, %frame
+    {frames}
+    %left = icmp slt i64 %frame, %count
+    br i1 %left, label %rows, label %done
+rows:
+    %row = phi i64 [0, %take], [%next_row, %end]
+    %first = mul i64 %row, {length}
+    br label %instants
+instants:
+    %q = phi i64 [0, %rows], [%next_q, %join]
+    {sums}
+    %t = add i64 %first, %q
+    %whole = icmp sle i64 %q, {last_q}
+    %late = icmp sge i64 %t, {first_t}
+    %early = icmp sle i64 %t, {last_t}
+    %within = and i1 %late, %early
+    %plain = and i1 %whole, %within
+    br i1 {plain}, label %inner, label %edge
+edge:
+    {edge}
+    br label %join
+inner:
+    {inner}
+    br label %join
+join:
+    {new_sums}
+    %next_q = add i64 %q, {lanes}
+    %more = icmp slt i64 %next_q, {length}
+    br i1 %more, label %instants, label %end
+end:
+    {end}
+    %next_row = add i64 %row, 1
+    %more_rows = icmp slt i64 %next_row, {rows}
+    br i1 %more_rows, label %rows, label %take
+done:
+    ret void
+}}"""
 
 
 @dataclass(frozen=True)
@@ -98,9 +154,8 @@ class _Body:
         return self.emit(f"icmp ult I {instants}, splat (i32 {limit})")
 
     def _inside(self, lag: int, step: int = 1) -> str:
-        mask = self.emit(
-            f"and B {self._below('%q', 0, self._length)}, {self._below('%t', lag, self._rows * self._length)}"
-        )
+        in_row, in_frame = self._below("%q", 0, self._length), self._below("%t", lag, self._rows * self._length)
+        mask = self.emit(f"and B {in_row}, {in_frame}")
         return self.emit(f"shufflevector B {mask}, B poison, {_order([k // step for k in range(step * LANES)])}")
 
     def _masked(self, value: str, lag: int) -> str:
@@ -134,9 +189,8 @@ class _Body:
             both = self.emit(f"call {kind} @llvm.masked.load(ptr {address}, i32 4, {mask}, {kind} zeroinitializer)")
         else:
             both = self.emit(f"load {kind}, ptr {address}, align 4")
-        return self.emit(
-            f"shufflevector {kind} {both}, {kind} poison, {_order(range(part, place.step * LANES, place.step))}"
-        )
+        order = _order(range(part, place.step * LANES, place.step))
+        return self.emit(f"shufflevector {kind} {both}, {kind} poison, {order}")
 
     def value(self, number: Real | float, lag: int = 0) -> str:
         if not isinstance(number, Real):
@@ -161,9 +215,8 @@ class _Body:
         woven = f"<{step * LANES} x float> {self.emit(f'shufflevector V {values[0]}, V {values[-1]}, {order}')}"
         target = f"{woven}, ptr {self.address(output.place)}"
         if self._edge:
-            self.lines.append(
-                f"call void @llvm.masked.store({target}, i32 4, <{step * LANES} x i1> {self._inside(0, step)})"
-            )
+            mask = f"<{step * LANES} x i1> {self._inside(0, step)}"
+            self.lines.append(f"call void @llvm.masked.store({target}, i32 4, {mask})")
         else:
             self.lines.append(f"store {target}, align 4")
 
@@ -179,66 +232,46 @@ class _Body:
         return sums
 
 
-def _loop(outputs: Sequence[Output], arrays: int, rows: int, length: int) -> list[str]:
+def _loop(outputs: Sequence[Output], arrays: int, rows: int, length: int) -> str:
     inner, edge, end = (_Body(name, rows, length, edge=name == "e") for name in "iez")
     inner_sums, whole = inner.run(outputs), inner.lags == {0} and not length % LANES
     edge_sums = inner_sums if whole else edge.run(outputs)
     totals = [(out.place, part) for out in outputs if not out.place.step for part in range(len(out.parts))]
     for k, (place, part) in enumerate(totals):
         total = end.emit(f"call reassoc float @llvm.vector.reduce.fadd(float -0.0, V %new{k})")
-        end.lines.append(
-            f"store float {total}, ptr {end.emit(f'getelementptr float, ptr {end.address(place)}, i64 {part}')}"
-        )
-    setup, frames = [], []
-    for k in range(arrays):
-        setup += [f"%at{k} = getelementptr i64, ptr %task, i64 {2 * k + 2}", f"%array{k} = load ptr, ptr %at{k}"]
-        setup += [f"%by{k} = getelementptr i64, ptr %task, i64 {2 * k + 3}", f"%stride{k} = load i64, ptr %by{k}"]
-        frames += [f"%skip{k} = mul i64 %frame, %stride{k}", f"%ahead{k} = mul i64 %gap, %stride{k}"]
-        frames += [f"%frame{k} = getelementptr float, ptr %array{k}, i64 %skip{k}"]
-    choice = [
-        f"%whole = icmp sle i64 %q, {length - LANES}",
-        f"%late = icmp sge i64 %t, {max(inner.lags)}",
-        f"%early = icmp sle i64 %t, {rows * length - LANES + min(inner.lags)}",
-        *("%within = and i1 %late, %early", "%plain = and i1 %whole, %within"),
-        *("br i1 %plain, label %inner, label %edge", "edge:", *edge.lines, "br label %join"),
-    ]
-    return [
-        *("define void @run(ptr %task) {", "entry:", *setup),
-        *("%of = getelementptr i64, ptr %task, i64 1", "%count = load i64, ptr %of"),
-        *("%start = atomicrmw add ptr %task, i64 1 monotonic", "br label %take"),
-        *("take:", "%frame = phi i64 [%start, %entry], [%following, %sums]"),
-        *("%following = atomicrmw add ptr %task, i64 1 monotonic", "%gap = sub i64 %following, %frame", *frames),
-        *("%left = icmp slt i64 %frame, %count", "br i1 %left, label %rows, label %done"),
-        *("rows:", "%row = phi i64 [0, %take], [%next_row, %sums]", f"%first = mul i64 %row, {length}"),
-        *("br label %instants", "instants:", "%q = phi i64 [0, %rows], [%next_q, %join]"),
-        *(f"%sum{k} = phi V [zeroinitializer, %rows], [%new{k}, %join]" for k in range(len(totals))),
-        *("%t = add i64 %first, %q", *(["br label %inner"] if whole else choice)),
-        *("inner:", *inner.lines, "br label %join", "join:"),
-        *(
-            f"%new{k} = phi V [{plain}, %inner]" + ("" if whole else f", [{masked}, %edge]")
-            for k, (plain, masked) in enumerate(zip(inner_sums, edge_sums))
-        ),
-        *(f"%next_q = add i64 %q, {LANES}", f"%more = icmp slt i64 %next_q, {length}"),
-        *("br i1 %more, label %instants, label %sums", "sums:", *end.lines, "%next_row = add i64 %row, 1"),
-        *(f"%more_rows = icmp slt i64 %next_row, {rows}", "br i1 %more_rows, label %rows, label %take"),
-        *("done:", "ret void", "}"),
-    ]
+        target = end.emit(f"getelementptr float, ptr {end.address(place)}, i64 {part}")
+        end.lines.append(f"store float {total}, ptr {target}")
+    sums = list(enumerate(zip(inner_sums, edge_sums)))
+    parts = {
+        "arrays": [_ARRAY.format(k=k, at=2 * k + 2, by=2 * k + 3) for k in range(arrays)],
+        "frames": [_FRAME.format(k=k) for k in range(arrays)],
+        "sums": [f"%sum{k} = phi V [zeroinitializer, %rows], [%new{k}, %join]" for k, _ in sums],
+        "new_sums": [f"%new{k} = phi V [{a}, %inner], [{'poison' if whole else b}, %edge]" for k, (a, b) in sums],
+        "inner": inner.lines,
+        "edge": edge.lines,
+        "end": end.lines,
+    }
+    return _LOOP.format(
+        **{name: "\n".join(lines) for name, lines in parts.items()},
+        rows=rows,
+        length=length,
+        lanes=LANES,
+        last_q=length - LANES,
+        first_t=max(inner.lags),
+        last_t=rows * length - LANES + min(inner.lags),
+        plain="true" if whole else "%plain",
+    )
 
 
 def compile_loop(outputs: Sequence[Output], arrays: int, rows: int, length: int) -> Any:
     """Returns what owns the code. `get_function_address("run")` is its entry."""
-    text = "\n".join(_loop(outputs, arrays, rows, length))
-    for short, kind in (("V", _V), ("I", _I), ("B", _B)):
-        text = (
-            text.replace(f" {short} ", f" {kind} ")
-            .replace(f"({short} ", f"({kind} ")
-            .replace(f" {short}\n", f" {kind}\n")
-        )
+    text = re.sub(r"\b[VIB]\b", lambda short: _TYPES[short[0]], _loop(outputs, arrays, rows, length))
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     chosen = numba.config.CPU_NAME  # NUMBA_CPU_NAME holds for these loops too.
     cpu = (chosen, "") if chosen else (binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten())
     machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(*cpu, jit=True)
-    engine = binding.create_mcjit_compiler(binding.parse_assembly(text), machine)
+    (module := binding.parse_assembly(text)).verify()  # Without this, a fault in the text would abort the process.
+    engine = binding.create_mcjit_compiler(module, machine)
     engine.finalize_object()
     return engine

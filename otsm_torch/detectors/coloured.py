@@ -9,7 +9,7 @@ from otsm_torch.detectors.lmmse import ridge_for, unbias
 from otsm_torch.link.waveforms import Waveform
 
 _WHITE_RANGE = (0.02, 3)  # times the stated noise
-_ROUGH_BLOCKS = 16
+_ROUGH_BLOCKS = 16  # in that sample. They fill the lanes of a kernel once.
 
 
 def coloured_estimate(
@@ -18,8 +18,8 @@ def coloured_estimate(
     """As `Lmmse.estimate`, for a channel of this mean power. Only part of the stated noise is taken to be white.
 
     That part is what a first solve leaves, over the dimensions that it did not fit (MacKay's update). The rest fades
-    with the data, so an equaliser does not amplify it, and should not hold back for fear of it. Before
-    any data are known the model is rough anyway, and a sample of the blocks does for that first solve.
+    with the data, so an equaliser does not amplify it, and should not hold back for fear of it. Before any data are
+    known the model is rough anyway, and a sample of the blocks does for that first solve.
     """
     total, channel, samples = model.noise_variance, model.channel, model.residual
     blocks = slice(None, None, 1 if model.rotation_variance is None else -(-samples.shape[1] // _ROUGH_BLOCKS))

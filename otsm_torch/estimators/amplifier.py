@@ -9,6 +9,7 @@ from otsm_torch._compute.batched import constant, limited, power
 from otsm_torch._compute.filtering import delayed_rows
 from otsm_torch._compute.fusing import fused
 from otsm_torch._compute.pinning import pinned
+from otsm_torch.estimators import transmitter
 from otsm_torch.estimators.estimator import Estimator
 from otsm_torch.estimators.fit import AMPLIFIER_LAGS, KNOTS, Fit
 from otsm_torch.estimators.policy import Controls
@@ -50,7 +51,7 @@ class AmplifierEstimator(Estimator):
         cells, (_, lags, count) = self.model.cells, fit.bends.shape
         with torch.no_grad():
             drive = self.model.drive(fit, residual.data) * cells.is_data
-            shapes = self.model.shapes(drive, residual.data_variance)[0].flatten(2)
+            shapes = transmitter.shapes(cells, drive, residual.data_variance)[0]
             weights = (power(drive) * residual.sample_information[..., None]).flatten(1)[:, None]
             # Whatever the regressors keep of a gain, the taps would correct as well.
             shapes = shapes - (shapes @ weights.mT) / weights.sum(2, keepdim=True).clamp_min(1e-12)

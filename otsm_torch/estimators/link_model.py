@@ -6,72 +6,24 @@ from typing import Protocol
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import constant, phasor, power
+from otsm_torch._compute.batched import phasor, power
 from otsm_torch._compute.filtering import blend, delayed_rows
 from otsm_torch._compute.fusing import fused
 from otsm_torch._compute.pinning import pinned
 from otsm_torch._compute.randomness import FrameRandom
 from otsm_torch.detectors.lmmse import Belief
-from otsm_torch.estimators.cells import NODES, PILOT_FILTER_TAPS, SKIRT_LAGS, Cells
+from otsm_torch.estimators import transmitter
+from otsm_torch.estimators.cells import NODES, SKIRT_LAGS, Cells
 from otsm_torch.estimators.fit import AMPLIFIER_LAGS, FIT_FEATURES, KNOTS, Fit, FrontEnd, Start
 from otsm_torch.estimators.residual import Residual
 from otsm_torch.impairments.timing_offset import TimingOffset
 from otsm_torch.settings import FrameFormat
 
 _PROBE = 1024  # samples of Gaussian data, which measure a distortion to 10 %
-_KNOT_WIDTH = 0.2  # in amplitude: a third of the knots' spacing, so that the steps blend
 _INVERSE_RIDGE = 1e-4  # Larger leaves more of the timing offset in; smaller raises the noise at the band edge.
 _DEFAULT_PHASE_VARIANCE = 6e-4  # rad^2 a sample, about 2 deg^2: assumed until the data give an estimate
 # The measured interference is held between this share of the decoder's variance and this much over it.
 _LEAST_INTERFERENCE, _EXCESS_INTERFERENCE = 0.3, 0.1
-
-
-@constant
-def _knots(device: torch.device) -> Tensor:
-    return torch.tensor(KNOTS, dtype=torch.float32, device=device)[None, :, None, None]
-
-
-@constant
-def _pilot_places(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """A row for each tap of the pilot's filter and then of its skirt, with a 1 where that lies in a cell."""
-    rows = [(size // 2 + lag) % size for lag in (*range(PILOT_FILTER_TAPS), *SKIRT_LAGS)]
-    return torch.eye(size, dtype=dtype, device="cpu")[rows].to(device)
-
-
-@fused(2)
-def _mixed(data: Tensor, image: Tensor, *dc: Tensor) -> Tensor:
-    return torch.addcmul(data + blend(*dc), image, data.conj())
-
-
-@fused(1)
-def _driven_pilots(image: Tensor, dc: Tensor, gain: Tensor, amplitude: float) -> Tensor:
-    drive = 1 + image + dc / amplitude
-    # The slope of a soft limiter is the fourth power of its gain: a compressed pilot keeps its size.
-    slope = power(gain).square().clamp_max(1)
-    return amplitude * drive * drive.abs().clamp_min(1e-2) ** (slope - 1)
-
-
-@fused(2)
-def _shapes(drive: Tensor, variance: Tensor, is_data: Tensor, knots: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    level, spread = power(drive), variance * is_data
-    steps = (((level + spread / 2 + 1e-6).sqrt()[:, None] - knots) / _KNOT_WIDTH).sigmoid()
-    energy = level * is_data
-    return torch.cat([(level + 2 * spread - 2)[:, None], steps], 1), (steps * energy[:, None]).sum(-1), energy.sum(-1)
-
-
-@fused(1)
-def _bent(sent: Tensor, drive: Tensor, real_gain: Tensor, imag_gain: Tensor) -> Tensor:
-    return sent + delayed_rows(torch.complex(real_gain, imag_gain) * drive[:, None], range(AMPLIFIER_LAGS)).sum(1)
-
-
-@fused(2)
-def _amplified(
-    drive: Tensor, cubic: Tensor, variance: Tensor, is_data: Tensor, sending: Tensor, *pilots: Tensor
-) -> Tensor:
-    """The amplifier's answer to each pilot takes the place of its answer to the DC alone."""
-    pilot, answer, dc, place = pilots
-    bent = torch.addcmul(drive, cubic, drive * (power(drive) + (2 * variance * is_data - 2)))
-    return (torch.addcmul(bent, pilot, answer) - dc * place) * sending
 
 
 @fused(2)
@@ -238,35 +190,20 @@ class LinkModel(nn.Module):
     def driven_pilots(self, fit: Fit) -> Tensor:
         """Each pilot as it enters its filter, [batch, N + 1, 1]."""
         gain = fit.pilot_filter[:, :1].detach()
-        return _driven_pilots(fit.tx_image, fit.tx_dc, gain, self.cells.frame.pilot_amplitude)[..., None]
+        return transmitter.driven_pilots(fit.tx_image, fit.tx_dc, gain, self.cells.frame.pilot_amplitude)[..., None]
 
     def drive(self, fit: Fit, data: Tensor) -> Tensor:
         """u, the amplifier's input without the pilots, for data samples in cell time."""
-        return _mixed(data, fit.tx_image[..., None], *self.cells.lines(fit.tx_dc))
-
-    def shapes(self, drive: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """The distortion's gains b_j(|u|) `[batch, 7, N + 1, M]`, a cubic's and a smooth step at each knot, before
-        their linear parts are taken off; and those parts, `[batch, 7]`."""
-        shapes, linear, energy = _shapes(drive, variance[:, None, None], self.cells.is_data, _knots(drive.device))
-        return shapes, nn.functional.pad(linear.sum(2) / energy.sum(1, keepdim=True).clamp_min(1e-9), (1, 0))
+        return transmitter.mixed(data, fit.tx_image[..., None], *self.cells.lines(fit.tx_dc))
 
     def transmitted(
         self, fit: Fit, data: Tensor, variance: Tensor, has_data: bool = True, posterior: Belief | None = None
     ) -> Tensor:
         """The mean of v in cell time, for data samples in cell time that are known up to `variance`, [batch]."""
         cells, mixed = self.cells, self.drive(fit, data)
-        places = _pilot_places(cells.size, mixed.dtype, mixed.device)
-        taps = torch.cat([fit.pilot_filter, fit.skirt], 1) if fit.skirt.numel() else fit.pilot_filter
-        pilots = self.driven_pilots(fit), (taps @ places[: taps.shape[1]])[:, None], fit.tx_dc[..., None], places[0]
-        cubic = fit.cubic[:, None, None], variance[:, None, None], cells.is_data
-        sent = plain = _amplified(mixed, *cubic, cells.sending, *pilots)
+        sent = plain = transmitter.amplified(cells, fit, mixed, variance, self.driven_pilots(fit))
         if has_data and fit.bends.numel():
-            (shapes, linear), weights = (
-                self.shapes(mixed.detach(), variance),
-                torch.view_as_real(fit.bends).mT.flatten(1, 2),
-            )
-            gains = torch.baddbmm(weights @ linear[..., None], weights, shapes.flatten(2), beta=-1)
-            sent = _bent(sent.flatten(1), mixed.flatten(1), gains[:, ::2], gains[:, 1::2]).view_as(sent)
+            sent = transmitter.bent(cells, sent, mixed, variance, fit.bends)
         if posterior is not None:
             mixed, variance = self.drive(fit, cells.place(posterior.mean)), posterior.variance
         for distortion in self.distortions:

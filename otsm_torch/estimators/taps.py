@@ -36,9 +36,8 @@ class TapEstimator(Estimator):
         tone = cells.data_mean(fit.signal)
         share = (statistics.tone[:, 1].abs() / statistics.tone[:, 0].real.clamp_min(1e-12))[:, None]
         error = cells.centred(fit.signal, share * tone)
-        weight = self.model.weight(
-            fit.noise_variance, cells.valid.new_full((len(error), cells.lags, 1), 1 / cells.lags)
-        )
+        even = cells.valid.new_full((len(error), cells.lags, 1), 1 / cells.lags)
+        weight = self.model.weight(fit.noise_variance, even)
         evidence = gather_evidence(self.model, fit, error, weight, None)
         observed, variance = evidence.observe(cells.centres(fit.nodes))
         spectrum = doppler_prior(*doppler_periodogram(observed.detach(), variance.detach()))

@@ -20,11 +20,13 @@ _MAX_DC = 2.0  # times the data's amplitude. The limit stops a fit that has lost
 
 @fused(2)
 def _means(error: Tensor, response: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
+    """Of e conj(H_0) and of |H_0|^2."""
     return (error * response.conj() * share).sum(-1), (power(response.detach()) * share).sum(-1)
 
 
 @fused(2)
 def _less(error: Tensor, response: Tensor, valid: Tensor, *change: Tensor) -> Tensor:
+    """The error that is left after this change of the DC."""
     return error - response * blend(*change) * valid
 
 

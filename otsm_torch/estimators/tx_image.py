@@ -18,6 +18,7 @@ _MAX_IMAGE = 0.5  # An image rejection of 6 dB. The limit stops a fit to wrong d
 
 @fused(2)
 def _sums(matched: Tensor, data: Tensor) -> tuple[Tensor, Tensor]:
+    """Of m s and of |s|^2."""
     return (matched * data).sum(-1), power(data).sum(-1)
 
 

@@ -45,22 +45,20 @@ class TxMixerEstimator(Estimator):
             return self.dc(fit, residual, controls)
         cells, step_variance = self.model.cells, tx_phase_step_variance(fit, self.model.cells)
         dc, image = self.dc.evidence(fit, residual), self.image.evidence(fit, residual)
-        terms = TrackEvidence(
-            torch.stack([dc.weighted, image.weighted]), torch.stack([dc.information, image.information])
-        )
+        terms = TrackEvidence(*map(torch.stack, ((dc.weighted, image.weighted), (dc.information, image.information))))
+        # The two terms lie on the first axis, and turn by once and by twice psi.
         orders = torch.arange(1, 3, dtype=step_variance.dtype, device=step_variance.device)[:, None, None]
         tracked = -fit.phase_rad.detach().unflatten(1, (cells.count, -1)).mean(2)
         steady = terms.steady(orders * self._phase(terms, orders, tracked, step_variance, controls.dc_drift))
         drifts = torch.stack([step_variance, 4 * step_variance * controls.image_drift])
-        tracks = steady + smooth_drift(
-            terms.less(steady), drifts, torch.stack([controls.dc_power, controls.image_power])
-        )
+        power_factors = torch.stack([controls.dc_power, controls.image_power])
+        tracks = steady + smooth_drift(terms.less(steady), drifts, power_factors)
         fit, residual = self.dc.moved(fit, residual, tracks[0])
         return self.image.moved(fit, tracks[1]), residual
 
     @staticmethod
     def _phase(terms: TrackEvidence, orders: Tensor, tracked: Tensor, step_variance: Tensor, factor: Tensor) -> Tensor:
-        """psi, `[batch, cells]`, from both terms on the first axis. The clearer one gives the start."""
+        """psi, `[batch, cells]`. It starts from whichever term stands further out of its noise."""
         with torch.no_grad():
             tracks = smooth_drift(terms, orders[..., 0].square() * step_variance)
             sure = (power(tracks) * terms.information).sum(-1, keepdim=True)
