@@ -13,6 +13,9 @@ from otsm_torch.estimators.smoothing import doppler_periodogram, doppler_prior, 
 from otsm_torch.estimators.tap_evidence import gather_evidence
 from otsm_torch.estimators.timing import TimingEstimator
 
+# Of the measured spectrum, for the first taps. More lets them follow the phase noise, and less loses weak paths.
+_FIRST_SHARE = 0.2
+
 
 @pinned
 class TapEstimator(Estimator):
@@ -40,7 +43,7 @@ class TapEstimator(Estimator):
         weight = self.model.weight(fit.noise_variance, even)
         evidence = gather_evidence(self.model, fit, error, weight, None)
         observed, variance = evidence.observe(cells.centres(fit.nodes))
-        spectrum = doppler_prior(*doppler_periodogram(observed.detach(), variance.detach()))
+        spectrum = _FIRST_SHARE * doppler_prior(*doppler_periodogram(observed.detach(), variance.detach()))
         return replace(fit, nodes=filter_taps(observed, variance, spectrum, cells.node_times))
 
     def forward(self, fit: Fit, residual: Residual, controls: Controls) -> tuple[Fit, Residual]:

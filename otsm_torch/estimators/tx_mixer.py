@@ -62,7 +62,8 @@ class TxMixerEstimator(Estimator):
         with torch.no_grad():
             tracks = smooth_drift(terms, orders[..., 0].square() * step_variance)
             sure = (power(tracks) * terms.information).sum(-1, keepdim=True)
-            phase = torch.where(sure[0] > sure[1], *_unwrapped(tracks) / orders)
+            angles = _unwrapped(tracks) / orders
+            phase = torch.where(sure[0] > sure[1], angles[0], angles[1])
         step_precision = (_OWN_STEPS * step_variance * factor)[:, None].reciprocal()
         centred = tracked - tracked.mean(1, keepdim=True)
         for _ in range(_STEPS):
