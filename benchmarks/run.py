@@ -74,7 +74,7 @@ def _link(scenario: int | str, batches: tuple[int, ...] = OURS) -> Job:
 
 def analogue() -> None:
     for name in ("clean", "cheap"):
-        _line(f"analogue link, {name}, over scenario 4", compared(_link(name, (32, 64, 128)), _link(4), pairs=5))
+        _line(f"analogue link, {name}, over scenario 4", compared(_link(name, (32, 64, 128)), _link(4), pairs=5), "0.2")
 
 
 def speed() -> None:
@@ -117,7 +117,8 @@ def speed() -> None:
     large = tuned(partial(_chain, "lmmse", FrameFormat(256, 256)), (4, 8, 16))
     as_small = Job(large.work, large.items * FrameFormat(256, 256).frame_bits // FRAME.frame_bits)
     _line("time a symbol, 256 x 256 over 64 x 64", compared(chain, as_small, pairs=5), "1.5")
-    _line("two threads over one", compared(chain, Job(partial(_on_one_thread, chain.work), chain.items), pairs=5))
+    one_thread = Job(partial(_on_one_thread, chain.work), chain.items)
+    _line("two threads over one", compared(chain, one_thread, pairs=5), "1.6")
 
 
 def learned() -> None:
