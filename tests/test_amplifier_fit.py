@@ -94,7 +94,7 @@ def test_every_lag_is_fitted():
     assert fit_amplifier(x, y, 16, 2).nmse_db < -49 < -42 < fit_amplifier(x, y, 4, 2).nmse_db
 
 
-@settings(max_examples=4)
+@settings(max_examples=6)
 @given(
     st.floats(-300, 300),
     st.floats(-400, 400),

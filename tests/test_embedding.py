@@ -204,7 +204,7 @@ from otsm_torch.learning import FrameDataset
 if os.environ["NUMBA_THREADING_LAYER"] == "workqueue":
     threads._openmp = functools.cache(lambda: None)
 def failed(seed):
-    return [row["uncoded_ber"] for row in evaluate(["mfgs", "mtl_hwic"], ebn0_db=13, frames=8, seed=seed).rows()]
+    return [row["failed_frames"] for row in evaluate(["mfgs", "mtl_hwic"], ebn0_db=7, frames=16, seed=seed).rows()]
 alone = [failed(seed) for seed in range(4)]
 with ThreadPoolExecutor(4) as pool:
     assert list(pool.map(failed, range(4))) == alone
