@@ -53,7 +53,7 @@ def test_folding(offset, spill):
     assert_close(*both(lambda: (model.direct(), model.image())))
 
 
-@given(st.integers(1, 6), st.sampled_from([1, 2, 16, 24, 32]), st.integers(1, 19))
+@given(st.integers(1, 8), st.sampled_from([1, 2, 16, 24, 32]), st.integers(1, 19))
 def test_banded_solver_and_sweep_against_dense_algebra(lags, blocks, rows):
     taps = torch.randn(2, lags, blocks, rows, dtype=torch.complex64)
     taps[:, 0] += 2 * taps[:, 0].sgn()
@@ -83,6 +83,10 @@ def test_min_sum(rate):
     compiled, twin = both(lambda: code.decode(llrs))
     assert_close(compiled, twin, atol=1e-3, rtol=1e-4)
     assert 0 < compiled[1].sum() < 70
+    posterior = code.decode(llrs.requires_grad_())[0]
+    assert_close(posterior, twin[0], atol=1e-3, rtol=1e-4)
+    # The decoder is linear between its kinks, so its gradient gives its output back.
+    assert_close((torch.autograd.grad(posterior.sum(), llrs)[0] * llrs).sum(1), posterior.sum(1), atol=0.1, rtol=1e-3)
 
 
 @given(st.integers(1, 2100), st.floats(0.5, 50), st.floats(-10, 30))

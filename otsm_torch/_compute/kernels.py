@@ -25,7 +25,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
 _OPTIONS: dict[str, Any] = {"fastmath": True, "nogil": True, "error_model": "numpy"}
 _LOCK_SECONDS = 600
 _this_thread = threading.local()
-_SINGLE_PRECISION = (torch.float32, torch.complex64)
+SINGLE_PRECISION = (torch.float32, torch.complex64)
 
 
 def routine(function: Callable[..., Any]) -> Any:
@@ -94,16 +94,20 @@ def kernel(function: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-def use_kernel(*tensors: Tensor) -> bool:
-    """Kernels serve single precision on a CPU when no gradient is wanted, and torch does not watch the operations."""
-    watched = torch.jit.is_tracing() or torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+def is_watched() -> bool:
+    """Whether torch traces or transforms the operations, or takes their derivatives in forward mode."""
+    return torch.jit.is_tracing() or torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def use_kernel(*tensors: Tensor, kinds: tuple[torch.dtype, ...] = SINGLE_PRECISION) -> bool:
+    """Kernels serve these kinds of tensor on a CPU, when no gradient is wanted and torch does not watch."""
     return (
         _enabled.get()
-        and not watched
+        and not is_watched()
         and all(
             type(t) in (Tensor, nn.Parameter)
             and t.is_cpu
-            and t.dtype in _SINGLE_PRECISION
+            and t.dtype in kinds
             and not (t.requires_grad and torch.is_grad_enabled())
             for t in tensors
         )

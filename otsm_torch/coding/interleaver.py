@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.kernels import Array, kernel, use_kernel
+from otsm_torch._compute.kernels import SINGLE_PRECISION, Array, kernel, use_kernel
 from otsm_torch._compute.lanes import fetch
 from otsm_torch._compute.pinning import pinned
 from otsm_torch._compute.randomness import FrameRandom
@@ -21,14 +21,8 @@ def _gather(first: int, last: int, values: Array, order: Array, out: Array) -> N
 
 
 def _permuted(values: Tensor, order: Tensor, size: int) -> Tensor:
-    is_bits = values.dtype == torch.uint8 and values.is_cpu and use_kernel()
-    if (
-        values.ndim == 2
-        and values.shape[1] == size
-        and order.is_cpu
-        and len(values)
-        and (is_bits or use_kernel(values))
-    ):
+    plain = values.ndim == 2 and values.shape[1] == size and order.is_cpu and len(values)
+    if plain and use_kernel(values, kinds=(torch.uint8, *SINGLE_PRECISION)):
         out = torch.empty(len(values), len(order), dtype=values.dtype)
         _gather(len(out), values.contiguous(), order, out)
         return out

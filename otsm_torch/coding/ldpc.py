@@ -76,7 +76,7 @@ class Ldpc(nn.Module):
             raise InputError(
                 f"The encoder takes bits of shape [words, {self.message_bits}], not {list(message.shape)}."
             )
-        if message.dtype == torch.uint8 and message.is_cpu and use_kernel():
+        if use_kernel(message, kinds=(torch.uint8,)):
             out = torch.empty(len(message), CODEWORD_BITS, dtype=torch.uint8)
             _encode(len(out), message.contiguous(), self._base, out)
             return out

@@ -1,12 +1,11 @@
-"""Layered normalised min-sum decoding of an LDPC code: a kernel and its torch twin."""
+"""Layered normalised min-sum decoding of an LDPC code: the kernel, and the choice between it and its twin."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from otsm_torch._compute.batched import constant
 from otsm_torch._compute.kernels import Array, kernel, routine, use_kernel
@@ -22,93 +21,49 @@ from otsm_torch._compute.lanes import (
     store,
     vectors,
 )
+from otsm_torch.coding.min_sum_twin import CEILING, SCALE, Schedule, merged
 
-SCALE = 0.8125  # Min-sum overstates a check's certainty.
-_CEILING = 1e30
 _WORDS_A_PART = 20 * LANES  # More parts share out better, and each leaves lanes idle at its end.
 _LOOK_EVERY = 4  # rounds between an accelerator's parity checks
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Graph:
-    """Each layer is [checks, degree]: the bits of checks that share none. The kernel reads them end to end.
-
-    An accelerator takes the `merged` layers, which are fewer. That is another order of the same checks.
-    """
+    """Each layer is [checks, degree]: the bits of checks that share none. The kernel reads them end to end."""
 
     layers: tuple[Tensor, ...]
     bits: Tensor
     degrees: Tensor
-    merged: tuple[Tensor, ...]
 
     @staticmethod
     def of(layers: list[Tensor]) -> "Graph":
         degrees = torch.cat([torch.full(layer.shape[:1], layer.shape[1]) for layer in layers])
         assert degrees.max() <= REGISTERS
         bits = torch.cat([layer.flatten() for layer in layers]).int()
-        return Graph(tuple(layers), bits, degrees.int(), tuple(_merged(layers, int(bits.max()) + 1)))
+        return Graph(tuple(layers), bits, degrees.int())
 
 
 def decode(llrs: Tensor, graph: Graph, rounds: int) -> tuple[Tensor, Tensor]:
     """Posterior LLRs [words, bits], and whether each word passes its checks. A word stops once it does."""
-    if not llrs.is_cpu:
-        return _decode_torch(llrs, graph.merged, rounds, _LOOK_EVERY)
     if not use_kernel(llrs):
-        return _decode_torch(llrs, graph.layers, rounds, 1)
+        return _schedule(graph, llrs.dtype, llrs.device).decode(llrs, rounds, 1 if llrs.is_cpu else _LOOK_EVERY)
     posterior, passed = torch.empty(llrs.shape, dtype=llrs.dtype), torch.empty(len(llrs), dtype=torch.bool)
     parts = max(1, min(torch.get_num_threads(), len(llrs) // LANES), len(llrs) // _WORDS_A_PART)
     _decode(parts, llrs.contiguous(), graph.bits, graph.degrees, rounds, parts, posterior, passed)
     return posterior, passed
 
 
-def _merged(layers: Sequence[Tensor], spare: int) -> list[Tensor]:
-    """Layers that share no bit as one, wherever they stand in the order. `spare` fills up the shorter checks."""
-    groups: list[list[Tensor]] = []
-    for layer in layers:
-        fitting = (group for group in groups if not any(torch.isin(layer, other).any() for other in group))
-        if (group := next(fitting, None)) is None:
-            groups.append([layer])
-        else:
-            group.append(layer)
-    return [_joined(group, spare) for group in groups]
-
-
-def _joined(layers: Sequence[Tensor], spare: int) -> Tensor:
-    degree = max(layer.shape[1] for layer in layers)
-    return torch.cat([nn.functional.pad(layer, (0, degree - layer.shape[1]), value=spare) for layer in layers])
-
-
 @constant
-def _others(degree: int, device: torch.device) -> Tensor:
-    """For each input of a check, the rest of them."""
-    return (torch.arange(degree, device=device)[:, None] + torch.arange(1, degree, device=device)) % degree
-
-
-def _decode_torch(llrs: Tensor, layers: Sequence[Tensor], rounds: int, look_every: int) -> tuple[Tensor, Tensor]:
-    """A word that has passed is masked, and not taken out, which would make the host wait for the device."""
-    checks, layers = _joined(layers, llrs.shape[1]).to(llrs.device), [layer.to(llrs.device) for layer in layers]
-    beliefs = nn.functional.pad(llrs, (0, 1), value=_CEILING)
-    out, failing = beliefs.clone(), torch.ones(len(llrs), 1, dtype=torch.bool, device=llrs.device)
-    messages = [llrs.new_zeros(())] * len(layers)
-    for done in range(1, rounds + 1):
-        for k, layer in enumerate(layers):
-            inward = torch.sub(beliefs[:, layer], messages[k], alpha=SCALE)
-            others = inward[..., _others(layer.shape[1], llrs.device)]
-            # The product may overflow, but it keeps its sign.
-            messages[k] = torch.linalg.vector_norm(others, -torch.inf, -1).copysign(others.detach().prod(-1))
-            beliefs[:, layer] = torch.add(inward, messages[k], alpha=SCALE)
-        if done % look_every == 0 or done == rounds:
-            out = torch.where(failing, beliefs, out)
-            failing = failing & (beliefs.signbit()[:, checks].sum(-1) % 2).any(1, True)
-            if not failing.any():
-                break
-    return out[:, :-1], ~failing[:, 0]
+def _schedule(graph: Graph, dtype: torch.dtype, device: torch.device) -> Schedule:
+    """An accelerator takes fewer and larger layers. That is another order of the same checks."""
+    bits = int(graph.bits.max()) + 1
+    return Schedule(graph.layers if device.type == "cpu" else merged(graph.layers, bits), bits, dtype, device)
 
 
 @routine
 def _update_check(bits: Array, first: int, degree: int, beliefs: Array, messages: Array, old: Any) -> None:
     """Find its inputs' two least sizes and their sign, and then answer each input."""
-    inputs, least, second, sign = registers(), spread(_CEILING), spread(_CEILING), spread(SCALE)
+    inputs, least, second, sign = registers(), spread(CEILING), spread(CEILING), spread(SCALE)
     for k in range(degree):
         inward = load(beliefs, bits[np.uint64(first + k)]) - load(messages, first + k) * old
         store(inputs, k, inward)
