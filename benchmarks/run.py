@@ -39,11 +39,11 @@ def _line(name: str, value: object, target: str = "") -> None:
     print(f"{name:<44}{value}{f'   [target {target}]' if target else ''}", flush=True)
 
 
-def _chain(name: str, frame: FrameFormat, batch: int, ebn0_db: float = EBN0_DB) -> Work:
+def _chain(name: str, frame: FrameFormat, batch: int) -> Work:
     """New frames each call: the link, the receiver with its decoder, and the error count."""
     source, receiver = FrameSource(frame, ChannelModel(), SCENARIOS[4]), build_receiver(name, frame)
     starts = itertools.count(0, batch)
-    return lambda: count_errors(receiver, source.draw(batch, ebn0_db, next(starts)))
+    return lambda: count_errors(receiver, source.draw(batch, EBN0_DB, next(starts)))
 
 
 def _alone(scenario: int, ebn0_db: float, batch: int, frames: int = 1024) -> Work:

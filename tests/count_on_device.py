@@ -13,7 +13,7 @@ from otsm_torch.coding import FrameSource
 from otsm_torch.evaluation.catalogue import Catalogue
 from otsm_torch.learning.stream import FrameStream, Ranges
 from otsm_torch.models import MultiTaskModel
-from otsm_torch.receivers import InformedReceiver
+from otsm_torch.receivers.receiver import run_receiver
 
 
 def counted(device):
@@ -24,12 +24,11 @@ def counted(device):
 def cost(name, frame, count):
     frames = FrameSource(frame, ChannelModel(), 4).draw(count, 12)
     receiver = Catalogue()[name].build(frame, ChannelModel()).eval()
-    told = isinstance(receiver, InformedReceiver)
-    on_cpu = receiver(frames.received, *[frames.state] * told).bits
+    on_cpu = run_receiver(receiver, frames).bits
     with stand_in.StandIn() as device:
         receiver, moved = receiver.to(stand_in.DEVICE), map_tensors(frames, lambda tensor: tensor.to(stand_in.DEVICE))
         device.clear()
-        bits = receiver(moved.received, *[moved.state] * told).bits
+        bits = run_receiver(receiver, moved).bits
         return counted(device) | {"errors": [int((each.cpu() != frames.message).sum()) for each in (on_cpu, bits)]}
 
 

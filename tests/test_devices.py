@@ -18,8 +18,7 @@ def test_what_a_batch_costs_an_accelerator(shared):
         assert costs[name]["operations"] <= most and costs[name]["waits"] <= 40 and not costs[name]["mixed"], name
         assert on_device == pytest.approx(on_cpu, rel=0.1), name
     assert [step["heads"] for step in costs["training"]] == [False, True]
-    for step, most in zip(costs["training"], (10_500, 16_000)):
-        assert step["operations"] <= most and not step["mixed"]
+    assert all(step["operations"] <= 10_500 and not step["mixed"] for step in costs["training"])
 
 
 @pytest.mark.parametrize(

@@ -210,6 +210,6 @@ def test_the_tap_smoother_and_its_gradient_against_a_dense_wiener_filter():
     waves = torch.exp(2j * torch.pi * torch.arange(9)[:, None] * torch.fft.fftfreq(16))
     covariance = (waves * spectrum / 16) @ waves.mH
     dense = covariance @ torch.linalg.solve(covariance + 0.3 * torch.eye(9), observed)
-    ours = smooth_taps(observed, torch.full((9,), 0.3), spectrum, torch.zeros(1))[:, 0]
+    ours = smooth_taps(observed, torch.full((9,), 0.3), spectrum, (0.0,))[:, 0]
     assert_close(ours, dense, atol=1e-4, rtol=0)
     assert_close(*(torch.autograd.grad(x.real.sum(), spectrum) for x in (ours, dense)), atol=1e-3, rtol=0)

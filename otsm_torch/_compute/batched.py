@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -20,13 +20,13 @@ def constant(function: Callable[..., _Record]) -> Callable[..., _Record]:
     """Make tensors once for each value of the arguments. They are shared, so leave them unchanged."""
 
     @functools.lru_cache(32)
-    def once(*arguments: Any) -> _Record:
+    def once(*arguments: Any, **keywords: Any) -> _Record:
         with torch.inference_mode(False):  # They may serve training later.
-            return function(*arguments)
+            return function(*arguments, **keywords)
 
     @functools.wraps(function)
-    def run(*arguments: Any) -> _Record:
-        return (function if torch.compiler.is_compiling() else once)(*arguments)
+    def run(*arguments: Any, **keywords: Any) -> _Record:
+        return (function if torch.compiler.is_compiling() else once)(*arguments, **keywords)
 
     return run
 
@@ -49,6 +49,20 @@ def take(record: _Record, frames: Tensor | slice) -> _Record:
     return map_tensors(record, lambda tensor: tensor[frames])
 
 
+def joined(records: Sequence[_Record]) -> _Record:
+    """The frames of several such dataclasses, one after the other."""
+    first: Any = records[0]
+    parts: Any = records
+    if isinstance(first, Tensor):
+        first = torch.cat(parts)
+    elif isinstance(first, dict):
+        first = {name: joined([part[name] for part in parts]) for name in first}
+    else:
+        names = (field.name for field in dataclasses.fields(first))
+        first = dataclasses.replace(first, **{name: joined([getattr(part, name) for part in parts]) for name in names})
+    return first
+
+
 def delayed(samples: Tensor, lag: int) -> Tensor:
     """out[q] = samples[q - lag] on the last axis, with zeros from outside."""
     lag = max(-samples.shape[-1], min(samples.shape[-1], lag))
@@ -66,6 +80,8 @@ def padded(values: Tensor, before: int, after: int) -> Tensor:
 
 def power(values: Tensor) -> Tensor:
     """The squared magnitude, without the square root of `abs`."""
+    if isinstance(values, Tensor) and values.requires_grad and not values.is_cpu:  # a shorter backward pass
+        return (values * values.conj()).real
     real, imag = values.real, values.imag
     return torch.addcmul(real * real, imag, imag)
 
@@ -98,7 +114,9 @@ def is_negative(values: Tensor) -> Tensor:
 
 
 def phasor(angle_rad: Tensor) -> Tensor:
-    """exp(j angle). Several times faster on a CPU than `torch.polar`, which is not vectorised."""
+    """exp(j angle). On a CPU torch vectorises only the real functions."""
+    if isinstance(angle_rad, Tensor) and not angle_rad.is_cpu:
+        return (1j * angle_rad).exp()
     return torch.complex(angle_rad.cos(), angle_rad.sin())
 
 

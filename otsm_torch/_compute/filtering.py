@@ -23,6 +23,13 @@ def delayed_rows(values: Any, lags: range) -> Tensor:
     return rows[:, : len(lags)].unflatten(2, values.shape[2:])
 
 
+def windows(values: Any, rows: int) -> Tensor:
+    """Each run of so many rows of `[batch, more rows, time]`, the last first: `[batch, runs, rows, time]`."""
+    if isinstance(values, Tensor):
+        return values.unfold(1, rows, 1).flip(1).mT
+    return torch.stack([values[:, start : start + rows] for start in reversed(range(values.shape[1] - rows + 1))], 1)
+
+
 def blend(values: Any, shapes: Any) -> Tensor:
     """The sum over k of values `[batch, ..., k, rows, 1]` times shapes `[1, k, 1, time]`: a curve in each row."""
     if isinstance(values, Tensor):

@@ -173,8 +173,8 @@ class Traced:
     def detach(self) -> "Traced":
         return self
 
-    def addcmul(self, first: "Traced", second: "Traced") -> "Traced":
-        return self + first * second
+    def addcmul(self, first: "Traced", second: "Traced", value: float = 1) -> "Traced":
+        return self + (first if value == 1 else first * value) * second
 
     def unbind(self, axis: int) -> Iterator["Traced"]:
         return (self[(*[slice(None)] * axis, k)] for k in range(self.shape[axis]))

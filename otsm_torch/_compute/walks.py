@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import delayed
+from otsm_torch._compute.batched import constant, delayed
 from otsm_torch._compute.kernels import Array, kernel, use_kernel
 
-_DENSE_SIZE = 80  # An accelerator solves systems up to this size in one step.
+_DENSE_SIZE = 130  # An accelerator solves systems up to this size in one step.
 
 
 def smooth_walk(information: Tensor, score: Tensor, step_precision: Tensor) -> Tensor:
@@ -43,6 +43,12 @@ class _Solve(torch.autograd.Function):
         return (adjoint * negative).sum(-1), adjoint, steps.sum((-2, -1))[..., None]
 
 
+@constant
+def _laplacian(length: int, device: torch.device) -> Tensor:
+    steps = torch.eye(length, dtype=torch.float64, device=device).diff(dim=0)
+    return steps.T @ steps
+
+
 def _solve(information: Tensor, scores: Tensor, precision: Tensor) -> Tensor:
     """For real scores `[..., length, columns]`."""
     length = information.shape[-1]
@@ -51,6 +57,10 @@ def _solve(information: Tensor, scores: Tensor, precision: Tensor) -> Tensor:
         rows = information.contiguous().view(-1, length)
         _eliminate(len(rows), rows, precision.contiguous().view(-1), out.view(len(rows), length, -1))
         return out
+    if length <= _DENSE_SIZE:
+        matrix = information.double().clamp_min(1e-30).diag_embed()
+        matrix.addcmul_(precision[..., None], _laplacian(length, matrix.device))
+        return scores.new_empty(scores.shape).copy_(torch.linalg.solve_ex(matrix, scores.double()).result)
     # Each step of cyclic reduction splits a system into two, of every other unknown.
     left, shift = delayed(precision.expand_as(information), 1), 1
     sums = torch.cat([information[None], scores.movedim(-1, 0)])

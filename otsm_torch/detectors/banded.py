@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import delayed, mean_power, power, real_inner
+from otsm_torch._compute.batched import mean_power, power, real_inner
 from otsm_torch._compute.kernels import use_kernel
 from otsm_torch._compute.lanes import LANES
 from otsm_torch._compute.pairs import as_floats
@@ -88,7 +88,7 @@ def _cover(values: Tensor, frame: FrameFormat, start: int, lags: int) -> tuple[T
     return nn.functional.pad(values, (before, after)) if before or after else values, start + before
 
 
-def _check_shapes(channel: BandedChannel, samples: Tensor, noise_variance: Tensor) -> None:
+def check_shapes(channel: BandedChannel, samples: Tensor, noise_variance: Tensor) -> None:
     batch, lags, blocks, rows = shape = channel.taps.shape
     if samples.shape != (batch, blocks, rows + lags - 1) or noise_variance.shape != (batch,):
         raise InputError(
@@ -97,10 +97,10 @@ def _check_shapes(channel: BandedChannel, samples: Tensor, noise_variance: Tenso
         )
 
 
-def rough_gain(channel: BandedChannel, samples: Tensor, noise_variance: Tensor) -> Tensor:
-    """The taps' summed power in the middle of a few blocks, [batch]. It also checks that the three fit together."""
-    _check_shapes(channel, samples, noise_variance)
-    few = channel.taps[:, :, :: -(-samples.shape[1] // LANES), channel.taps.shape[3] // 2]
+def rough_gain(channel: BandedChannel) -> Tensor:
+    """The taps' summed power in the middle of a few blocks, [batch]."""
+    _, _, blocks, rows = channel.taps.shape
+    few = channel.taps[:, :, :: -(-blocks // LANES), rows // 2]
     return (mean_power(few) * few.shape[1]).clamp_min(1e-30)
 
 
@@ -126,7 +126,7 @@ class NormalEquations:
         self.channel = channel
         taps = channel.taps
         batch, lags, blocks, rows = taps.shape
-        _check_shapes(channel, samples, noise_variance)
+        check_shapes(channel, samples, noise_variance)
         self._compiled = use_kernel(taps, samples, noise_variance)
         if self._compiled:
             self._gram = torch.empty(batch, -(-blocks // LANES), rows, lags, 2, LANES, dtype=torch.float32)
@@ -135,9 +135,11 @@ class NormalEquations:
             given = map(as_floats, (taps, samples))
             banded_kernels.build(batch, *given, self._gram, as_floats(self.matched), self.energy)
         else:
-            bands = [(delayed(taps[:, : lags - k], -k).conj() * taps[:, k:]).sum(1) for k in range(lags)]
-            self._gram = torch.stack(bands, 1)
-            self.energy = bands[0].real
+            # Band k is the sum over l of conj(taps[l, d + k]) taps[l + k, d].
+            later = nn.functional.pad(taps.conj(), (0, lags - 1)).unfold(3, rows, 1).movedim(3, 1)
+            deeper = nn.functional.pad(taps, (0, 0, 0, 0, 0, lags - 1)).unfold(1, lags, 1).movedim(4, 2)
+            self._gram = (later * deeper).sum(2)
+            self.energy = self._gram[:, 0].real
             self.matched = channel.adjoint(samples)
         self.gain = self.energy.mean((1, 2)).clamp_min(1e-30)
 

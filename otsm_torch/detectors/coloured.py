@@ -22,7 +22,7 @@ def coloured_estimate(
     known the model is rough anyway, and a sample of the blocks does for that first solve.
     """
     total, channel, samples = model.noise_variance, model.channel, model.residual
-    blocks = slice(None, None, 1 if model.rotation_variance is None else -(-samples.shape[1] // _ROUGH_BLOCKS))
+    blocks = slice(None, None, -(-samples.shape[1] // _ROUGH_BLOCKS) if model.rough else 1)
     few, heard = BandedChannel(channel.taps[:, :, blocks]), samples[:, blocks].contiguous()
     ridge, observed = ridge_for(gain, total, prior_variance), heard[0].numel()
     step, diagonal, explained = solve_once(few, heard, ridge)

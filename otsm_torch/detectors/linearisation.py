@@ -16,3 +16,4 @@ class Linearisation:
     noise_variance: Tensor
     rotation_variance: Tensor | None = None  # of a phase that all symbols share and the model may have missed
     gain: Tensor | None = None  # the channel's mean power, if much of the noise is model error that has passed it
+    rough: bool = False  # whether the model comes from the pilots alone

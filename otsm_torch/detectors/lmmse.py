@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute.pinning import pinned
-from otsm_torch.detectors.banded import BandedChannel, rough_gain, solve_once
+from otsm_torch.detectors.banded import BandedChannel, check_shapes, rough_gain, solve_once
 from otsm_torch.detectors.detector import Detector
 from otsm_torch.link.waveforms import Waveform
 
@@ -27,7 +27,7 @@ class Belief:
 
     @staticmethod
     def blank(like: Tensor) -> "Belief":
-        return Belief(torch.zeros_like(like), like.real.new_ones(len(like)))
+        return Belief(like.new_zeros(()).expand_as(like), like.real.new_ones(len(like)))
 
     def divided(self, estimates: Tensor, variance: Tensor, prior_variance: Tensor) -> "Belief":
         """The extrinsic part of this posterior: what it adds to the LMMSE step's `estimates`.
@@ -83,5 +83,6 @@ class Lmmse(Detector):
     def estimate(
         self, samples: Tensor, channel: BandedChannel, noise_variance: Tensor, prior_variance: Tensor | float = 1.0
     ) -> tuple[Tensor, Tensor]:
-        ridge = ridge_for(rough_gain(channel, samples, noise_variance), noise_variance, prior_variance)
+        check_shapes(channel, samples, noise_variance)
+        ridge = ridge_for(rough_gain(channel), noise_variance, prior_variance)
         return unbias(channel, self.waveform, *solve_once(channel, samples, ridge)[:2], ridge, noise_variance)

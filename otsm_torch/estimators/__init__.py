@@ -12,7 +12,7 @@ from otsm_torch.estimators.phase_noise import PhaseNoiseEstimator
 from otsm_torch.estimators.pilot_filter import PilotFilterEstimator
 from otsm_torch.estimators.pilot_skirt import PilotSkirtEstimator
 from otsm_torch.estimators.policy import Controls, Policy
-from otsm_torch.estimators.residual import Residual
+from otsm_torch.estimators.residual import Misfit, Residual
 from otsm_torch.estimators.rx_mixer import RxMixerEstimator
 from otsm_torch.estimators.taps import TapEstimator
 from otsm_torch.estimators.timing import TimingEstimator
@@ -29,6 +29,7 @@ __all__ = [
     "Fit",
     "FrontEnd",
     "LinkModel",
+    "Misfit",
     "NoiseEstimator",
     "PhaseEstimator",
     "PhaseNoiseEstimator",

@@ -15,6 +15,7 @@ from otsm_torch.settings import FrameFormat
 PILOT_FILTER_TAPS = 3  # The amplifier's memory smears the pilot, which drives it hardest, over this many samples.
 SKIRT_LAGS = (-2, -1, 3, 4)  # and leaves a little on these
 NODES = 4  # Within a cell a tap is a cubic through this many Chebyshev nodes.
+NODE_TIMES = tuple(-math.cos(math.pi * (k + 0.5) / NODES) / 2 for k in range(NODES))  # in cells from the pilot
 
 
 Curve = tuple[Tensor, Tensor]  # a signal in cell time, as the two arguments of `blend`
@@ -66,7 +67,6 @@ class Cells(nn.Module):
     data_share: Tensor  # [N + 1, M]: the same, over its sum in each cell
     reach: Tensor  # [lags, M]: where each tap brings data to
     time: Tensor  # [N + 1, M]: samples from the middle of the frame
-    node_times: Tensor  # [NODES]: in cells from the pilot
     node_weights: Tensor  # [NODES, M]
 
     def __init__(self, frame: FrameFormat, spill: int = 0) -> None:
@@ -96,7 +96,6 @@ class Cells(nn.Module):
         self.origin = self.pilot + reach + 1  # the index of q = 0
         self.pilot_rows = slice(self.pilot, self.pilot + self.lags + PILOT_FILTER_TAPS - 1)
         self.segment = math.gcd(self.size, 8)  # samples that share one value of the phase track
-        nodes = -np.cos(np.pi * (np.arange(NODES) + 0.5) / NODES) / 2
         rows = (np.arange(self.size) - self.pilot) / self.size
         is_data = self.place(torch.ones(1, frame.sequency_bins, frame.data_rows, dtype=torch.float32))[0]
         flat = is_data.flatten()
@@ -113,8 +112,7 @@ class Cells(nn.Module):
             "data_share": data_only.view_as(is_data) / data_only.view_as(is_data).sum(1, keepdim=True).clamp_min(1),
             "reach": torch.stack([is_data[1].roll(lag) for lag in range(self.lags)]),
             "time": (torch.arange(len(flat), dtype=torch.float32) - len(flat) / 2).view_as(is_data),
-            "node_times": torch.tensor(nodes),
-            "node_weights": torch.tensor((np.vander(rows, NODES) @ np.linalg.inv(np.vander(nodes))).T),
+            "node_weights": torch.tensor((np.vander(rows, NODES) @ np.linalg.inv(np.vander(NODE_TIMES))).T),
         }
         for name, value in buffers.items():
             self.register_buffer(name, value.float().contiguous(), persistent=False)

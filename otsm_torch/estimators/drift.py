@@ -1,6 +1,7 @@
 """The smoother that the Tx DC and the Tx image share. Both keep their size, and turn with the Tx phase noise."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from torch import Tensor
 
@@ -24,11 +25,15 @@ class TrackEvidence:
 
     def steady(self, phase_rad: Tensor) -> Tensor:
         """The MAP track c exp(j phase), for a constant c."""
-        turn, precision = phasor(phase_rad), self.information.sum(-1, keepdim=True) + 1 / _CONSTANT_VARIANCE
-        return (self.weighted * turn.conj()).sum(-1, keepdim=True) / precision * turn
+        turn = phasor(phase_rad)
+        return (self._shares * turn.conj()).sum(-1, keepdim=True) * turn
+
+    @cached_property
+    def _shares(self) -> Tensor:
+        return self.weighted / (self.information.sum(-1, keepdim=True) + 1 / _CONSTANT_VARIANCE)
 
     def less(self, track: Tensor) -> "TrackEvidence":
-        return TrackEvidence(self.weighted - self.information * track, self.information)
+        return TrackEvidence(self.weighted.addcmul(self.information, track, value=-1), self.information)
 
 
 def tx_phase_step_variance(fit: Fit, cells: Cells) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import torch
 from torch import Tensor
@@ -51,6 +51,14 @@ class Estimates:
     pa_compression_db: Tensor
     pa_rotation_deg: Tensor
     snr_db: Tensor
+
+
+NAMES = tuple(field.name for field in fields(Estimates))
+
+
+def stacked(estimates: Estimates) -> Tensor:
+    """`[batch, 12]`, in the order of `NAMES`. `Estimates(*values.unbind(1))` is the inverse."""
+    return torch.stack([getattr(estimates, name) for name in NAMES], 1)
 
 
 def iq_from_image(image: Tensor) -> tuple[Tensor, Tensor]:

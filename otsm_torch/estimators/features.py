@@ -6,7 +6,7 @@ from torch import Tensor
 from otsm_torch._compute.batched import mean_power
 from otsm_torch.estimators.fit import Fit
 from otsm_torch.estimators.phase_noise import PhaseNoiseLevel
-from otsm_torch.estimators.residual import Residual
+from otsm_torch.estimators.residual import Misfit, Residual
 
 _RANGE = 6  # The factors below bring each feature to about 1, and none may pass this.
 
@@ -43,17 +43,18 @@ def fit_features(fit: Fit, residual: Residual, phase_noise: PhaseNoiseLevel) -> 
         mean_power(fit.tx_image),
         fit.phase_rad.diff().square().mean(1),
     )
+    logs = _log(torch.column_stack([*powers, phase_noise.band_floors[:, 1:], phase_noise.information.reciprocal()]))
     parts = (
         torch.stack(plain, 1),
-        _log(torch.stack(powers, 1)),
+        logs[:, : len(powers)],
         torch.asinh(phase_noise.band_variances / 3e-4) / 2,
-        _log(torch.cat([phase_noise.band_floors[:, 1:], 1 / phase_noise.information], 1)),
+        logs[:, len(powers) :],
     )
     return torch.cat(parts, 1).clamp(-_RANGE, _RANGE)
 
 
 @torch.no_grad()
-def noise_features(fit: Fit, residual: Residual, noise_variance: Tensor) -> Tensor:
+def noise_features(fit: Fit, residual: Misfit, noise_variance: Tensor) -> Tensor:
     """[batch, FIT_FEATURES + 4]: those of the latest update, and what it left."""
     excess = (residual.error_power - residual.data_variance * residual.gain) / noise_variance / 3
     powers = _log(torch.stack([noise_variance, residual.error_power, residual.gain], 1))

@@ -16,7 +16,7 @@ KNOTS = (0.8, 1.4, 2.0, 2.6, 3.2, 3.8)  # amplitudes, over the data's RMS, at wh
 @fused(1)
 def _unmixed(samples: Tensor, dc: Tensor, image: Tensor, gain: Tensor) -> Tensor:
     centred = samples - dc
-    return (centred - image * centred.conj()) * gain
+    return centred.addcmul(image, centred.conj(), value=-1) * gain
 
 
 def _nothing() -> Tensor:
@@ -41,7 +41,7 @@ class FrontEnd:
 
     def unmix(self, samples: Tensor) -> Tensor:
         """Samples `[batch, time]` without the DC, the image and the scale."""
-        gain = 1 / (self.scale * (1 - power(self.image)))
+        gain = (self.scale * (1 - power(self.image))).reciprocal()
         return _unmixed(samples, self.dc[:, None], self.image[:, None], gain[:, None])
 
 

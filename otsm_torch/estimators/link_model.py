@@ -1,6 +1,7 @@
 """The model of the link that the compensating receivers fit to each frame."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import fields
 from typing import Protocol
 
 import torch
@@ -15,7 +16,7 @@ from otsm_torch.detectors.lmmse import Belief
 from otsm_torch.estimators import transmitter
 from otsm_torch.estimators.cells import NODES, SKIRT_LAGS, Cells
 from otsm_torch.estimators.fit import AMPLIFIER_LAGS, FIT_FEATURES, KNOTS, Fit, FrontEnd, Start
-from otsm_torch.estimators.residual import Residual
+from otsm_torch.estimators.residual import Misfit, Residual
 from otsm_torch.impairments.timing_offset import TimingOffset
 from otsm_torch.settings import FrameFormat
 
@@ -79,12 +80,14 @@ class LinkModel(nn.Module):
     """
 
     _probe: Tensor
+    _certain: Tensor  # its variance
 
     def __init__(self, frame: FrameFormat, spill: int = 0) -> None:
         super().__init__()
         self.cells = Cells(frame, spill)
         self.timing_offset = TimingOffset()
         self.register_buffer("_probe", FrameRandom(0, "format", 0, 1).normal("probe", _PROBE), persistent=False)
+        self.register_buffer("_certain", torch.zeros(1, dtype=torch.float32), persistent=False)
         self.terms: list[Term] = []
         self.distortions: list[Callable[[Tensor, Tensor], Tensor | None]] = []
 
@@ -128,6 +131,10 @@ class LinkModel(nn.Module):
         The `distortions` are predicted from the `posterior` of those samples, if there is one. It is far sharper than
         the extrinsic mean. The terms that each frame fits may not use it, as their errors would feed on themselves.
         """
+        return self.weighted(self.misfit(fit, data, variance, posterior), fit.noise_variance)
+
+    def misfit(self, fit: Fit, data: Tensor | None, variance: Tensor, posterior: Belief | None = None) -> Misfit:
+        """The same without the weights."""
         cells = self.cells
         known = fit.signal.new_zeros(()).expand_as(fit.signal) if data is None else cells.place(data)
         tap_power = power(cells.centres(fit.nodes.detach()))
@@ -135,27 +142,17 @@ class LinkModel(nn.Module):
         sent = self.transmitted(fit, known, variance, data is not None, posterior)
         predicted = _through_curves(sent, cells.valid, *cells.cubics(fit.nodes))
         error = self.error(fit.signal, fit.phase_rad, predicted)
-        with torch.no_grad():
-            error_power = cells.data_power(error)
-            interference = ((error_power - fit.noise_variance) / gain).clamp(
-                _LEAST_INTERFERENCE * variance, variance + _EXCESS_INTERFERENCE
-            )
-            weight = self.weight(fit.noise_variance, interference[:, None, None] * tap_power)
-        return Residual(
-            cells,
-            data is not None,
-            known,
-            variance,
-            fit.nodes,
-            tap_power,
-            gain,
-            fit.phase_rad,
-            predicted,
-            error,
-            error_power,
-            interference,
-            weight,
-        )
+        error_power, given = cells.data_power(error.detach()), (data is not None, known, variance)
+        return Misfit(cells, *given, fit.nodes, tap_power, gain, fit.phase_rad, predicted, error, error_power)
+
+    @torch.no_grad()
+    def weighted(self, misfit: Misfit, noise_variance: Tensor) -> Residual:
+        """With the weights for this noise, `[batch]`."""
+        limits = _LEAST_INTERFERENCE * misfit.data_variance, misfit.data_variance + _EXCESS_INTERFERENCE
+        interference = ((misfit.error_power - noise_variance) / misfit.gain).clamp(*limits)
+        weight = self.weight(noise_variance, interference[:, None, None] * misfit.tap_power)
+        parts = {field.name: getattr(misfit, field.name) for field in fields(Misfit)}
+        return Residual(**parts, interference=interference, weight=weight)
 
     def weight(self, noise_variance: Tensor, unknown_power: Tensor) -> Tensor:
         """1 / the variance of noise `[batch]`, and of the unknown data that each tap brings, `[batch, lags, N + 1]`."""
@@ -216,13 +213,17 @@ class LinkModel(nn.Module):
     @torch.no_grad()
     def distorts(self) -> bool:
         """Whether any of the `distortions` adds anything."""
-        return any(each(self._probe, self._probe.real.new_zeros(1)) is not None for each in self.distortions)
+        return next(self._probed(), None) is not None
 
     @torch.no_grad()
-    def unforeseen(self, variance: Tensor) -> Tensor:
-        """The power of the `distortions` that data of this variance leave unknown, as it is for a cubic, `[batch]`."""
-        found = (distortion(self._probe, variance.new_zeros(1)) for distortion in self.distortions)
-        return sum((added.var() for added in found if added is not None), 0.0) * (1 - (1 - variance) ** 3)
+    def unforeseen(self, variance: Tensor) -> Tensor | None:
+        """The power of any `distortions` that data of this variance leave unknown, as it is for a cubic, `[batch]`."""
+        powers = [added.var() for added in self._probed()]
+        return sum(powers) * (1 - (1 - variance) ** 3) if powers else None
+
+    def _probed(self) -> Iterator[Tensor]:
+        found = (distortion(self._probe, self._certain) for distortion in self.distortions)
+        return (added for added in found if added is not None)
 
     def predict(self, taps: Tensor, transmitted: Tensor) -> Tensor:
         """Through taps [batch, lags, N + 1, M]."""

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from otsm_torch.estimators.fit import Fit, Statistics
-from otsm_torch.estimators.residual import Residual
+from otsm_torch.estimators.residual import Misfit
 
 _STEP_RANGE = (0.2, 4)  # in one round. Wider reaches a high SNR sooner, and lets an overconfident decoder mislead it.
 
@@ -23,7 +23,7 @@ class NoiseEstimator(nn.Module):
     """
 
     @torch.no_grad()
-    def forward(self, fit: Fit, residual: Residual) -> Tensor:
+    def forward(self, fit: Fit, residual: Misfit) -> Tensor:
         """The new variance, `[batch]`."""
-        before, unknown = fit.noise_variance, residual.data_variance * residual.gain
-        return (before * (residual.error_power / (before + unknown)).clamp(*_STEP_RANGE)).clamp_min(1e-6)
+        expected = fit.noise_variance.addcmul(residual.data_variance, residual.gain)
+        return (fit.noise_variance * (residual.error_power / expected).clamp(*_STEP_RANGE)).clamp_min(1e-6)

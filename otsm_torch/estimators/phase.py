@@ -42,7 +42,7 @@ class PhaseEstimator(Estimator):
         score, information = residual.gain_score.imag, residual.gain_information
         sample_variance = (fit.phase_variance * controls.phase_variance).clamp(*_STEP_VARIANCE_RANGE)
         step_precision = (self.model.cells.segment * sample_variance)[:, None].reciprocal()
-        smoothed = smooth_walk(information + _ANCHOR, information * fit.phase_rad + score, step_precision)
+        smoothed = smooth_walk(information + _ANCHOR, score.addcmul(information, fit.phase_rad), step_precision)
         phase_rad = torch.lerp(fit.phase_rad, smoothed, controls.phase_step[:, None])
         error = self.model.error(fit.signal, phase_rad, residual.predicted)
         return replace(fit, phase_rad=phase_rad), replace(residual, phase_rad=phase_rad, error=error)

@@ -60,7 +60,7 @@ class PhaseNoiseEstimator(nn.Module):
         # Without the line between its ends the track is periodic, and does not leak.
         line, walks, means, energy = _bands(score.shape[1], cells.size, cells.segment, score.device)
         trend = torch.lerp(phase_rad[:, :1], phase_rad[:, -1:], line)
-        measured = torch.stack([phase_rad - trend + score.imag / information, score.real / information])
+        measured = torch.stack([(phase_rad - trend).addcdiv(score.imag, information), score.real / information])
         of_phase, of_amplitude = power(torch.fft.rfft(measured, norm="ortho"))
         correlation, floors = (of_phase - of_amplitude) @ walks, of_amplitude @ means
         least_squares = (correlation[:, 1:].sum(1) / energy[1:].sum()).clamp_min(0)

@@ -23,10 +23,8 @@ def _gain_sums(error: Tensor, predicted: Tensor, weight: Tensor) -> tuple[Tensor
 
 
 @dataclass(frozen=True)
-class Residual:
-    """The error e of a fit, and its weight w. The estimators lower the cost sum w |e|^2.
-
-    Signals are in cell time, `[batch, N + 1, M]`, with the tracked phase taken off.
+class Misfit:
+    """The error e of a fit. Signals are in cell time, `[batch, N + 1, M]`, with the tracked phase taken off.
 
     Attributes:
         cells: The geometry of cell time.
@@ -40,8 +38,6 @@ class Residual:
         predicted: What the model says should arrive.
         error: The signal less `predicted`.
         error_power: The mean of |e|^2 over the data rows before this pass, `[batch]`.
-        interference: The data's variance as that power bears it out, `[batch]`.
-        weight: 1 / the variance of the error, from noise and from that interference.
     """
 
     cells: Cells
@@ -55,13 +51,24 @@ class Residual:
     predicted: Tensor
     error: Tensor
     error_power: Tensor
-    interference: Tensor
-    weight: Tensor
 
     @cached_property
     def taps(self) -> Tensor:
         """The channel at every sample, `[batch, lags, N + 1, M]`."""
         return self.cells.from_nodes(self.nodes)
+
+
+@dataclass(frozen=True)
+class Residual(Misfit):
+    """All that a `Misfit` has, and the weight w of its error e. The estimators lower the cost sum w |e|^2.
+
+    Attributes:
+        interference: The data's variance as the error's power bears it out, `[batch]`.
+        weight: 1 / the variance of the error, from noise and from that interference.
+    """
+
+    interference: Tensor
+    weight: Tensor
 
     @cached_property
     def derotation(self) -> Tensor:
@@ -70,7 +77,7 @@ class Residual:
 
     @cached_property
     def response(self) -> Tensor:
-        """Their sum: the channel's response at frequency 0."""
+        """The taps' sum: the channel's response at frequency 0."""
         return self.cells.from_nodes(self.nodes.sum(1))
 
     @cached_property

@@ -50,10 +50,10 @@ def doppler_prior(periodogram: Tensor, floor: Tensor) -> Tensor:
     present = (1 - noise / pooled.clamp_min(1e-12)).clamp_min(0)
     excess = (own - floor).clamp_min(0) * present
     share = excess.sum(2, keepdim=True) / excess.sum((1, 2), keepdim=True).clamp_min(1e-20)
-    return _OWN_SHARE * excess + (1 - _OWN_SHARE) * share * excess.sum(1, keepdim=True) + _FLOOR_SHARE * floor
+    return torch.lerp(share * excess.sum(1, keepdim=True), excess, _OWN_SHARE).add(floor, alpha=_FLOOR_SHARE)
 
 
-def smooth_taps(observed: Tensor, variance: Tensor, spectrum: Tensor, times: Tensor) -> Tensor:
+def smooth_taps(observed: Tensor, variance: Tensor, spectrum: Tensor, times: tuple[float, ...]) -> Tensor:
     """Wiener interpolation of noisy taps [..., N + 1] to `times` within each cell, [..., N + 1, times]."""
     count, bins = observed.shape[-1], spectrum.shape[-1]
     variance = variance + 1e-5 * spectrum.mean(-1, keepdim=True)  # keeps the factorisation safe in single precision
@@ -66,13 +66,19 @@ def smooth_taps(observed: Tensor, variance: Tensor, spectrum: Tensor, times: Ten
     return _at_times(spectrum * torch.fft.fft(weights, bins), times, count)
 
 
-def filter_taps(observed: Tensor, variance: Tensor, spectrum: Tensor, times: Tensor) -> Tensor:
+def filter_taps(observed: Tensor, variance: Tensor, spectrum: Tensor, times: tuple[float, ...]) -> Tensor:
     """As `smooth_taps`, by a filter that is the same for all cells. It needs no solve, but fades at the ends."""
     least = variance.amin(-1, keepdim=True)
     transformed = torch.fft.fft(observed * (least / variance), spectrum.shape[-1])
     return _at_times(transformed * (spectrum / (spectrum + least)), times, observed.shape[-1])
 
 
-def _at_times(transformed: Tensor, times: Tensor, count: int) -> Tensor:
-    frequency = torch.fft.fftfreq(transformed.shape[-1], 0.5 / torch.pi, device=times.device, dtype=times.dtype)
-    return torch.fft.ifft(transformed[..., None, :] * phasor(times[:, None] * frequency))[..., :count].mT
+@constant
+def _turns(times: tuple[float, ...], bins: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    frequency = torch.fft.fftfreq(bins, 0.5 / torch.pi, device=device, dtype=dtype)
+    return phasor(frequency.new_tensor(times)[:, None] * frequency)
+
+
+def _at_times(transformed: Tensor, times: tuple[float, ...], count: int) -> Tensor:
+    turns = _turns(times, transformed.shape[-1], transformed.dtype.to_real(), transformed.device)
+    return torch.fft.ifft(transformed[..., None, :] * turns)[..., :count].mT

@@ -1,9 +1,12 @@
 """How far each measurement of the fit may be from the truth, and so how far a policy may move it."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
-from otsm_torch.estimators.estimates import Estimates
+from otsm_torch._compute.batched import constant
+from otsm_torch.estimators.estimates import NAMES, Estimates, stacked
 
 # The size of an error is the root of the sum of three squares: of the noise in a frame of the default size, of the
 # value's own size, and of a floor. The first factors give its median. The errors have long tails, so the second are
@@ -34,35 +37,34 @@ _MODEL_FLOOR_DB = 30.0
 _LINE_WIDTH = 4e-4  # of the sample rate. A Doppler spread under this is one path, widened by phase noise.
 
 
+@constant
+def _tables(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The factors of how far a measurement may be moved, and of its standard error. Each is [estimates, 3]."""
+    medians, errors = torch.tensor([_FACTORS[name] for name in NAMES], dtype=dtype, device=device).unbind(1)
+    return medians * medians.new_tensor([[_LOOSE if name in _BIASED else _TIGHT] for name in NAMES]), errors
+
+
 def error_terms(
     measured: Estimates, noise: Tensor, samples: int, rms: Tensor, spread_hz: Tensor, rate_hz: float
-) -> dict[str, Tensor]:
-    """What the errors grow with, each `[batch, 3]`. `noise` is all that the fit leaves, over the data's power."""
-    unsure, terms = (noise * (_DEFAULT_DATA_SAMPLES / samples)).sqrt(), {}
-    spread = spread_hz / rate_hz
-    sizes = {
-        "cfo_hz": spread**3 / (spread**2 + _LINE_WIDTH**2),
-        "snr_db": (10 ** ((measured.snr_db - _MODEL_FLOOR_DB) / 10)).log1p(),
-    }
-    for name, value in vars(measured).items():
-        unit = rate_hz if name == "cfo_hz" else rms[:, None] if name.startswith("rx_dc") else 1
-        terms[name] = torch.stack([unsure, sizes.get(name, value.abs()), torch.ones_like(unsure)], 1) * unit
-    return terms
-
-
-def standard_errors(terms: dict[str, Tensor]) -> Estimates:
-    """Of the measurements."""
-    return Estimates(
-        **{name: (parts * parts.new_tensor(_FACTORS[name][1])).norm(dim=1) for name, parts in terms.items()}
+) -> Tensor:
+    """What the errors grow with, `[batch, estimates, 3]`. `noise` is all that the fit leaves, over the data's power."""
+    unsure, spread, one = (noise * (_DEFAULT_DATA_SAMPLES / samples)).sqrt(), spread_hz / rate_hz, torch.ones_like(rms)
+    sizes = replace(
+        measured,
+        cfo_hz=spread**3 / (spread**2 + _LINE_WIDTH**2),
+        snr_db=(10 ** ((measured.snr_db - _MODEL_FLOOR_DB) / 10)).log1p(),
     )
+    units = replace(Estimates(*[one] * len(NAMES)), cfo_hz=rate_hz * one, rx_dc_real=rms, rx_dc_imag=rms)
+    terms = torch.broadcast_tensors(unsure[:, None], stacked(sizes).abs(), one[:, None])
+    return torch.stack(terms, 2) * stacked(units)[..., None]
 
 
-def moved(measured: Estimates, proposed: Estimates, terms: dict[str, Tensor]) -> Estimates:
+def standard_errors(terms: Tensor) -> Estimates:
+    """Of the measurements."""
+    return Estimates(*(terms * _tables(terms.dtype, terms.device)[1]).norm(dim=2).unbind(1))
+
+
+def moved(measured: Estimates, proposed: Estimates, terms: Tensor) -> Estimates:
     """Each measurement, moved towards a proposal as far as it is unsure."""
-    values = {}
-    for name, value in vars(measured).items():
-        reach = (_LOOSE if name in _BIASED else _TIGHT) * (terms[name] * value.new_tensor(_FACTORS[name][0])).norm(
-            dim=1
-        )
-        values[name] = value + reach * ((getattr(proposed, name) - value) / reach).tanh()
-    return Estimates(**values)
+    values, reach = stacked(measured), (terms * _tables(terms.dtype, terms.device)[0]).norm(dim=2)
+    return Estimates(*values.addcmul(reach, ((stacked(proposed) - values) / reach).tanh()).unbind(1))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute.batched import power
-from otsm_torch._compute.filtering import delayed_rows
+from otsm_torch._compute.filtering import delayed_rows, windows
 from otsm_torch._compute.fusing import fused
 from otsm_torch._compute.hermitian import solve_loaded, toeplitz_gram
 from otsm_torch.estimators.fit import Fit
@@ -50,16 +50,14 @@ class TapEvidence:
     def after(self, pilot_change: Tensor, data_change: Tensor) -> "TapEvidence":
         """What is left once the taps that the pilots and the data see have changed by this much."""
         explained = (self.pilot_information * pilot_change.mT[..., None, :]).sum(-1).mT
-        data_score = self.data_score - self.data_information * data_change
+        data_score = self.data_score.addcmul(self.data_information, data_change, value=-1)
         return replace(self, pilot_score=self.pilot_score - explained, data_score=data_score)
 
 
 @fused(1)
 def _pilot_score(sent: Tensor, error: Tensor, weight: Tensor) -> Tensor:
     """For `[batch, rows, N + 1]`. The pilot and the DC around it, `sent`, start lags - 1 rows earlier."""
-    rows, weighted = error.shape[1], error * weight
-    starts = reversed(range(sent.shape[1] - rows + 1))
-    return (torch.stack([sent[:, start : start + rows] for start in starts], 1).conj() * weighted[:, None]).sum(2)
+    return (windows(sent, error.shape[1]).conj() * (error * weight)[:, None]).sum(2)
 
 
 @fused(2)

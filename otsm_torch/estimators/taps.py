@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from otsm_torch._compute.pinning import pinned
+from otsm_torch.estimators.cells import NODE_TIMES
 from otsm_torch.estimators.estimator import Estimator
 from otsm_torch.estimators.fit import Fit, Statistics
 from otsm_torch.estimators.link_model import LinkModel
@@ -44,7 +45,7 @@ class TapEstimator(Estimator):
         evidence = gather_evidence(self.model, fit, error, weight, None)
         observed, variance = evidence.observe(cells.centres(fit.nodes))
         spectrum = _FIRST_SHARE * doppler_prior(*doppler_periodogram(observed.detach(), variance.detach()))
-        return replace(fit, nodes=filter_taps(observed, variance, spectrum, cells.node_times))
+        return replace(fit, nodes=filter_taps(observed, variance, spectrum, NODE_TIMES))
 
     def forward(self, fit: Fit, residual: Residual, controls: Controls) -> tuple[Fit, Residual]:
         data = residual.data if residual.has_data else None
@@ -63,4 +64,4 @@ class TapEstimator(Estimator):
         periodogram, floor = doppler_periodogram(observed.detach(), variance.detach())
         classical = doppler_prior(periodogram, floor)
         spectrum = self._spectrum(fit.start.context, fit.features, classical, periodogram, floor)
-        return replace(fit, nodes=smooth_taps(observed, variance, spectrum, self.model.cells.node_times)), residual
+        return replace(fit, nodes=smooth_taps(observed, variance, spectrum, NODE_TIMES)), residual

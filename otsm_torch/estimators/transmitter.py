@@ -43,8 +43,8 @@ def _pilot_places(size: int, dtype: torch.dtype, device: torch.device) -> Tensor
 @fused(2)
 def _amplified(u: Tensor, cubic: Tensor, variance: Tensor, is_data: Tensor, sending: Tensor, *pilots: Tensor) -> Tensor:
     pilot, answer, dc, place = pilots
-    sent = torch.addcmul(u, cubic, u * (power(u) + (2 * variance * is_data - 2)))
-    return (torch.addcmul(sent, pilot, answer) - dc * place) * sending
+    sent = torch.addcmul(u, cubic, u * (power(u).addcmul(variance, is_data, value=2) - 2))
+    return sent.addcmul(pilot, answer).addcmul(dc, place, value=-1) * sending
 
 
 def shapes(cells: Cells, drive: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
@@ -65,10 +65,10 @@ def _knots(device: torch.device) -> Tensor:
 
 @fused(2)
 def _shapes(drive: Tensor, variance: Tensor, is_data: Tensor, knots: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    level, spread = power(drive), variance * is_data
-    steps = (((level + spread / 2 + 1e-6).sqrt()[:, None] - knots) / _KNOT_WIDTH).sigmoid()
-    energy = level * is_data
-    return torch.cat([(level + 2 * spread - 2)[:, None], steps], 1), (steps * energy[:, None]).sum(-1), energy.sum(-1)
+    level = power(drive)
+    steps = (((level.addcmul(variance, is_data, value=0.5) + 1e-6).sqrt()[:, None] - knots) / _KNOT_WIDTH).sigmoid()
+    cubic, energy = level.addcmul(variance, is_data, value=2) - 2, level * is_data
+    return torch.cat([cubic[:, None], steps], 1), (steps * energy[:, None]).sum(-1), energy.sum(-1)
 
 
 def bent(cells: Cells, sent: Tensor, drive: Tensor, variance: Tensor, bends: Tensor) -> Tensor:

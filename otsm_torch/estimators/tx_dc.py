@@ -27,7 +27,7 @@ def _means(error: Tensor, response: Tensor, share: Tensor) -> tuple[Tensor, Tens
 @fused(2)
 def _less(error: Tensor, response: Tensor, valid: Tensor, *change: Tensor) -> Tensor:
     """The error that is left after this change of the DC."""
-    return error - response * blend(*change) * valid
+    return error.addcmul(response * valid, blend(*change), value=-1)
 
 
 @pinned

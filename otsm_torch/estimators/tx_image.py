@@ -39,7 +39,7 @@ class TxImageEstimator(Estimator):
         """Of each cell alone."""
         score, energy = _sums(residual.matched, residual.data)
         information = residual.sample_information * energy
-        return TrackEvidence(score + information * fit.tx_image, information)
+        return TrackEvidence(score.addcmul(information, fit.tx_image), information)
 
     def moved(self, fit: Fit, image: Tensor) -> Fit:
         """With this track."""

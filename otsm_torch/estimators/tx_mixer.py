@@ -65,18 +65,17 @@ class TxMixerEstimator(Estimator):
             angles = _unwrapped(tracks) / orders
             phase = torch.where(sure[0] > sure[1], angles[0], angles[1])
         step_precision = (_OWN_STEPS * step_variance * factor)[:, None].reciprocal()
-        centred = tracked - tracked.mean(1, keepdim=True)
+        centred, doubled = tracked - tracked.mean(1, keepdim=True), 2 * orders
+        evidence, curvatures = doubled * terms.weighted, doubled * orders * terms.information
         for _ in range(_STEPS):
-            slope = orders * terms.steady(orders * phase)
-            score = 2 * (terms.weighted * slope.conj()).imag.sum(0)
-            information = 2 * (power(slope) * terms.information).sum(0) + _ANCHOR
+            steady = terms.steady(orders * phase)
+            score = (evidence * steady.conj()).imag.sum(0)
+            information = (power(steady) * curvatures).sum(0) + _ANCHOR
             # Smoothing is linear, so the tracked phase's fast part is the regressor of k.
-            measured = information * phase + score
-            smooth, slow = smooth_walk(
-                information.expand(2, -1, -1), torch.stack([measured, information * tracked]), step_precision
-            )
-            fast = tracked - slow
-            share = ((measured - information * smooth) * centred).sum(1) + _TX_SHARE / _SHARE_VARIANCE
-            share = share / ((information * fast * centred).sum(1) + 1 / _SHARE_VARIANCE)
-            phase = smooth + share.clamp(0, 1)[:, None] * fast
+            measured = torch.stack([score.addcmul(information, phase), information * tracked])
+            smoothed = smooth_walk(information.expand(2, -1, -1), measured, step_precision)
+            share_score, share_information = (measured.addcmul(information, smoothed, value=-1) * centred).sum(2)
+            share = (share_score + _TX_SHARE / _SHARE_VARIANCE) / (share_information + 1 / _SHARE_VARIANCE)
+            smooth, slow = smoothed
+            phase = smooth.addcmul(share.clamp(0, 1)[:, None], tracked - slow)
         return phase

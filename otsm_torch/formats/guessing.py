@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from otsm_torch._compute.kernels import Array
-from otsm_torch.formats.recording import SampleType
+from otsm_torch.formats.recording import LARGEST, SampleType
 
 COMMON_TYPES = ("cf32_le", "ci16_le", "ci8", "cu8", "ci16_be", "cf32_be", "cf64_le", "cu16_le", "ci32_le")
 _PLACES, _BYTES, _RUN = 16, 2**14, 256
@@ -38,7 +38,7 @@ def is_absurd(path: Path, kind: SampleType) -> bool:
     """Whether more floats are NaN or huge than a fault of the recording would explain."""
     parts = _probe(path).view(kind.part)
     with np.errstate(invalid="ignore"):
-        return kind.part.kind == "f" and parts.size > 100 and float(np.mean(~(abs(parts) < 1e30))) > 0.02
+        return kind.part.kind == "f" and parts.size > 100 and float(np.mean(~(abs(parts) < LARGEST))) > 0.02
 
 
 def datatype_costs(path: Path) -> dict[str, float]:

@@ -25,7 +25,7 @@ RAW_TYPES = {
 }
 _DATATYPE = re.compile(r"c(f32|f64|[iu]32|[iu]16)(_[lb]e)?|c[iu]8(_[lb]e)?")
 _BYTES_AT_ONCE = 2**24
-_LARGEST = 1e30
+LARGEST = 1e30  # A float beyond this is taken for a fault.
 
 
 @dataclass(frozen=True)
@@ -120,9 +120,9 @@ class Recording:
         if read < size:
             raise InputError(f"{self.path} is cut off: it ends before its samples do. Copy or record it again.")
         parts = kind.parts(stored.reshape(count, self.channels, -1)[:, self.channel])
-        if kind.part.kind == "f" and not (float(parts.min()) > -_LARGEST and float(parts.max()) < _LARGEST):
+        if kind.part.kind == "f" and not (float(parts.min()) > -LARGEST and float(parts.max()) < LARGEST):
             with np.errstate(invalid="ignore"):
-                sound = abs(parts.astype(float)) < _LARGEST
+                sound = abs(parts.astype(float)) < LARGEST
             raise InputError(
                 f"Sample {index + int(sound.argmin()) // 2} of {self.path} is NaN, infinite or absurdly large. "
                 "Check the datatype and the byte order, or record again."

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from otsm_torch._compute.batched import constant
 from otsm_torch._compute.kernels import Array
 from otsm_torch._compute.pinning import pinned
 from otsm_torch._compute.spectral import centred_response
@@ -49,17 +50,18 @@ class Pulse(nn.Module):
 
     def forward(self, symbols: Tensor) -> Tensor:
         """`[batch, time]` to `[batch, oversampling x time]`."""
-        response = self.oversampling * _response(self.oversampling, self.oversampling * symbols.shape[-1]).to(symbols)
-        return torch.fft.ifft((torch.fft.fft(symbols)[..., None, :] * response.view(self.oversampling, -1)).flatten(-2))
+        step, spectrum = self.oversampling, torch.fft.fft(symbols)
+        response = step * _response(step, step * symbols.shape[-1], symbols.dtype, symbols.device)
+        return torch.fft.ifft((spectrum[..., None, :] * response.view(step, -1)).flatten(-2))
 
     def matched(self, samples: Tensor) -> Tensor:
         """The matched filter, `[batch, time]` to the same."""
         if self.oversampling == 1:
             return samples
-        return torch.fft.ifft(torch.fft.fft(samples) * _response(self.oversampling, samples.shape[-1]).to(samples))
+        response = _response(self.oversampling, samples.shape[-1], samples.dtype, samples.device)
+        return torch.fft.ifft(torch.fft.fft(samples) * response)
 
 
-@lru_cache(8)
-def _response(oversampling: int, length: int) -> Tensor:
-    with torch.inference_mode(False):
-        return centred_response(torch.from_numpy(pulse(oversampling)), length)
+@constant
+def _response(oversampling: int, length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return centred_response(torch.from_numpy(pulse(oversampling)), length).to(device, dtype)

@@ -58,14 +58,14 @@ class Qam(nn.Module):
             return torch.view_as_real(_signs(estimates, 4 * scale)).flatten(1)
         # The two axes lie in turn along the last one, as torch is slow over a last axis of two.
         level, llrs = torch.view_as_real(estimates).flatten(-2) / self.unit, []
-        scale = self.unit * scale.expand(*scale.shape[:-1], estimates.shape[-1]).repeat_interleave(2, -1)
+        scale = 4 * self.unit * scale.expand(*scale.shape[:-1], estimates.shape[-1]).repeat_interleave(2, -1)
         for bit in range(self.axis_bits - 1):
             half = 2 ** (self.axis_bits - 1 - bit)
             size = level.abs()
-            nearest = 2 * (size / 2).floor().clamp_max(half - 1) + 1
-            llrs.append(level.sign() * (nearest + 1) * (2 * size + 1 - nearest) * scale)
+            passed = (size / 2).floor().clamp_max(half - 1)  # how many levels lie under the nearest
+            llrs.append(((passed + 1) * (size - passed) * scale).copysign(level))
             level = half - size
-        return torch.stack([*llrs, level * (4 * scale)], -1).flatten(1).clamp(-MAX_LLR, MAX_LLR)
+        return torch.stack([*llrs, level * scale], -1).flatten(1).clamp(-MAX_LLR, MAX_LLR)
 
     def decide(self, estimates: Tensor) -> Tensor:
         """The nearest symbols."""

@@ -165,8 +165,7 @@ class Impairments:
     @property
     def drive_power(self) -> Tensor:
         """The mean power of a data sample at the amplifier's input."""
-        alpha, beta = self.tx.iq
-        return power(alpha) + power(beta) + power(self.tx.dc)
+        return (1 + 10 ** (self.tx.iq_gain_db / 10)) / 2 + power(self.tx.dc)
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import scipy.linalg
 import torch
 from torch import Tensor, nn
 
+from otsm_torch._compute.batched import constant
 from otsm_torch._compute.fusing import fused
 from otsm_torch._compute.kernels import Array, use_kernel
 from otsm_torch._compute.pinning import pinned
@@ -27,12 +28,10 @@ def _sequency_order(size: int) -> Array:
     return np.count_nonzero(np.diff(scipy.linalg.hadamard(size)), axis=1).argsort()
 
 
-@lru_cache
+@constant
 def walsh_matrix(size: int, dtype: torch.dtype = torch.float64, device: torch.device | None = None) -> Tensor:
     """W_N: orthonormal and symmetric, with k sign changes in row k. The result is shared, so leave it unchanged."""
-    order = _sequency_order(size)
-    with torch.inference_mode(False):
-        return torch.from_numpy(scipy.linalg.hadamard(size, float)[order] / size**0.5).to(device, dtype)
+    return torch.from_numpy(scipy.linalg.hadamard(size, float)[_sequency_order(size)] / size**0.5).to(device, dtype)
 
 
 @fused(1)

@@ -6,13 +6,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import map_tensors, mean_power, power, take
+from otsm_torch._compute.batched import joined, map_tensors, mean_power, power, take
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.coding.source import Frames
 from otsm_torch.detectors.lmmse import Belief
 from otsm_torch.errors import check_choice, check_number
-from otsm_torch.estimators.estimates import Estimates, measured_pilot_filter, true_estimates, true_pilot_filter
+from otsm_torch.estimators.estimates import Estimates, measured_pilot_filter, stacked, true_estimates, true_pilot_filter
 from otsm_torch.estimators.fit import Fit, Start
+from otsm_torch.estimators.link_model import LinkModel
 from otsm_torch.estimators.standard_errors import NORMAL_QUANTILE
 from otsm_torch.link.link import Link
 from otsm_torch.models.model import THRESHOLD_DB, Batch, Model
@@ -40,6 +41,7 @@ _KNOWN_ROUNDS = 2
 # Over all training frames. The far ones have most of the misses, so this leaves about 95 % within the scenarios.
 _COVERAGE = 0.93
 _REPORT_SHARE = 0.6  # of the other steps, which also train the heads
+_SETTLING_ROUNDS = 2  # The four of `analyse` leave errors about a tenth smaller, at a tenth of a step for each.
 _WILL_DECODE = 0.25  # a belief this sure is a few rounds from the data
 
 
@@ -52,17 +54,23 @@ def _log_ratio(estimate: Tensor, truth: Tensor) -> Tensor:
     return nn.functional.smooth_l1_loss(estimate.log(), truth.detach().log(), beta=0.2)
 
 
+def _model_error(model: LinkModel, fit: Fit, data: Tensor) -> Tensor:
+    """The power that a fit leaves of its samples, given the true data."""
+    cells = model.cells
+    sent = model.transmitted(fit, cells.place(data), torch.zeros_like(fit.noise_variance))
+    predicted = model.predict(cells.from_nodes(fit.nodes), sent)
+    return cells.data_power(model.error(model.signal(fit), fit.phase_rad, predicted))
+
+
 def _report_losses(receiver: HwicReceiver, fit: Fit, truth: Estimates, peak: Tensor) -> dict[str, Tensor]:
     """Of each head's estimates, and of the quantile that their standard errors stand for."""
     estimates, _, spreads = report(receiver.tracker, fit)
-    truth, losses = replace(truth, rx_dc_real=truth.rx_dc_real / peak, rx_dc_imag=truth.rx_dc_imag / peak), {}
-    errors = {name: value - getattr(truth, name) for name, value in vars(estimates).items()}
-    for task, names in TASKS.items():
-        scaled = torch.cat([errors[name] / sizes(name, receiver.frame.sample_rate_hz)[1] for name in names])
-        losses[task] = nn.functional.smooth_l1_loss(scaled, torch.zeros_like(scaled))
-    over = torch.cat(
-        [(errors[name].detach().abs() / (NORMAL_QUANTILE * s) + 1e-3).log() for name, s in vars(spreads).items()]
-    )
+    truth = replace(truth, rx_dc_real=truth.rx_dc_real / peak, rx_dc_imag=truth.rx_dc_imag / peak)
+    errors = stacked(estimates) - stacked(truth)
+    scaled = errors / sizes(receiver.frame.sample_rate_hz, errors.device)[1]
+    each = nn.functional.smooth_l1_loss(scaled, torch.zeros_like(scaled), reduction="none")
+    losses = {task: part.mean() for task, part in zip(TASKS, each.split([len(n) for n in TASKS.values()], 1))}
+    over = (errors.detach().abs() / (NORMAL_QUANTILE * stacked(spreads)) + 1e-3).log()
     return losses | {
         "standard_errors": torch.maximum(_COVERAGE * over, (_COVERAGE - 1) * over).mean() / (1 - _COVERAGE)
     }
@@ -148,7 +156,8 @@ class MultiTaskModel(Model):
         losses |= tracked | dict.fromkeys([*TASKS, "standard_errors"], peak.new_zeros(()))
         if not wide and reports < _REPORT_SHARE:  # as in `analyse`, which knows the data of the frames that decode
             sent = batch.source.modem.symbols(frames.frame_bits[few])
-            settled = receiver.settle(fit, known_where(belief.variance < _WILL_DECODE, sent, belief))[0]
+            belief = known_where(belief.variance < _WILL_DECODE, sent, belief)
+            settled = receiver.settle(fit, belief, _SETTLING_ROUNDS)[0]
             losses |= _report_losses(receiver, settled, true_estimates(link, take(frames.state, few)), peak[few])
         if link.stages.rx:
             losses["rx_fault"] = self._rx_fault_loss(take(frames, slice(2 * self.tracked_frames)), batch)
@@ -216,28 +225,22 @@ class MultiTaskModel(Model):
         peak: Tensor,
     ) -> tuple[dict[str, Tensor], Fit, Belief]:
         """Each round's model is judged on the frame without its noise: fitting the noise then earns nothing."""
-        turbo, frame = receiver.turbo, link.frame
-        cells, model = tracker.cells, tracker.model
+        turbo, belief, fits = receiver.turbo, receiver.turbo.blank(fit.samples), []
         clean = self.policy.front_end(link(receiver.modem.framer.assemble(frames.data), frames.state)) / peak[:, None]
-        data, belief = cells.place(frames.data), turbo.blank(clean)
-        harmless = 0.1 * 10 ** (-THRESHOLD_DB[frame.qam] / 10)  # an error this small no longer costs blocks
-        misfits, variances = [], []
         for index in range(self.rounds):
             fit, linearised = receiver.linearise(fit, belief, index, tracker)
-            signal = model.signal(replace(fit, samples=clean))
-            sent = model.transmitted(fit, data, torch.zeros_like(noise))
-            error = cells.data_power(
-                model.error(signal, fit.phase_rad, model.predict(cells.from_nodes(fit.nodes), sent))
-            )
-            misfits.append((error / (noise + harmless)).log1p().mean())
-            variances.append(_log_ratio(fit.noise_variance, noise + error))
+            fits.append(replace(fit, samples=clean))
             if index + 1 < self.rounds:
                 belief = turbo.belief(turbo.round(linearised, belief))
                 start = replace(map_tensors(fit.start, Tensor.detach), context=fit.start.context)
                 if index + 2 == self.rounds and self.skipped_rounds:
                     fit, belief = self._skipping(receiver, tracker, fit, belief)
                 fit = replace(map_tensors(fit, Tensor.detach), start=start)
-        return {"fit": torch.stack(misfits).mean(), "noise": torch.stack(variances).mean()}, fit, belief
+        every, noise = joined(fits), noise.repeat(self.rounds)  # All rounds are judged as one batch.
+        error = _model_error(tracker.model, every, frames.data.repeat(self.rounds, 1, 1))
+        harmless = 0.1 * 10 ** (-THRESHOLD_DB[link.frame.qam] / 10)  # an error this small no longer costs blocks
+        misfit = (error / (noise + harmless)).log1p().mean()
+        return {"fit": misfit, "noise": _log_ratio(every.noise_variance, noise + error)}, fit, belief
 
     @torch.no_grad()
     def _skipping(self, receiver: HwicReceiver, tracker: Tracker, fit: Fit, belief: Belief) -> tuple[Fit, Belief]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -15,7 +15,7 @@ from otsm_torch._compute.convolving import add_circular
 from otsm_torch._compute.filtering import mixture
 from otsm_torch._compute.fusing import fused
 from otsm_torch._compute.randomness import seeded
-from otsm_torch.estimators.estimates import Estimates
+from otsm_torch.estimators.estimates import NAMES, Estimates, stacked
 from otsm_torch.estimators.fit import FIT_FEATURES, Start, Statistics
 from otsm_torch.estimators.policy import CONTROLS, Controls, Policy
 from otsm_torch.estimators.smoothing import blur
@@ -23,7 +23,7 @@ from otsm_torch.estimators.timing import TIMING_GRID, timing_grid
 from otsm_torch.models.faults import RxFaultNet, TxFaultNet
 from otsm_torch.models.features import FEATURES, frame_features
 
-# The estimates of each task.
+# The estimates of each task, in the order of their fields.
 TASKS = {
     "rx_iq": ("rx_iq_gain_db", "rx_iq_phase_deg"),
     "rx_dc": ("rx_dc_real", "rx_dc_imag"),
@@ -51,15 +51,18 @@ _SIZES = {
     "pa_rotation_deg": (10.0, 1.0),
     "snr_db": (15.0, 0.7),
 }
+_NEVER_NEGATIVE = ("phase_noise_deg2", "tx_dc_ratio", "tx_image_ratio")
 _SINCE_VERSION_2 = ("errors.", "rx_fault.", "tx_fault.")
 _CONTEXT = 32  # what each head takes from the trunk
 _FIRST_GUESS_OUTPUTS = {"timing": TIMING_GRID + 1, "amplifier": 9, "snr": 1}
 _Linear, _LayerNorm = partial(nn.Linear, dtype=torch.float32), partial(nn.LayerNorm, dtype=torch.float32)
 
 
-def sizes(name: str, sample_rate_hz: float) -> tuple[float, float]:
-    unit = sample_rate_hz if name == "cfo_hz" else 1.0
-    return _SIZES[name][0] * unit, _SIZES[name][1] * unit
+@constant
+def sizes(sample_rate_hz: float, device: torch.device) -> tuple[Tensor, ...]:
+    """The ranges of the estimates, and their typical errors."""
+    table = [[size * (sample_rate_hz if name == "cfo_hz" else 1) for size in _SIZES[name]] for name in NAMES]
+    return torch.tensor(table, dtype=torch.float32, device=device).unbind(1)
 
 
 def _head(*widths: int) -> nn.Sequential:
@@ -170,7 +173,7 @@ class MultiTaskPolicy(Policy):
     def __init__(self, width: int, shared_trunk: bool, learned: Sequence[str]) -> None:
         super().__init__()
         self.learned = tuple(learned)
-        self._owners = [*TASKS, "tracker"]
+        self._owners = [*TASKS, "tracker"]  # of the rows of a context
         self.trunks = nn.ModuleList(_Trunk(width) for _ in range(1 if shared_trunk else len(self._owners)))
         self.contexts = nn.ModuleDict({owner: _Linear(width, _CONTEXT) for owner in self._owners})
         self.first_guess = nn.ModuleDict({task: _head(width, 64, n) for task, n in _FIRST_GUESS_OUTPUTS.items()})
@@ -188,9 +191,6 @@ class MultiTaskPolicy(Policy):
         self.register_buffer("grid", timing_grid(), persistent=False)
         is_step = torch.tensor([field.name.endswith("step") for field in fields(Controls)])
         self.register_buffer("is_step", is_step, persistent=False)
-
-    def _context(self, context: Tensor, owner: str) -> Tensor:
-        return context[:, self._owners.index(owner)]
 
     def start(self, statistics: Statistics, classical: Start, rows: slice) -> Start:
         features = frame_features(statistics, classical, rows)
@@ -214,7 +214,7 @@ class MultiTaskPolicy(Policy):
         )
 
     def _condition(self, context: Tensor, features: Tensor) -> Tensor:
-        return torch.cat([self._context(context, "tracker"), features], 1)
+        return torch.cat([context[:, -1], features], 1)
 
     def controls(self, context: Tensor, features: Tensor) -> Controls:
         if "controls" not in self.learned:
@@ -237,31 +237,24 @@ class MultiTaskPolicy(Policy):
         return classical * _factor(self.noise(self._condition(context, features))[:, 0], 5.0)
 
     def estimates(self, context: Tensor, features: Tensor, classical: Estimates, sample_rate_hz: float) -> Estimates:
-        scaled = {name: value / sizes(name, sample_rate_hz)[0] for name, value in vars(classical).items()}
-        known = torch.cat([features, torch.stack(list(scaled.values()), 1).clamp(-6, 6)], 1)
-        values = {}
-        for task, names in TASKS.items():
-            outputs = self.reports[task](torch.cat([self._context(context, task), known], 1))
-            for name, (shift, slope) in zip(names, outputs.T.unflatten(0, (-1, 2))):
-                change = shift + slope * scaled[name].clamp(-3, 3)
-                values[name] = getattr(classical, name) + 2 * sizes(name, sample_rate_hz)[1] * change
-        for name in ("phase_noise_deg2", "tx_dc_ratio", "tx_image_ratio"):
-            values[name] = values[name].abs()
-        return Estimates(**values)
+        values, (ranges, typical) = stacked(classical), sizes(sample_rate_hz, features.device)
+        scaled = values / ranges
+        known = torch.cat([features, scaled.clamp(-6, 6)], 1)
+        outputs = [self.reports[task](torch.cat([own, known], 1)) for task, own in zip(TASKS, context.unbind(1))]
+        shift, slope = torch.cat(outputs, 1).unflatten(1, (-1, 2)).unbind(2)
+        found = Estimates(*values.addcmul(typical, shift.addcmul(slope, scaled.clamp(-3, 3)), value=2).unbind(1))
+        return replace(found, **{name: getattr(found, name).abs() for name in _NEVER_NEGATIVE})
 
     def standard_errors(
         self, context: Tensor, features: Tensor, measured: Estimates, errors: Estimates, sample_rate_hz: float
     ) -> Estimates:
-        ranges, typical = (
-            torch.tensor([sizes(name, sample_rate_hz) for name in _SIZES], dtype=torch.float32).to(features).T
-        )
-        values, spreads = (torch.stack([getattr(each, name) for name in _SIZES], 1) for each in (measured, errors))
+        values, spreads, (ranges, typical) = stacked(measured), stacked(errors), sizes(sample_rate_hz, features.device)
         seen = [
             self._condition(context, features).detach(),
             (values / ranges).abs().asinh(),
             (spreads / typical).log().clamp(-6, 6),
         ]
-        return Estimates(**dict(zip(_SIZES, (spreads * _factor(self.errors(torch.cat(seen, 1)), 4.0)).unbind(1))))
+        return Estimates(*(spreads * _factor(self.errors(torch.cat(seen, 1)), 4.0)).unbind(1))
 
     def front_end(self, samples: Tensor) -> Tensor:
         return samples if self.rx_fault.idle else self.rx_fault(samples.to(torch.complex64)).detach()

@@ -132,9 +132,14 @@ class HwicReceiver(Receiver):
         tracker = tracker or self.tracker
         if index == 0:
             return tracker.linearise(fit, None, belief.variance)
-        waveform, sharper = self.modem.framer.waveform, belief.posterior if tracker.model.distorts() else None
-        known = waveform(belief.mean), belief.variance, sharper and Belief(waveform(sharper.mean), sharper.variance)
+        known = self._in_time(belief, tracker)
         return tracker.linearise(tracker.update(fit, *known), *known)
+
+    def _in_time(self, belief: Belief, tracker: Tracker) -> tuple[Tensor, Tensor, Belief | None]:
+        """The data samples and their variance, and their posterior if the tracker has a use for it."""
+        waveform, sharper = self.modem.framer.waveform, belief.posterior
+        sharper = Belief(waveform(sharper.mean), sharper.variance) if sharper and tracker.model.distorts() else None
+        return waveform(belief.mean), belief.variance, sharper
 
     @torch.no_grad()
     def forward(self, samples: Tensor) -> Reception:
@@ -175,8 +180,7 @@ class HwicReceiver(Receiver):
     def _from_decisions(self, fit: Fit, bits: Tensor) -> Outcome:
         """A new fit to an uncoded frame's decisions. It lacks the errors that early, wrong ones left in the old fit."""
         belief = Belief(self.modem.symbols(self.modem.encode(bits)), torch.full_like(fit.noise_variance, _DECIDED))
-        for _ in range(_SETTLING_ROUNDS):
-            fit = self.linearise(fit, belief, 1)[0]
+        fit = self.tracker.settle(fit, _SETTLING_ROUNDS, *self._in_time(belief, self.tracker))[0]
         return self._second.run(fit, belief, lambda fit, belief, _: self.linearise(fit, belief, 1))
 
     @torch.no_grad()
@@ -186,16 +190,7 @@ class HwicReceiver(Receiver):
         A `reception` of the same frames, by any receiver, spares decoding them again.
         """
         scaled, peak = self.prepare(samples)
-        fit, belief = self.tracker.begin(scaled, *self.tracker.guess(scaled)), self.turbo.blank(scaled)
-        reception = (reception or self(samples)) if self.frame.coded else None
-        for index in range(_ANALYSIS_ROUNDS):
-            fit, model = self.linearise(fit, belief, index)
-            if reception is None or not reception.passed.all():
-                belief = self.turbo.belief(self.turbo.round(model, belief))
-            if reception is not None:  # A frame that only decodes in many rounds need not take them again.
-                belief = known_where(
-                    reception.passed.all(1), self.modem.symbols(self.modem.encode(reception.bits)), belief
-                )
+        fit, belief = self._converged(scaled, (reception or self(samples)) if self.frame.coded else None)
         fit, model = self.settle(fit, belief)
         step = self.turbo.round(model, belief)
         tracker, cells = self.tracker, self.tracker.cells
@@ -212,13 +207,25 @@ class HwicReceiver(Receiver):
             estimates, measured, compensated, phase, step.symbols, self.modem.qam.decide(belief.mean), others, errors
         )
 
+    def _converged(self, scaled: Tensor, reception: Reception | None) -> tuple[Fit, Belief]:
+        """A few rounds by the policy. A frame that only decodes in many need not take them again."""
+        tracker, turbo = self.tracker, self.turbo
+        fit, belief = tracker.begin(scaled, *tracker.guess(scaled)), turbo.blank(scaled)
+        decoded = reception and (reception.passed.all(1), self.modem.symbols(self.modem.encode(reception.bits)))
+        if decoded and decoded[0].all():
+            fit, belief = self.linearise(fit, belief, 0)[0], known_where(*decoded, belief)
+            return tracker.settle(fit, _ANALYSIS_ROUNDS - 1, *self._in_time(belief, tracker))[0], belief
+        for index in range(_ANALYSIS_ROUNDS):
+            fit, model = self.linearise(fit, belief, index)
+            belief = turbo.belief(turbo.round(model, belief))
+            belief = known_where(*decoded, belief) if decoded else belief
+        return fit, belief
+
     @torch.no_grad()
-    def settle(self, fit: Fit, belief: Belief) -> tuple[Fit, Linearisation]:
+    def settle(self, fit: Fit, belief: Belief, rounds: int = _SETTLING_ROUNDS) -> tuple[Fit, Linearisation]:
         """Go on by the classical rules, on these data. A policy learns the steps that decode soonest, and those leave
         errors that matter only to a measurement."""
-        for _ in range(_SETTLING_ROUNDS):
-            fit, model = self.linearise(fit, belief, 1, self._plain)
-        return fit, model
+        return self._plain.settle(fit, rounds, *self._in_time(belief, self._plain))
 
     def estimate_impairments(self, samples: Tensor) -> dict[str, Tensor]:
         """The `estimates` and the `others` of `analyse`, by name."""

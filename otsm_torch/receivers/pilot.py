@@ -6,7 +6,7 @@ from torch import Tensor
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.detectors import BandedChannel, VampEm
 from otsm_torch.estimators.carrier import estimate_carrier, quiet_bins
-from otsm_torch.estimators.cells import Cells
+from otsm_torch.estimators.cells import NODE_TIMES, Cells
 from otsm_torch.estimators.smoothing import doppler_periodogram, doppler_prior, smooth_taps
 from otsm_torch.link.channel import apply_taps
 from otsm_torch.receivers.receiver import Receiver, Reception
@@ -39,7 +39,7 @@ class PilotReceiver(Receiver):
         observed = cells.pilot_window(signal).mT / frame.pilot_amplitude
         variance = (noise / frame.pilot_amplitude**2)[:, None, None].expand(observed.shape)
         prior = doppler_prior(*doppler_periodogram(observed, variance))
-        nodes = smooth_taps(observed, variance, prior, cells.node_times)
+        nodes = smooth_taps(observed, variance, prior, NODE_TIMES)
         taps = cells.from_nodes(nodes).flatten(2)
         pilots = cells.at_pilots(signal.new_full((len(signal), cells.count, 1), frame.pilot_amplitude))
         residual = signal.flatten(1) - apply_taps(taps, pilots.flatten(1))

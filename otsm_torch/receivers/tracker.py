@@ -15,11 +15,13 @@ from otsm_torch.estimators import (
     Estimator,
     Fit,
     LinkModel,
+    Misfit,
     NoiseEstimator,
     PhaseEstimator,
     PhaseNoiseEstimator,
     PilotSkirtEstimator,
     Policy,
+    Residual,
     RxMixerEstimator,
     Start,
     TapEstimator,
@@ -82,7 +84,9 @@ class Tracker(nn.Module):
 
     def update(self, fit: Fit, data: Tensor | None, variance: Tensor, posterior: Belief | None = None) -> Fit:
         """One pass. `data` are the data samples' extrinsic means [batch, N, D], or None before any detection."""
-        residual = self.model.residual(fit, data, variance, posterior)
+        return self._update(fit, self.model.residual(fit, data, variance, posterior))
+
+    def _update(self, fit: Fit, residual: Residual) -> Fit:
         phase_noise = self.phase_noise(fit, residual)
         if residual.has_data:
             fit = replace(fit, phase_variance=phase_noise.variance)
@@ -93,19 +97,39 @@ class Tracker(nn.Module):
                 fit, residual = estimator(fit, residual, controls)
         return fit
 
+    def _with_noise(self, fit: Fit, misfit: Misfit) -> Fit:
+        noise = self.noise(fit, misfit)
+        features = noise_features(fit, misfit, noise)
+        return replace(fit, noise_variance=self.policy.noise_variance(fit.start.context, features, noise))
+
+    @torch.no_grad()
+    def settle(
+        self, fit: Fit, rounds: int, data: Tensor, variance: Tensor, posterior: Belief | None = None
+    ) -> tuple[Fit, Linearisation]:
+        """Rounds of `update` and `linearise` on the same data. The error that one leaves is the next one's start."""
+        misfit = self.model.misfit(fit, data, variance, posterior)
+        for _ in range(rounds):
+            fit = self._update(fit, self.model.weighted(misfit, fit.noise_variance))
+            misfit = self.model.misfit(fit, data, variance, posterior)
+            fit = self._with_noise(fit, misfit)
+        return fit, self._linearisation(fit, misfit, posterior)
+
     def linearise(
         self, fit: Fit, data: Tensor | None, variance: Tensor, posterior: Belief | None = None
     ) -> tuple[Fit, Linearisation]:
         """The detector's inputs, and the fit with the noise variance that they suggest."""
-        cells = self.cells
         with torch.no_grad():
-            residual = self.model.residual(fit, data, variance, posterior)
-        noise = self.noise(fit, residual)
-        noise = self.policy.noise_variance(fit.start.context, noise_features(fit, residual, noise), noise)
-        channel = BandedChannel.from_time(residual.taps.flatten(2), cells.frame, cells.origin)
-        rotation = fit.start.rotation_variance.detach() if data is None else None
-        observed = channel.observed(residual.error.flatten(1), cells.frame, cells.origin)
-        stated = noise.detach() + residual.gain * self.model.unforeseen(
-            variance if posterior is None else posterior.variance
-        )
-        return replace(fit, noise_variance=noise), Linearisation(observed, channel, stated, rotation, residual.gain)
+            misfit = self.model.misfit(fit, data, variance, posterior)
+        fit = self._with_noise(fit, misfit)
+        return fit, self._linearisation(fit, misfit, posterior)
+
+    @torch.no_grad()
+    def _linearisation(self, fit: Fit, misfit: Misfit, posterior: Belief | None) -> Linearisation:
+        frame, origin = self.cells.frame, self.cells.origin
+        channel = BandedChannel.from_time(misfit.taps.flatten(2), frame, origin)
+        observed = channel.observed(misfit.error.flatten(1), frame, origin)
+        unforeseen = self.model.unforeseen(misfit.data_variance if posterior is None else posterior.variance)
+        rotation = None if misfit.has_data else fit.start.rotation_variance.detach()
+        noise = fit.noise_variance.detach()
+        stated = noise if unforeseen is None else noise.addcmul(misfit.gain, unforeseen)
+        return Linearisation(observed, channel, stated, rotation, misfit.gain, rough=not misfit.has_data)

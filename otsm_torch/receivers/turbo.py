@@ -65,8 +65,7 @@ class Turbo(Generic[_State]):
 
     def blank(self, like: Tensor) -> Belief:
         frame = self.modem.frame
-        mean = like.new_zeros(()).expand(len(like), frame.sequency_bins, frame.data_rows)
-        return Belief(mean, like.real.new_ones(len(like)))
+        return Belief.blank(like[:, :1, None].expand(-1, frame.sequency_bins, frame.data_rows))
 
     @torch.no_grad()
     def round(self, model: Linearisation, belief: Belief) -> Round:
