@@ -5,7 +5,9 @@ import shutil
 import tempfile
 import warnings
 import weakref
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from io import BufferedReader
 from pathlib import Path
 from typing import Any
 
@@ -102,36 +104,48 @@ class Recording:
 
     def read(self, start: int, count: int) -> Array:
         """`count` samples of complex128, with zeros for those before the start or past the end."""
-        out, first, stride = np.zeros(count, complex), 0, self.sample_type.size * self.channels
-        for offset, length in self.spans:
-            for low in range(max(start, first), end := min(start + count, first + length), _BYTES_AT_ONCE // stride):
-                high = min(end, low + _BYTES_AT_ONCE // stride)
-                self._fill(out[low - start : high - start], offset + (low - first) * stride, low)
-            first += length
-        return out
+        out = np.empty((1, count), complex)
+        self.read_rows([start], out)
+        return out[0]
 
-    def _fill(self, out: Array, offset: int, index: int) -> None:
-        kind, count = self.sample_type, len(out)
-        size = count * self.channels * kind.size
-        stored = np.empty(size, np.uint8)
+    def read_rows(self, starts: Sequence[int], out: Array) -> None:
+        """The same from each of these samples on, into the rows of a contiguous complex array of any precision."""
+        kind, count, size = self.sample_type, out.shape[1], len(self)
+        stride, as_stored = kind.size * self.channels, self.channels == 1 and kind == SampleType(out.real.dtype)
         with open(self.unpacked.path if self.unpacked else self.path, "rb") as file:
-            file.seek(offset)
-            read = file.readinto(stored.data)
-        if read < size:
+            for row, start in zip(out, starts):
+                row[: max(0, -start)], row[max(0, size - start) :], first = 0, 0, 0
+                for offset, length in self.spans:
+                    end, most = min(start + count, first + length), _BYTES_AT_ONCE // stride
+                    for low in range(max(start, first), end, most):
+                        file.seek(offset + (low - first) * stride)
+                        self._fill(row[low - start : min(end, low + most) - start], file, as_stored)
+                    first += length
+        if kind.part.kind == "f" and out.size:
+            self._check(out.view(out.real.dtype), starts)
+
+    def _fill(self, out: Array, file: BufferedReader, as_stored: bool) -> None:
+        kind, count = self.sample_type, len(out)
+        stored = out.view(np.uint8) if as_stored else np.empty(count * self.channels * kind.size, np.uint8)
+        if file.readinto(stored.data) < len(stored):
             raise InputError(f"{self.path} is cut off: it ends before its samples do. Copy or record it again.")
-        parts = kind.parts(stored.reshape(count, self.channels, -1)[:, self.channel])
-        if kind.part.kind == "f" and not (float(parts.min()) > -LARGEST and float(parts.max()) < LARGEST):
-            with np.errstate(invalid="ignore"):
-                sound = abs(parts.astype(float)) < LARGEST
-            raise InputError(
-                f"Sample {index + int(sound.argmin()) // 2} of {self.path} is NaN, infinite or absurdly large. "
-                "Check the datatype and the byte order, or record again."
-            )
-        values = out.view(float)
-        values[:] = parts
-        if kind.zero or kind.full_scale != 1:
-            values -= kind.zero
-            values /= kind.full_scale
+        if not as_stored:
+            parts = kind.parts(stored.reshape(count, self.channels, -1)[:, self.channel])
+            values = out.view(out.real.dtype)
+            with np.errstate(invalid="ignore", over="ignore"):  # `_check` follows.
+                values[:] = np.subtract(parts, kind.zero, dtype=float) if kind.zero else parts
+                if kind.full_scale != 1:
+                    values /= kind.full_scale
+
+    def _check(self, values: Array, starts: Sequence[int]) -> None:
+        with np.errstate(invalid="ignore"):
+            if values.min() > -LARGEST and values.max() < LARGEST:
+                return
+            row, part = divmod(int((abs(values) < LARGEST).argmin()), values.shape[1])
+        raise InputError(
+            f"Sample {starts[row] + part // 2} of {self.path} is NaN, infinite or absurdly large. "
+            "Check the datatype and the byte order, or record again."
+        )
 
 
 def last_span(path: Path, offset: int, end: int, stride: int) -> tuple[int, int]:

@@ -1,6 +1,7 @@
 """Samples that are read a piece at a time, wherever they come from."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -10,6 +11,7 @@ import scipy.ndimage
 import scipy.signal
 
 from otsm_torch._compute.kernels import Array
+from otsm_torch.formats.recording import Recording
 
 _SPLINE_RATE, _SPLINE_REACH = 3, 24
 _ATTENUATION_DB = 80
@@ -20,6 +22,17 @@ class Signal(Protocol):
 
     def read(self, start: int, count: int) -> Array:
         """`count` samples of complex128, with zeros for those before the start or past the end."""
+
+
+def read_rows(signal: Signal, starts: Sequence[int], count: int, dtype: type) -> Array:
+    """`count` samples from each start on, in this complex type."""
+    out: Array = np.empty((len(starts), count), dtype)
+    if type(signal) is Recording:
+        signal.read_rows(starts, out)
+    else:
+        for row, start in zip(out, starts):
+            row[:] = signal.read(start, count)
+    return out
 
 
 @dataclass(frozen=True)

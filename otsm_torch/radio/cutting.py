@@ -15,7 +15,7 @@ from otsm_torch._compute.pairs import as_floats
 from otsm_torch.estimators.cells import Cells
 from otsm_torch.estimators.fit import FrontEnd
 from otsm_torch.estimators.rx_mixer import blind_front_end
-from otsm_torch.formats.views import Signal
+from otsm_torch.formats.views import Signal, read_rows
 from otsm_torch.link.front_end import LEAD, SLACK, SymbolSampler
 from otsm_torch.link.pulse import PULSE_REACH, pulse
 from otsm_torch.radio.air import PREAMBLE
@@ -62,9 +62,7 @@ class Cutter:
         """[starts, time], in single precision unless the samples' size needs more."""
         (low, high), step = _SINGLE_PRECISION, self.oversampling
         for kind in (np.complex64, np.complex128):
-            out = np.empty((len(starts), (symbols + 2 * margin) * step), kind)
-            for row, start in zip(out, starts):
-                row[:] = self.recording.read(start - margin * step, len(row))
+            out = read_rows(self.recording, [s - margin * step for s in starts], (symbols + 2 * margin) * step, kind)
             if low < abs(out[:, ::_SPARSE]).max() < high:
                 break
         return torch.from_numpy(out)
@@ -89,10 +87,13 @@ class Cutter:
         starts = [burst.start + PREAMBLE * self.oversampling for burst in bursts]
         return self._read(starts, self.cells.frame.samples, LEAD)
 
+    def _is_trackable(self, burst: Burst) -> bool:
+        return abs(burst.carrier) * self.cells.frame.delay_bins <= _TRACKABLE_CARRIER
+
     def _stilled(self, samples: torch.Tensor, burst: Burst) -> tuple[torch.Tensor, FrontEnd | None]:
         """Without a carrier offset that is too large for the receiver."""
         step = self.oversampling
-        if abs(burst.carrier) * self.cells.frame.delay_bins <= _TRACKABLE_CARRIER:
+        if self._is_trackable(burst):
             return samples, None
         # The Rx DC and image stand still while the signal turns, so they must go before the carrier does.
         is_data = self.cells.to_samples(self.cells.data_only).repeat_interleave(step).double()
@@ -103,8 +104,10 @@ class Cutter:
     def _all_stilled(
         self, windows: torch.Tensor, bursts: Sequence[Burst]
     ) -> tuple[torch.Tensor, Sequence[FrontEnd | None]]:
+        if all(map(self._is_trackable, bursts)):
+            return windows, [None] * len(bursts)
         samples, front_ends = zip(*map(self._stilled, windows.split(1), bursts))
-        return torch.cat(samples) if any(front_ends) else windows, front_ends
+        return torch.cat(samples), front_ends
 
     def cuts(self, bursts: Sequence[Burst], windows: torch.Tensor) -> list[Cut]:
         """Through the front end that simulated frames pass too."""

@@ -5,6 +5,7 @@ Every frame has its own preamble, so a recording can start anywhere and a clock 
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import lru_cache
 from itertools import chain
 
 import numpy as np
@@ -50,10 +51,22 @@ def _repetition(symbols: Array, lag: int) -> Array:
     return 2 * abs(product) / (spread[:-lag] + spread[lag:] + 1e-10 * energy.max() + 1e-300)
 
 
+def _scaled(symbols: Array) -> Array:
+    """Each row with a peak of 1, in single precision."""
+    return (symbols / (abs(symbols).max(1, keepdims=True) + 1e-300)).astype(np.complex64)
+
+
 def _windows(symbols: Array) -> Array:
-    """A preamble's length of each row at every delay, with a peak of 1."""
-    scaled = (symbols / (abs(symbols).max(1, keepdims=True) + 1e-300)).astype(np.complex64)
-    return np.lib.stride_tricks.sliding_window_view(scaled, _SIZE, 1)
+    """A preamble's length of each row at every delay."""
+    return np.lib.stride_tricks.sliding_window_view(symbols, _SIZE, 1)
+
+
+@lru_cache(8)
+def _matched_filters(qam: int, bins: range, delays: int) -> Array:
+    """For the preamble at each delay and carrier, `[symbols, delays x carriers]`, as a real matrix on pairs."""
+    turns = np.exp(-2j * np.pi / _BINS * np.outer(np.arange(_SIZE), bins)) * preamble(qam)[:_SIZE, None].conj()
+    filters = np.hstack([np.pad(turns, ((delay, delays - 1 - delay), (0, 0))) for delay in range(delays)])
+    return np.stack([filters, 1j * filters], 1).astype(np.complex64).view(np.float32).reshape(2 * len(filters), -1)
 
 
 class Synchroniser:
@@ -118,18 +131,18 @@ class Synchroniser:
         near = _NEAR + max_delay
         while True:
             places = last.start + self.period * np.arange(1, count + 1)
-            bins = np.arange(-_NEAR_BINS, _NEAR_BINS + 1) + round(last.carrier * _BINS)
-            symbols = self.cutter.symbols((places - near * step).tolist(), 2 * near + _SIZE)
-            turns = np.exp(-2j * np.pi / _BINS * np.outer(np.arange(_SIZE), bins))
-            turns *= preamble(last.qam)[:_SIZE, None].conj()
-            windows = _windows(symbols)
-            spectra = torch.from_numpy(windows.copy()) @ torch.from_numpy(turns).to(torch.complex64)
-            found, kept = self._peaks(windows, abs(spectra.numpy()) ** 2, _FOLLOWER_THRESHOLD), 0
-            for place, (delay, carrier, sure) in zip(places, zip(*found)):
+            middle = round(last.carrier * _BINS)
+            bins = range(middle - _NEAR_BINS, middle + _NEAR_BINS + 1)
+            symbols = _scaled(self.cutter.symbols((places - near * step).tolist(), 2 * near + _SIZE))
+            filters = torch.from_numpy(_matched_filters(last.qam, bins, 2 * near + 1))
+            spectra = (torch.from_numpy(symbols.view(np.float32)) @ filters).numpy().view(np.complex64)
+            energy = abs(spectra.reshape(count, -1, len(bins))) ** 2
+            found, kept = self._peaks(_windows(symbols), energy, _FOLLOWER_THRESHOLD), 0
+            for place, (delay, carrier, sure) in zip(places.tolist(), zip(*(each.tolist() for each in found))):
                 inside = 0 < delay <= 2 * near - max_delay - 1 and 0 < carrier < 2 * _NEAR_BINS
                 if not (sure and inside and abs(bins[carrier]) <= self._reach * _BINS):
                     break
-                yield (last := Burst(int(place + (delay - near) * step), float(bins[carrier] / _BINS), last.qam))
+                yield (last := Burst(place + (delay - near) * step, bins[carrier] / _BINS, last.qam))
                 kept += 1
             if not kept:
                 return
@@ -150,7 +163,7 @@ class Synchroniser:
 
     def match(self, place: int) -> Burst | None:
         """Search delay and carrier offset together."""
-        windows = _windows(self.cutter.symbols([place - _SEARCH * self.oversampling], 2 * _SEARCH + _SIZE))
+        windows = _windows(_scaled(self.cutter.symbols([place - _SEARCH * self.oversampling], 2 * _SEARCH + _SIZE)))
         frequencies = np.fft.fftfreq(_BINS)
         near = abs(frequencies) <= self._reach
         for qam in self._orders:
