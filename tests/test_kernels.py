@@ -20,7 +20,7 @@ from otsm_torch.coding import FrameSource, Ldpc, Modem
 from otsm_torch.detectors.banded import BandedChannel, NormalEquations, solve_once
 from otsm_torch.evaluation import build_receiver
 from otsm_torch.impairments import DcOffset, RappAmplifier, SalehAmplifier, TimingOffset
-from otsm_torch.link import Impairments, PowerAmplifier
+from otsm_torch.link import ContinuousChannel, Impairments, Paths, PowerAmplifier
 from otsm_torch.receivers.linearised import LinearisedLink
 
 
@@ -100,6 +100,17 @@ def test_turning_and_saturating(length, smoothness, backoff_db):
         return turned(x, angle, -1), *ramps, *(amplifier(x) for amplifier in amplifiers)
 
     assert_close(*both(work), atol=2e-5, rtol=3e-5)
+
+
+@given(st.integers(1, 700), st.integers(3, 10), st.sampled_from([1, 2, 2.5]))
+def test_the_continuous_channel_against_double_precision(length, count, oversampling):
+    channel, x = ContinuousChannel(FrameFormat(), oversampling, 7), torch.randn(3, length, dtype=torch.complex64)
+    gains, delays = torch.randn(3, count, dtype=torch.complex64) / count**0.5, 40 * torch.rand(3, count) - 5
+    delays[0] = delays[0].round()
+    paths = Paths(gains, delays, 3 * torch.randn(3, count))
+    exact = channel(x.cdouble(), Paths(gains.cdouble(), delays.double(), paths.dopplers.double()))
+    for ours in both(lambda: channel(x, paths)):
+        assert_close(ours, exact, atol=5e-6, rtol=0, check_dtype=False)
 
 
 @given(st.integers(1, 40), st.integers(1, 11))

@@ -51,7 +51,8 @@ def cosine_sine(angle: Any) -> tuple[Any, Any]:
 
 
 @routine
-def _ramp_frame(samples: Array, cycles: float, start: int, gain: complex, fresh: bool, out: Array) -> None:
+def ramp_frame(samples: Array, cycles: float, start: int, gain: complex, fresh: bool, out: Array) -> None:
+    """`ramped` for one frame, as floats. Unless it is `fresh`, `out` is added to."""
     cosine, sine = np.empty(_TABLE, _F), np.empty(_TABLE, _F)
     step, stride = cmath.exp(2j * np.pi * cycles), 1 + 0j
     for k in range(_TABLE):
@@ -75,4 +76,4 @@ def _ramp(
     first: int, last: int, samples: Array, cycles: Array, start: int, gain: Array, fresh: bool, out: Array
 ) -> None:
     for frame in range(first, last):
-        _ramp_frame(samples[frame].view(_F), cycles[frame], start, gain[frame], fresh, out[frame].view(_F))
+        ramp_frame(samples[frame].view(_F), cycles[frame], start, gain[frame], fresh, out[frame].view(_F))

@@ -4,11 +4,15 @@ import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute.batched import phasor
+from otsm_torch._compute.echoing import summed_echoes
+from otsm_torch._compute.kernels import use_kernel
 from otsm_torch._compute.pinning import pinned
 from otsm_torch._compute.spectral import delayed_band, to_band
 from otsm_torch._compute.turning import ramped
 from otsm_torch.link.channel import Paths
 from otsm_torch.settings import FrameFormat
+
+_MANY_PATHS = 3  # With fewer, a DFT for each is faster than the kernel.
 
 
 @pinned
@@ -41,6 +45,9 @@ class ContinuousChannel(nn.Module):
         step, lowest, out = self.oversampling, -(length // 2), None
         cycles = paths.dopplers.double() / (self.frame.delay_bins * self.frame.sequency_bins)
         gains = paths.gains * phasor(-2 * torch.pi * cycles * (paths.delays + self.origin / step))
+        plain = paths.fading is None and band.shape[:-1] == gains.shape[:1] and gains.shape[1] >= _MANY_PATHS
+        if plain and use_kernel(band, paths.gains, paths.delays, paths.dopplers):
+            return summed_echoes(band, length, paths.delays.double() * step, cycles / step, gains)
         for k in range(gains.shape[1]):
             late = delayed_band(band, paths.delays[:, k].double() * (step / length))
             late[:, 0] += late[:, length:].sum(1)
