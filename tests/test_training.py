@@ -63,12 +63,12 @@ def test_a_run_logs_every_panel_and_prints_a_command_that_works(otsm):
 
 
 def test_a_killed_run_resumes_to_the_same_weights(otsm):
-    settings = (*TINY, "trainer.max_steps=8", "trainer.checkpoint_every=1", "threads=1")
+    settings = (*TINY, "trainer.max_steps=12", "trainer.checkpoint_every=1", "threads=1")
     with subprocess.Popen([sys.executable, ROOT / "train.py", *settings, "output_dir=cut"]) as process:
         while process.poll() is None and not Path("cut/last.ckpt").exists():
             time.sleep(0.01)
         process.kill()
-    assert Weights.load("cut").steps < 8
+    assert Weights.load("cut").steps < 12
     otsm("train", *settings, "output_dir=cut")
     otsm("train", *settings, "output_dir=whole")
     assert Weights.load("cut").digest == Weights.load("whole").digest
