@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from torch.autograd import forward_ad
 from torch.testing import assert_close
 
-from otsm_torch._compute import fusing
+from otsm_torch._compute import fusing, machine_code
 from otsm_torch._compute.batched import delayed, phasor, power
 from otsm_torch._compute.filtering import blend, delayed_rows
 from otsm_torch._compute.fusing import fused
@@ -63,6 +63,23 @@ def test_the_series_hold_single_precision(loops):
     x = torch.cat([torch.arange(-2560, 2561) / 32, torch.logspace(-20, 0, 99)])[None]
     assert_close(work(x), work.__wrapped__(x.double()), check_dtype=False, rtol=3e-6, atol=2e-6)
     assert all(part[0, 1].isnan() for part in work(torch.tensor([[1, torch.nan]]))[:3]) and loops == [1, 1]
+
+
+@pytest.mark.parametrize("change", ["none", "damaged", "empty", "another loop", "no folder"])
+def test_stored_code_serves_only_if_it_is_whole_and_this_loops(change, tmp_path, monkeypatch):
+    monkeypatch.setattr(machine_code, "cache_folder", lambda: tmp_path / "cache")
+    monkeypatch.setattr(machine_code, "_SLOTS", 1)
+    x, factor, stored = torch.randn(2, 40), 5 if change == "another loop" else 3, tmp_path / "cache/loop-0.bin"
+    stored.parent.mkdir()
+    fused(1)(lambda x: 3 * x)(x)
+    content = stored.read_bytes()
+    stored.write_bytes({"damaged": content[:-99] + bytes(98) + b"x", "empty": b""}.get(change, content))
+    if change == "no folder":
+        stored.parent.rename(tmp_path / "gone")
+    compiled, store = [], machine_code._store
+    monkeypatch.setattr(machine_code, "_store", lambda *given: compiled.append(store(*given)))
+    assert_close(fused(1)(lambda x: factor * x)(x), factor * x)
+    assert len(compiled) == (change != "none")
 
 
 def test_a_curve_in_each_row(loops):

@@ -1,4 +1,4 @@
-"""From traced arithmetic to a loop in LLVM's language, on 16 instants at once, and from there to machine code.
+"""From traced arithmetic to a loop in LLVM's language, on 16 instants at once.
 
 The loop takes one pointer, to 64-bit words: the next frame, the number of frames, and then for each array its
 address and the floats from one frame to the next. Any number of threads may run it, as each takes the next frame.
@@ -11,10 +11,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numba
-from llvmlite import binding
-
 from otsm_torch._compute.lanes import LANES
+from otsm_torch._compute.machine_code import engine_for
 from otsm_torch._compute.tracing import Real, UntraceableError
 
 _TYPES = {short: f"<{LANES} x {kind}>" for short, kind in (("V", "float"), ("I", "i32"), ("B", "i1"))}
@@ -265,13 +263,4 @@ def _loop(outputs: Sequence[Output], arrays: int, rows: int, length: int) -> str
 
 def compile_loop(outputs: Sequence[Output], arrays: int, rows: int, length: int) -> Any:
     """Returns what owns the code. `get_function_address("run")` is its entry."""
-    text = re.sub(r"\b[VIB]\b", lambda short: _TYPES[short[0]], _loop(outputs, arrays, rows, length))
-    binding.initialize_native_target()
-    binding.initialize_native_asmprinter()
-    chosen = numba.config.CPU_NAME  # NUMBA_CPU_NAME holds for these loops too.
-    cpu = (chosen, "") if chosen else (binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten())
-    machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(*cpu, jit=True)
-    (module := binding.parse_assembly(text)).verify()  # Without this, a fault in the text would abort the process.
-    engine = binding.create_mcjit_compiler(module, machine)
-    engine.finalize_object()
-    return engine
+    return engine_for(re.sub(r"\b[VIB]\b", lambda short: _TYPES[short[0]], _loop(outputs, arrays, rows, length)))

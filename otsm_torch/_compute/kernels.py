@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -64,6 +65,12 @@ def _compile(function: Callable[..., Any]) -> Any:
 
     compiled.compile = compile_alone
     return compiled
+
+
+@cache
+def cache_folder() -> str | None:
+    """Where numba keeps the kernels of this package, or None if it can write nowhere."""
+    return _compile(is_watched).stats.cache_path
 
 
 @contextmanager

@@ -7,8 +7,7 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
-import scipy.ndimage
-import scipy.signal
+import scipy  # It loads `signal`, which takes a second, only when that is used.
 
 from otsm_torch._compute.kernels import Array
 from otsm_torch.formats.recording import Recording
