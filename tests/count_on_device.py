@@ -1,4 +1,4 @@
-"""Prints what work costs on a stand-in accelerator: count_on_device.py FOLDER FRAMES [TRAINING STEPS]."""
+"""Prints what work costs on a stand-in accelerator: count_on_device.py FOLDER FRAMES [STEPS [shipped]]."""
 
 import importlib
 import json
@@ -6,12 +6,13 @@ import sys
 
 import torch
 
-from otsm_torch import SCENARIOS, ChannelModel, FrameFormat
+from otsm_torch import ChannelModel, FrameFormat
 from otsm_torch._compute.batched import map_tensors
 from otsm_torch._compute.optional import import_sionna
 from otsm_torch.coding import FrameSource
 from otsm_torch.evaluation.catalogue import Catalogue
-from otsm_torch.learning.stream import FrameStream, Ranges
+from otsm_torch.learning import Recipe, Weights
+from otsm_torch.learning.stream import FrameStream
 from otsm_torch.models import MultiTaskModel
 from otsm_torch.receivers.receiver import run_receiver
 
@@ -32,17 +33,19 @@ def cost(name, frame, count):
         return counted(device) | {"errors": [int((each.cpu() != frames.message).sum()) for each in (on_cpu, bits)]}
 
 
-def training_costs(steps):
-    """Of the default model: drawing a batch, the losses and their gradients. The batch's size changes no count."""
-    stream, model = FrameStream(FrameFormat(), ChannelModel(), SCENARIOS[4], Ranges(), 0, "training"), MultiTaskModel()
-    costs = []
+def training_costs(steps, shipped):
+    """Of the default recipe or the shipped weights': drawing a batch, the losses and their gradients."""
+    recipe, model = (Weights.load().recipe, Weights.load().model()) if shipped else (Recipe(), MultiTaskModel())
+    stream, costs = FrameStream(recipe.frame, recipe.channel, recipe.scenario, recipe.ranges, 0, "training"), []
     with stand_in.StandIn() as device, torch.autograd.set_multithreading_enabled(False):
         model.to(stand_in.DEVICE)
         for step in range(steps):
             for _ in range(2):  # The first time makes constants.
                 device.clear()
                 torch.default_generator.manual_seed(step)
-                losses = model.losses(stream.batch(step, 2, device=stand_in.DEVICE))
+                losses = model.losses(
+                    stream.batch(step, model.tracked_frames if shipped else 2, device=stand_in.DEVICE)
+                )
                 sum(losses.values()).backward()
                 model.zero_grad()
             costs.append(counted(device) | {"heads": losses["snr"].requires_grad})
@@ -56,4 +59,6 @@ if __name__ == "__main__":
     costs = {name: cost(name, FrameFormat(), int(sys.argv[2])) for name in ("lmmse", "vamp_em")}
     costs["mtl_hwic"] = cost("mtl_hwic", FrameFormat(), 64)  # Its count depends on the hardest frame.
     costs["5g"] = cost("lmmse", FrameFormat(code="5g"), 1)
-    print(json.dumps(costs | {"training": training_costs(int(sys.argv[3]) if sys.argv[3:] else 2)}))
+    print(
+        json.dumps(costs | {"training": training_costs(int(sys.argv[3]) if sys.argv[3:] else 2, "shipped" in sys.argv)})
+    )
