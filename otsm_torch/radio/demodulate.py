@@ -22,7 +22,7 @@ from otsm_torch.receivers import Calibration, HwicReceiver, Receiver
 from otsm_torch.receivers.calibrating import FRAMES, LEAST_FRAMES, Decoded, compensating, fit_calibration
 from otsm_torch.settings import FrameFormat
 
-_FIRST_SAMPLES, _RECORDED_SAMPLES = 2**17 + 2**8, 2**21 + 2**12  # in a batch: 32 and 256 frames of the default size
+_FIRST_SAMPLES, _RECORDED_SAMPLES = 2**17 + 2**8, 2**22 + 2**13  # in a batch: 32 and 512 frames of the default size
 _SHIFTS = (0, -1, 1, -2, 2)  # of the frame's start, tried until the CRC holds
 _SPANS = 16
 

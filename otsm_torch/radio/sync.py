@@ -30,7 +30,7 @@ _CONTROL_LAG = HALF_PREAMBLE - 20  # A tone repeats at any lag, a preamble only 
 _SEARCH = 64  # symbols on either side of a candidate
 _BINS, _SIZE = 1024, 2 * HALF_PREAMBLE
 _NEAR, _NEAR_BINS = 12, 4  # symbols and bins on either side of where a frame is due
-_MOST_FOLLOWERS = 64  # at once
+_MOST_FOLLOWERS = 256  # at once
 _MAX_GAP = 16  # frames without a preamble that are still taken to be part of one burst
 _MAX_CARRIER = 0.025  # of the recording's sample rate
 
