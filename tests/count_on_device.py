@@ -35,7 +35,8 @@ def cost(name, frame, count):
 
 def training_costs(steps, shipped):
     """Of the default recipe or the shipped weights': drawing a batch, the losses and their gradients."""
-    recipe, model = (Weights.load().recipe, Weights.load().model()) if shipped else (Recipe(), MultiTaskModel())
+    weights = Weights.load()
+    recipe, model = (weights.recipe, weights.model()) if shipped else (Recipe(), MultiTaskModel())
     stream, costs = FrameStream(recipe.frame, recipe.channel, recipe.scenario, recipe.ranges, 0, "training"), []
     with stand_in.StandIn() as device, torch.autograd.set_multithreading_enabled(False):
         model.to(stand_in.DEVICE)

@@ -32,6 +32,11 @@ def _joined(layers: Sequence[Tensor], spare: int) -> Tensor:
     return torch.cat([nn.functional.pad(layer, (0, degree - layer.shape[1]), value=spare) for layer in layers])
 
 
+def _is_recorded(table: Tensor) -> bool:
+    """Autograd and torch's transforms need plain operations, and none in place."""
+    return table.requires_grad or is_watched()
+
+
 class _Sums:
     """Of some rows of the table, `[sums, terms]`, with these weights."""
 
@@ -40,7 +45,7 @@ class _Sums:
         self._starts = torch.arange(0, rows.numel(), rows.shape[1], device=rows.device)
 
     def __call__(self, table: Tensor) -> Tensor:
-        if table.requires_grad or is_watched():
+        if _is_recorded(table):
             return (self._weights[:, None] @ table[self._rows])[:, 0]
         rows, weights = self._rows.flatten(), self._weights.flatten()
         return nn.functional.embedding_bag(rows, table, self._starts, mode="sum", per_sample_weights=weights)
@@ -75,7 +80,7 @@ class Schedule:
             others = inputs(table).unflatten(0, (checks, -1)).unfold(1, degree - 1, 1)
             # The product may overflow, but it keeps its sign.
             least, sign = torch.linalg.vector_norm(others, -torch.inf, -1), others.detach().prod(-1)
-            if table.requires_grad or is_watched():
+            if _is_recorded(table):
                 table = table.slice_scatter(least.copysign(sign).flatten(0, 1), 0, rows.start, rows.stop)
             else:
                 torch.copysign(least, sign, out=table[rows].unflatten(0, (checks, degree)))

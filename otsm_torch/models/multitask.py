@@ -56,10 +56,8 @@ def _log_ratio(estimate: Tensor, truth: Tensor) -> Tensor:
 
 def _model_error(model: LinkModel, fit: Fit, data: Tensor) -> Tensor:
     """The power that a fit leaves of its samples, given the true data."""
-    cells = model.cells
-    sent = model.transmitted(fit, cells.place(data), torch.zeros_like(fit.noise_variance))
-    predicted = model.predict(cells.from_nodes(fit.nodes), sent)
-    return cells.data_power(model.error(model.signal(fit), fit.phase_rad, predicted))
+    fit = replace(fit, signal=model.signal(fit))
+    return model.cells.data_power(model.misfit(fit, data, torch.zeros_like(fit.noise_variance)).error)
 
 
 def _report_losses(receiver: HwicReceiver, fit: Fit, truth: Estimates, peak: Tensor) -> dict[str, Tensor]:

@@ -180,7 +180,8 @@ class HwicReceiver(Receiver):
     def _from_decisions(self, fit: Fit, bits: Tensor) -> Outcome:
         """A new fit to an uncoded frame's decisions. It lacks the errors that early, wrong ones left in the old fit."""
         belief = Belief(self.modem.symbols(self.modem.encode(bits)), torch.full_like(fit.noise_variance, _DECIDED))
-        fit = self.tracker.settle(fit, _SETTLING_ROUNDS, *self._in_time(belief, self.tracker))[0]
+        for _ in range(_SETTLING_ROUNDS):
+            fit = self.linearise(fit, belief, 1)[0]
         return self._second.run(fit, belief, lambda fit, belief, _: self.linearise(fit, belief, 1))
 
     @torch.no_grad()
@@ -212,12 +213,10 @@ class HwicReceiver(Receiver):
         tracker, turbo = self.tracker, self.turbo
         fit, belief = tracker.begin(scaled, *tracker.guess(scaled)), turbo.blank(scaled)
         decoded = reception and (reception.passed.all(1), self.modem.symbols(self.modem.encode(reception.bits)))
-        if decoded and decoded[0].all():
-            fit, belief = self.linearise(fit, belief, 0)[0], known_where(*decoded, belief)
-            return tracker.settle(fit, _ANALYSIS_ROUNDS - 1, *self._in_time(belief, tracker))[0], belief
+        detects = not (decoded and decoded[0].all())
         for index in range(_ANALYSIS_ROUNDS):
             fit, model = self.linearise(fit, belief, index)
-            belief = turbo.belief(turbo.round(model, belief))
+            belief = turbo.belief(turbo.round(model, belief)) if detects else belief
             belief = known_where(*decoded, belief) if decoded else belief
         return fit, belief
 
