@@ -1,5 +1,6 @@
 """From a command line to a command, and from its failures to short messages."""
 
+import gc
 import importlib
 import io
 import os
@@ -13,6 +14,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from otsm_torch.cli import launching
@@ -37,15 +39,27 @@ COMMANDS = {
 _FAILED, INTERRUPTED = 1, 130
 
 
+def _imported(name: str) -> ModuleType:
+    """The libraries make many objects that stay. The garbage collector's passes over them would take seconds."""
+    if name in sys.modules or not gc.isenabled():
+        return importlib.import_module(name)
+    gc.disable()
+    try:
+        return importlib.import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def run_command(command: str, config: dict[str, Any]) -> float | None:
     """One job, in whichever process a launcher has put it."""
-    torch = importlib.import_module("torch")
+    torch = _imported("torch")
     before = torch.get_num_threads()
     if (threads := config.get("threads")) is not None:
         check_number("threads", threads, 1, 1024, whole=True)
         torch.set_num_threads(threads)
-    importlib.import_module("otsm_torch._compute.kernels").keep_freed_memory()
-    module = importlib.import_module(f"otsm_torch.cli.{COMMANDS[command][0]}")
+    _imported("otsm_torch._compute.kernels").keep_freed_memory()
+    module = _imported(f"otsm_torch.cli.{COMMANDS[command][0]}")
     try:
         return getattr(module, f"run_{command.replace('-', '_')}")(config)
     finally:

@@ -81,7 +81,7 @@ def _update_check(bits: Array, first: int, degree: int, beliefs: Array, messages
 @routine
 def _update_checks(bits: Array, degrees: Array, beliefs: Array, messages: Array, keep: Array) -> None:
     """One round. The degrees of the default code are spelled out, so that the compiler unrolls their loops."""
-    old, first = load(keep, 0), 0
+    old, first = load(keep, 0), np.int64(0)  # numba would compile each call for a plain 0 too.
     for degree in degrees:
         if degree == 5:
             _update_check(bits, first, 5, beliefs, messages, old)
