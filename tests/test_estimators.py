@@ -166,9 +166,8 @@ def test_the_information_on_each_tap_is_the_curvature_of_the_cost():
     left = MODEL.residual(fit, 0.9 * frames.data, torch.full((COUNT,), 0.2))
     found = gather_evidence(MODEL, fit, left.error, left.weight, left.data).data_information.sum(2)
     for lag in range(CELLS.lags):
-        unit = torch.zeros_like(left.taps)
-        unit[:, lag] = 1
-        assert_close(found[:, lag], (left.weight * MODEL.predict(unit, left.data).abs().square()).sum((1, 2)))
+        delayed = torch.nn.functional.pad(left.data.flatten(1), (lag, -lag)).view_as(left.data)
+        assert_close(found[:, lag], (left.weight * CELLS.valid * delayed.abs().square()).sum((1, 2)))
     assert (found.amax(1) > 1.2 * found.amin(1)).all()
 
 

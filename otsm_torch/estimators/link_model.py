@@ -28,13 +28,9 @@ _LEAST_INTERFERENCE, _EXCESS_INTERFERENCE = 0.3, 0.1
 
 
 @fused(2)
-def _through(sent: Tensor, valid: Tensor, taps: Tensor) -> Tensor:
+def _through(sent: Tensor, valid: Tensor, *curves: Tensor) -> Tensor:
+    taps = blend(*curves)
     return (taps * delayed_rows(sent[:, None], range(taps.shape[1]))).sum(1) * valid
-
-
-@fused(2)
-def _through_curves(sent: Tensor, valid: Tensor, *taps: Tensor) -> Tensor:
-    return _through(sent, valid, blend(*taps))
 
 
 @fused(2)
@@ -140,7 +136,7 @@ class LinkModel(nn.Module):
         tap_power = power(cells.centres(fit.nodes.detach()))
         gain = tap_power.sum(1).mean(1).clamp_min(1e-6) * cells.data_fill
         sent = self.transmitted(fit, known, variance, data is not None, posterior)
-        predicted = _through_curves(sent, cells.valid, *cells.cubics(fit.nodes))
+        predicted = _through(sent, cells.valid, *cells.cubics(fit.nodes))
         error = self.error(fit.signal, fit.phase_rad, predicted)
         error_power, given = cells.data_power(error.detach()), (data is not None, known, variance)
         return Misfit(cells, *given, fit.nodes, tap_power, gain, fit.phase_rad, predicted, error, error_power)
@@ -224,7 +220,3 @@ class LinkModel(nn.Module):
     def _probed(self) -> Iterator[Tensor]:
         found = (distortion(self._probe, self._certain) for distortion in self.distortions)
         return (added for added in found if added is not None)
-
-    def predict(self, taps: Tensor, transmitted: Tensor) -> Tensor:
-        """Through taps [batch, lags, N + 1, M]."""
-        return _through(transmitted, self.cells.valid, taps)
