@@ -108,6 +108,7 @@ def save_figure(figure: Any, stem: Path, kinds: tuple[str, ...] = ("png", "pdf")
     for kind in kinds:
         with atomic(stem.with_name(f"{stem.name}.{kind}"), viewed=True) as scratch:
             figure.savefig(scratch, format=kind, dpi=150)
+        figure.set_layout_engine("none")  # Laying out takes as long as drawing, so the next format keeps this one.
 
 
 def check_file(path: Path, max_bytes: int) -> None:

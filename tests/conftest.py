@@ -1,4 +1,5 @@
 import csv
+import gc
 import shlex
 import signal
 from pathlib import Path
@@ -15,6 +16,12 @@ DATA = ROOT / "tests" / "data"
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.register_profile("fuzz", deadline=None, max_examples=3000, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """The imported libraries stay, so spare the garbage collector its passes over them."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def read_csv(path):
