@@ -45,6 +45,13 @@ def test_the_intervals_cover_and_no_head_spoils_a_measurement():
     assert max(a["median_error"] / b["median_error"] for a, b in zip(learned, classical)) < 1.6
 
 
+def test_on_a_static_path_the_head_keeps_the_measured_carrier_offset():
+    frames = FrameSource(FRAME, ChannelModel("awgn"), 4, stream="test").draw(64, 12)
+    found = build_receiver("mtl_hwic", FRAME).analyse(frames.received)
+    learned, measured = ((each.cfo_hz - SCENARIOS[4].cfo_hz).abs() for each in (found.estimates, found.measured))
+    assert learned.median() < 1.2 * measured.median()
+
+
 @pytest.mark.parametrize("weights", [None, DATA / "v1/weights.safetensors"])
 def test_far_outside_the_training_range_the_measurement_stands(weights):
     scenario = replace(SCENARIOS[1], rx_iq_phase_deg=30, cfo_hz=55e3)

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+from torch import Tensor
+
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.estimators.cells import NODE_TIMES
 from otsm_torch.estimators.estimator import Estimator
@@ -33,8 +35,12 @@ class TapEstimator(Estimator):
         self._spectrum = (Policy() if policy is None else policy).spectrum  # The policy's weights belong to its owner.
         self.pilot_filter, self.timing = PilotFilterEstimator(), TimingEstimator()
 
-    def begin(self, fit: Fit, statistics: Statistics) -> Fit:
-        """The first taps, from the pilots alone. They only serve the first update, so a plain filter will do."""
+    def begin(self, fit: Fit, statistics: Statistics, smooth: bool = False) -> Fit:
+        """The first taps, from the pilots alone, by a plain filter or else as `smooth` as in every update.
+
+        The plain filter serves decoding. It splits slow phase differently between the taps and the phase track, which
+        blurs the measured phase noise and Doppler spread.
+        """
         cells = self.model.cells
         # The Tx DC leaks into every echo of the pilot. Until there is a channel, the data rows' mean stands in for it.
         tone = cells.data_mean(fit.signal)
@@ -44,6 +50,8 @@ class TapEstimator(Estimator):
         weight = self.model.weight(fit.noise_variance, even)
         evidence = gather_evidence(self.model, fit, error, weight, None)
         observed, variance = evidence.observe(cells.centres(fit.nodes))
+        if smooth:
+            return self._smoothed(fit, observed, variance)
         spectrum = _FIRST_SHARE * doppler_prior(*doppler_periodogram(observed.detach(), variance.detach()))
         return replace(fit, nodes=filter_taps(observed, variance, spectrum, NODE_TIMES))
 
@@ -61,7 +69,10 @@ class TapEstimator(Estimator):
             timing, explained = self.timing(fit, taps, evidence, controls)
             observed, fit = observed - explained, replace(fit, front_end=replace(fit.front_end, timing=timing))
             fit = replace(fit, signal=self.model.signal(fit))
+        return self._smoothed(fit, observed, variance), residual
+
+    def _smoothed(self, fit: Fit, observed: Tensor, variance: Tensor) -> Fit:
         periodogram, floor = doppler_periodogram(observed.detach(), variance.detach())
         classical = doppler_prior(periodogram, floor)
         spectrum = self._spectrum(fit.start.context, fit.features, classical, periodogram, floor)
-        return replace(fit, nodes=smooth_taps(observed, variance, spectrum, NODE_TIMES)), residual
+        return replace(fit, nodes=smooth_taps(observed, variance, spectrum, NODE_TIMES))

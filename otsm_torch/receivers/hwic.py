@@ -211,7 +211,7 @@ class HwicReceiver(Receiver):
     def _converged(self, scaled: Tensor, reception: Reception | None) -> tuple[Fit, Belief]:
         """A few rounds by the policy. A frame that only decodes in many need not take them again."""
         tracker, turbo = self.tracker, self.turbo
-        fit, belief = tracker.begin(scaled, *tracker.guess(scaled)), turbo.blank(scaled)
+        fit, belief = tracker.begin(scaled, *tracker.guess(scaled), smooth=True), turbo.blank(scaled)
         decoded = reception and (reception.passed.all(1), self.modem.symbols(self.modem.encode(reception.bits)))
         detects = not (decoded and decoded[0].all())
         for index in range(_ANALYSIS_ROUNDS):

@@ -71,8 +71,8 @@ class Tracker(nn.Module):
         statistics = self.acquisition(self.model.undo_terms(self.model.initial_values(samples), samples))
         return statistics, self.policy.start(statistics, self.acquisition.start(statistics), self.acquisition.echoes)
 
-    def begin(self, samples: Tensor, statistics: Statistics, start: Start) -> Fit:
-        """A first fit, from the pilots alone."""
+    def begin(self, samples: Tensor, statistics: Statistics, start: Start, smooth: bool = False) -> Fit:
+        """A first fit, from the pilots alone. `smooth` is for a fit that will be measured; see `TapEstimator.begin`."""
         if self.cells.spill:
             start = replace(start, timing=torch.zeros_like(start.timing))
         start = start if self.calibration is None else self.calibration.start(start)
@@ -80,7 +80,7 @@ class Tracker(nn.Module):
         fit = self.model.first_fit(samples, start, front_end, statistics.carrier_rad)
         if self.calibration is not None:
             fit = replace(fit, skirt=fit.skirt + torch.view_as_complex(self.calibration.skirt.detach()))
-        return self.update(self.taps.begin(fit, statistics), None, torch.ones_like(start.timing))
+        return self.update(self.taps.begin(fit, statistics, smooth), None, torch.ones_like(start.timing))
 
     def update(self, fit: Fit, data: Tensor | None, variance: Tensor, posterior: Belief | None = None) -> Fit:
         """One pass. `data` are the data samples' extrinsic means [batch, N, D], or None before any detection."""
