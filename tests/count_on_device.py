@@ -1,20 +1,23 @@
-"""Prints what work costs on a stand-in accelerator: count_on_device.py FOLDER FRAMES [STEPS [shipped]]."""
+"""Prints what work costs on a stand-in accelerator: count_on_device.py FOLDER FRAMES STEPS [EXPERIMENT]."""
 
 import importlib
 import json
 import sys
+from unittest import mock
 
 import torch
+from hydra.utils import instantiate
 
 from otsm_torch import ChannelModel, FrameFormat
 from otsm_torch._compute.batched import map_tensors
 from otsm_torch._compute.optional import import_sionna
+from otsm_torch.cli.composing import compose
 from otsm_torch.coding import FrameSource
 from otsm_torch.evaluation.catalogue import Catalogue
-from otsm_torch.learning import Recipe, Weights
+from otsm_torch.learning import Ranges, Recipe
 from otsm_torch.learning.stream import FrameStream
-from otsm_torch.models import MultiTaskModel
 from otsm_torch.receivers.receiver import run_receiver
+from otsm_torch.receivers.turbo import Turbo
 
 
 def counted(device):
@@ -33,23 +36,28 @@ def cost(name, frame, count):
         return counted(device) | {"errors": [int((each.cpu() != frames.message).sum()) for each in (on_cpu, bits)]}
 
 
-def training_costs(steps, shipped):
-    """Of the default recipe or the shipped weights': drawing a batch, the losses and their gradients."""
-    weights = Weights.load()
-    recipe, model = (weights.recipe, weights.model()) if shipped else (Recipe(), MultiTaskModel())
+def training_costs(steps, experiment=None):
+    """Of the default recipe or an experiment's: drawing a batch, the losses and their gradients."""
+    config = compose("train", [f"experiment={experiment}"] if experiment else [])
+    recipe, model = Recipe(ranges=Ranges(**config["ranges"])), instantiate(config["model"])
     stream, costs = FrameStream(recipe.frame, recipe.channel, recipe.scenario, recipe.ranges, 0, "training"), []
-    with stand_in.StandIn() as device, torch.autograd.set_multithreading_enabled(False):
+    with (
+        stand_in.StandIn() as device,
+        torch.autograd.set_multithreading_enabled(False),
+        mock.patch.object(Turbo, "round", autospec=True, side_effect=Turbo.round) as decoding,
+    ):
         model.to(stand_in.DEVICE)
         for step in range(steps):
             for _ in range(2):  # The first time makes constants.
                 device.clear()
+                decoding.reset_mock()
                 torch.default_generator.manual_seed(step)
-                losses = model.losses(
-                    stream.batch(step, model.tracked_frames if shipped else 2, device=stand_in.DEVICE)
-                )
+                batch = stream.batch(step, model.tracked_frames if experiment else 2, device=stand_in.DEVICE)
+                losses = model.losses(batch)
                 sum(losses.values()).backward()
                 model.zero_grad()
-            costs.append(counted(device) | {"heads": losses["snr"].requires_grad})
+            ungraded = decoding.call_count - (model.rounds - 1)
+            costs.append(counted(device) | {"heads": losses["snr"].requires_grad, "ungraded_rounds": ungraded})
     return costs
 
 
@@ -60,6 +68,4 @@ if __name__ == "__main__":
     costs = {name: cost(name, FrameFormat(), int(sys.argv[2])) for name in ("lmmse", "vamp_em")}
     costs["mtl_hwic"] = cost("mtl_hwic", FrameFormat(), 64)  # Its count depends on the hardest frame.
     costs["5g"] = cost("lmmse", FrameFormat(code="5g"), 1)
-    print(
-        json.dumps(costs | {"training": training_costs(int(sys.argv[3]) if sys.argv[3:] else 2, "shipped" in sys.argv)})
-    )
+    print(json.dumps(costs | {"training": training_costs(int(sys.argv[3]), *sys.argv[4:])}))

@@ -38,7 +38,7 @@ def test_no_two_steps_ranks_or_streams_share_a_frame():
     assert torch.equal(stream().batch(1, 2).frames.received, batches[1].frames.received)
 
 
-def test_the_shipped_weights_are_trained_by_the_default_recipe_and_fit_better_than_none():
+def test_the_shipped_weights_are_trained_to_the_end_and_fit_better_than_none():
     weights, batch = Weights.load(), stream("test").batch(3, 32)
     assert SHIPPED.stat().st_size < 2e6 and weights.steps == weights.recipe.max_steps == Recipe().max_steps
     with torch.no_grad():
