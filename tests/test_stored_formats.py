@@ -28,9 +28,11 @@ def test_weights_and_checkpoints(name):
     assert learned_receiver(FrameFormat(), V1 / name)(samples).passed.all()
 
 
-def test_a_checkpoint_resumes(otsm):
+@pytest.mark.parametrize("experiment", [(), ("experiment=mtl_hwic",)])
+def test_a_checkpoint_resumes(otsm, experiment):
     otsm(
         "train",
+        *experiment,
         f"resume={V1 / 'last.ckpt'}",
         "model.width=2",
         "trainer.batch_size=2",

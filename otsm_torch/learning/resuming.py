@@ -11,6 +11,7 @@ from otsm_torch.learning.recipe import BUILT_IN, Recipe
 from otsm_torch.learning.weights import CHECKPOINT_NAME, WEIGHTS_NAME, Weights, find_checkpoint, read_checkpoint
 
 _NEWER_RANGES = ("far_frames", "plain_channels", "analogue_batches", "weak_codes")
+_UNROLLING = ("rounds", "skipped_rounds", "tracked_frames")
 
 
 @dataclass(frozen=True)
@@ -30,9 +31,9 @@ class RunIdentity:
         saved = read_checkpoint(path)["otsm_torch"] if path.name != WEIGHTS_NAME else self.header()
         if saved["version"] == 1:  # It has no digests, and may leave the model unstated.
             model = self.recipe.model if theirs.model == Recipe().model else theirs.model
-            # The recipe of mtl_hwic has since gained rounds and ranges, and the run goes on with those.
+            # The recipe of mtl_hwic has other rounds, tracked frames and ranges now, and the run goes on with those.
             if model.get("_target_") in BUILT_IN and "rounds" in model:
-                model = model | {name: value for name, value in self.recipe.model.items() if name.endswith("rounds")}
+                model = model | {name: value for name, value in self.recipe.model.items() if name in _UNROLLING}
             ranges = replace(theirs.ranges, **{name: getattr(self.recipe.ranges, name) for name in _NEWER_RANGES})
             theirs = replace(theirs, inputs=self.recipe.inputs, model=model, ranges=ranges)
         stored = theirs.to_dict() | {"ranks": saved.get("ranks"), "the model's code": saved.get("design", self.design)}
