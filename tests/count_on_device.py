@@ -6,12 +6,12 @@ import sys
 from unittest import mock
 
 import torch
-from hydra.utils import instantiate
 
 from otsm_torch import ChannelModel, FrameFormat
 from otsm_torch._compute.batched import map_tensors
 from otsm_torch._compute.optional import import_sionna
 from otsm_torch.cli.composing import compose
+from otsm_torch.cli.parts import model_of
 from otsm_torch.coding import FrameSource
 from otsm_torch.evaluation.catalogue import Catalogue
 from otsm_torch.learning import Ranges, Recipe
@@ -39,7 +39,7 @@ def cost(name, frame, count):
 def training_costs(steps, experiment=None):
     """Of the default recipe or an experiment's: drawing a batch, the losses and their gradients."""
     config = compose("train", [f"experiment={experiment}"] if experiment else [])
-    recipe, model = Recipe(ranges=Ranges(**config["ranges"])), instantiate(config["model"])
+    recipe, model = Recipe(ranges=Ranges(**config["ranges"])), model_of(config["model"])
     stream, costs = FrameStream(recipe.frame, recipe.channel, recipe.scenario, recipe.ranges, 0, "training"), []
     with (
         stand_in.StandIn() as device,
