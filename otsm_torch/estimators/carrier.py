@@ -9,26 +9,31 @@ from otsm_torch.estimators.fit import Fit
 from otsm_torch.estimators.smoothing import taper
 
 _QUIET_SHARE = 0.4  # of the Doppler bins, taken to hold no path. More measures the noise better, and allows less speed.
+MAX_DOPPLER_CYCLES = (1 - _QUIET_SHARE) / 2  # a block
 _TIE_BREAK = 0.02  # a mild preference for the band's middle, where several bins leave the quiet ones empty
+_DOUBTFUL_CYCLES = 0.35  # a block. Past this the carrier may be its other alias; less retries more frames in vain.
 
 
 @constant
 def quiet_bins(bins: int, device: torch.device) -> Tensor:
     """The Doppler bins that lie furthest from the band, once its middle is at bin 0."""
     frequency = torch.fft.fftfreq(bins, device="cpu", dtype=torch.float32)
-    return (frequency.abs() > 0.5 - _QUIET_SHARE / 2).nonzero()[:, 0].to(device)
+    return (frequency.abs() > MAX_DOPPLER_CYCLES).nonzero()[:, 0].to(device)
 
 
 @constant
 def _penalties(bins: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
     """Each bin's frequency; for each middle, the bins from there on; and the cost of power in each bin."""
     frequency, index = torch.fft.fftfreq(bins, device=device, dtype=torch.float32), torch.arange(bins, device=device)
-    penalty = (frequency.abs() - (0.5 - _QUIET_SHARE / 2)).clamp_min(0) + _TIE_BREAK * frequency**2
+    penalty = (frequency.abs() - MAX_DOPPLER_CYCLES).clamp_min(0) + _TIE_BREAK * frequency**2
     return frequency, (index + index[:, None]) % bins, penalty[index[:, None] - index]
 
 
 def estimate_carrier(cells: Cells, signal: Tensor) -> tuple[Tensor, Tensor]:
     """The middle of the pilots' Doppler band: the bin opposite the quietest stretch of their periodogram.
+
+    The pilots come once a block, so they show a frequency only up to whole cycles a block. Of those aliases, this is
+    the one that puts the paths' mean frequency within half a cycle a block. The middle itself may lie past that.
 
     Args:
         cells: The geometry of cell time.
@@ -42,7 +47,16 @@ def estimate_carrier(cells: Cells, signal: Tensor) -> tuple[Tensor, Tensor]:
     spectrum = power(torch.fft.fft(echoes.mT * taper(bins, signal.device))).mean(1)
     frequency, centred, penalty = _penalties(bins, signal.device)
     middle = (spectrum @ penalty.to(spectrum.dtype)).argmin(1)
-    return frequency[middle] * (2 * torch.pi / cells.size), spectrum.gather(1, centred[middle])
+    spectrum = spectrum.gather(1, centred[middle])
+    mean_frequency = frequency[middle] + (spectrum * frequency).sum(1) / spectrum.sum(1).clamp_min(1e-20)
+    cycles_a_block = frequency[middle] - mean_frequency.round()
+    return cycles_a_block * (2 * torch.pi / cells.size), spectrum
+
+
+def other_alias(cells: Cells, carrier_rad: Tensor) -> tuple[Tensor, Tensor]:
+    """The carrier one cycle a block away, on the other side of 0, and whether that may be the true one."""
+    cycle_rad = 2 * torch.pi / cells.size
+    return carrier_rad - cycle_rad * carrier_rad.sign(), carrier_rad.abs() > _DOUBTFUL_CYCLES * cycle_rad
 
 
 @torch.no_grad()

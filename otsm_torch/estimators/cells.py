@@ -54,6 +54,32 @@ def _weighed(nodes: Tensor, weights: Tensor) -> Tensor:
     return (nodes * weights).sum(2)
 
 
+def check_pilots(frame: FrameFormat) -> None:
+    """Refuse a frame whose pilots cannot measure the channel, and name the setting."""
+    reach, instead = frame.max_delay, "or use a receiver that is told the CSI"
+    if frame.cyclic:
+        raise InputError(f"A practical receiver needs the pilot, which cp_ofdm lacks. Set waveform=ofdm, {instead}.")
+    if not frame.has_pilot:
+        raise InputError(f"A practical receiver needs the pilot. Set link.pilot=true, {instead}.")
+    least = {
+        "guard_rows": (frame.zero_rows, 2 * reach + 1, "to keep the data and the pilot's echoes apart"),
+        "prefix": (frame.prefix_samples, reach + 1, "to have a pilot before the first block"),
+        "delay_bins": (frame.delay_bins, 2 * reach + 8, "to have data between the pilots"),
+        "sequency_bins": (frame.sequency_bins, 8, "to measure the Doppler spectrum"),
+    }
+    for key, (value, needed, reason) in least.items():
+        if value < needed:
+            raise InputError(
+                f"A practical receiver needs {key} of at least {needed} here, {reason}, and the frame has {value}. "
+                f"Set link.{key}={needed}, {instead}."
+            )
+    if frame.prefix_samples > frame.zero_rows:
+        raise InputError(
+            f"A practical receiver needs a prefix with no data in it, so of at most the {frame.zero_rows} guard rows. "
+            f"Set link.prefix={reach + 1}, {instead}."
+        )
+
+
 class Cells(nn.Module):
     """The geometry that the practical receivers share. Signals in cell time are [batch, N + 1, M].
 
@@ -71,23 +97,8 @@ class Cells(nn.Module):
 
     def __init__(self, frame: FrameFormat, spill: int = 0) -> None:
         super().__init__()
+        check_pilots(frame)
         reach = frame.max_delay
-        if (
-            not frame.has_pilot
-            or frame.zero_rows < 2 * reach + 1
-            or not reach < frame.prefix_samples <= frame.zero_rows
-        ):
-            raise InputError(
-                "A practical receiver needs the pilot, which cp_ofdm lacks, 2 max_delay + 1 guard rows and a prefix "
-                "that carries one pilot. Leave pilot, guard_rows and prefix at their defaults, or use a receiver "
-                "that is told the CSI."
-            )
-        smallest = 2 * reach + 8
-        if frame.delay_bins < smallest or frame.sequency_bins < 8:
-            raise InputError(
-                f"A practical receiver needs delay_bins of at least {smallest} and sequency_bins of at least 8. "
-                "Enlarge the frame, or use a receiver that is told the CSI."
-            )
         self.frame, self.spill = frame, spill
         self.count, self.size, self.pilot = frame.sequency_bins + 1, frame.delay_bins, frame.delay_bins // 2
         self.lags = reach + max(
@@ -99,9 +110,10 @@ class Cells(nn.Module):
         rows = (np.arange(self.size) - self.pilot) / self.size
         is_data = self.place(torch.ones(1, frame.sequency_bins, frame.data_rows, dtype=torch.float32))[0]
         flat = is_data.flatten()
-        # Rows that every tap brings data to, if there are any. Else all that the data reach, each filled in part.
+        # Rows that every tap brings data to. If they are too few to show the data's correlation over the channel's
+        # length, then all rows that the data reach, each filled in part.
         data_only, self.data_fill = flat * flat.roll(self.lags - 1), 1.0
-        if frame.data_rows <= self.lags:
+        if frame.data_rows <= 2 * self.lags:
             data_only = torch.stack([flat.roll(lag) for lag in range(reach + 1)]).amax(0)
             self.data_fill = frame.data_rows / (frame.data_rows + reach)
         buffers = {

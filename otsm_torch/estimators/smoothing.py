@@ -8,7 +8,7 @@ from otsm_torch._compute.hermitian import toeplitz_solver
 
 # A tap's spectrum is this share of its own, the rest from the other taps, and this much of the noise floor. More of its
 # own follows an odd path, and is noisier. The floor lets a path in that the periodogram missed.
-_OWN_SHARE, _FLOOR_SHARE = 0.6, 0.005
+_OWN_SHARE, FLOOR_SHARE = 0.6, 0.005
 _DETECTION_MARGIN = 1.2  # standard deviations over the noise, under which a Doppler bin counts as empty
 
 
@@ -50,7 +50,7 @@ def doppler_prior(periodogram: Tensor, floor: Tensor) -> Tensor:
     present = (1 - noise / pooled.clamp_min(1e-12)).clamp_min(0)
     excess = (own - floor).clamp_min(0) * present
     share = excess.sum(2, keepdim=True) / excess.sum((1, 2), keepdim=True).clamp_min(1e-20)
-    return torch.lerp(share * excess.sum(1, keepdim=True), excess, _OWN_SHARE).add(floor, alpha=_FLOOR_SHARE)
+    return torch.lerp(share * excess.sum(1, keepdim=True), excess, _OWN_SHARE).add(floor, alpha=FLOOR_SHARE)
 
 
 def smooth_taps(observed: Tensor, variance: Tensor, spectrum: Tensor, times: tuple[float, ...]) -> Tensor:

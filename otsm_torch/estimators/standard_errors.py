@@ -68,3 +68,8 @@ def moved(measured: Estimates, proposed: Estimates, terms: Tensor) -> Estimates:
     """Each measurement, moved towards a proposal as far as it is unsure."""
     values, reach = stacked(measured), (terms * _tables(terms.dtype, terms.device)[0]).norm(dim=2)
     return Estimates(*values.addcmul(reach, ((stacked(proposed) - values) / reach).tanh()).unbind(1))
+
+
+def antenna_snr_error_db(gap_db: Tensor) -> Tensor:
+    """The standard error of an SNR that lies `gap_db` over the fit's SINR."""
+    return (0.4**2 + (0.35 * gap_db) ** 2).sqrt()

@@ -52,8 +52,8 @@ class Measurements:
         count = len(self._rows)
         if count < _FIRST_FRAMES:
             return _FIRST_FRAMES - count
-        snr_db, few = self._median("snr_db"), count < _STEADY_FRAMES
-        steady = snr_db > (_FAULTLESS_DB if few else _CLEAN_DB) and self._steady(snr_db)
+        sinr_db, few = self._median("sinr_db"), count < _STEADY_FRAMES
+        steady = sinr_db > (_FAULTLESS_DB if few else _CLEAN_DB) and self._steady(sinr_db)
         # Telling the sender's mixer from the receiver's takes more frames, but only if either has a fault.
         if steady and (not few or _decibels(steady.largest_fault) < -_FAULTLESS_DB):
             return 0
@@ -69,6 +69,7 @@ class Measurements:
         analysis = analyser.analyse(samples, reception)
         columns = vars(analysis.estimates) | {
             "evm_percent": 100 * mean_power(analysis.symbols - analysis.decisions).sqrt(),
+            "sinr_db": analysis.sinr_db,
             "signal_rms": samples.std(1),
         }
         sent, rows = receiver.modem(reception.bits).numpy(), zip(*(column.tolist() for column in columns.values()))
@@ -87,7 +88,7 @@ class Measurements:
         if self.example is None:
             self.example = receiver.modem.framer.grid(samples[:1])[0, : self._frame.data_rows], analysis.symbols[0]
 
-    def _steady(self, snr_db: float) -> Steady | None:
+    def _steady(self, sinr_db: float) -> Steady | None:
         cells = self._cutter.cells
         rows = np.flatnonzero(cells.to_samples(cells.data_only).numpy())
         rows = rows[(rows > self._frame.delay_bins // 2) & (rows < self._frame.samples - self._frame.delay_bins // 2)]
@@ -96,7 +97,7 @@ class Measurements:
         if self._fitted is None:
             self._fitted = measure_steady(self._known, rows, self._frame)
         steady = self._fitted
-        return steady if steady.left < max(_STEADY_LEFT, _STEADY_OVER_NOISE * 10 ** (-snr_db / 10)) else None
+        return steady if steady.left < max(_STEADY_LEFT, _STEADY_OVER_NOISE * 10 ** (-sinr_db / 10)) else None
 
     def values(self) -> dict[str, float]:
         """The median over frames of each of `Estimates`, or on a steady channel what all frames show together."""
@@ -105,7 +106,7 @@ class Measurements:
         frame, tuning = self._frame, self._tuning
         values = {name: self._median(name) for name in self._rows[0]}
         rms = values.pop("signal_rms")
-        if steady := self._steady(values["snr_db"]):
+        if steady := self._steady(values["sinr_db"]):
             self.dcs_apart = steady.tx_dc is not None
             leak = abs(steady.rx_dc) / steady.signal_power**0.5 if steady.tx_dc is None else abs(steady.tx_dc)
             values |= _rx_mixer(steady.rx_image, steady.rx_dc)

@@ -12,7 +12,6 @@ from otsm_torch.coding.source import FrameSource
 from otsm_torch.errors import InputError, check_number
 from otsm_torch.estimators.calibration import Calibration, CalibrationReport
 from otsm_torch.estimators.fit import Fit
-from otsm_torch.estimators.policy import Policy
 from otsm_torch.impairments.stages import Stages
 from otsm_torch.receivers.hwic import KNOWN, HwicReceiver
 from otsm_torch.settings import ChannelModel, Scenario
@@ -24,7 +23,7 @@ _LEAST_GAIN_DB = 0.1  # on those. A calibration that gains less is left empty.
 _PASSES, _ROUNDS = 3, 5  # Each pass fits the frames in so many rounds, and then the calibration.
 _PRIOR_VARIANCE = 0.2**2  # of each linear weight. It only decides those that no sample reaches.
 _NUDGE = 0.02  # of a weight, for its column of the Jacobian
-_STEPS, _LEARNING_RATES = 30, (1e-3, 2e-2)  # of Adam: for the linear weights, and for the hidden layers
+_LEARNING_RATES = (1e-3, 2e-2)  # of Adam: for the linear weights, and for the hidden layers
 
 
 @dataclass(frozen=True)
@@ -115,13 +114,13 @@ def _least_squares(problem: _Problem, fit: Fit, rx: list[nn.Parameter], tx: list
         weights.sub_(change.to(weights))
 
 
-def _descend(problem: _Problem, fit: Fit, linear: list[nn.Parameter]) -> None:
+def _descend(problem: _Problem, fit: Fit, linear: list[nn.Parameter], steps: int) -> None:
     """Gradient steps on the log of the residual's power, through the hidden layers too."""
     nets = problem.calibration.rx_amplifier, problem.calibration.tx_amplifier
     groups = linear, [values for net in nets for values in (net.knots, net.log_slopes)]
     optimiser = torch.optim.Adam([{"params": group, "lr": rate} for group, rate in zip(groups, _LEARNING_RATES)])
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, _STEPS)
-    for _ in range(_STEPS):
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
+    for _ in range(steps):
         optimiser.zero_grad()
         power(problem.error(problem.signal(fit))).mean((1, 2)).log().mean().backward(inputs=[*groups[0], *groups[1]])
         optimiser.step()
@@ -135,8 +134,8 @@ def compensating(receiver: nn.Module) -> HwicReceiver:
 
 
 def fit_calibration(receiver: HwicReceiver, frames: Decoded) -> Calibration:
-    """The classical receiver solves for the linear weights alone. A learned one then trains the whole networks."""
-    count, learned = len(frames.data), type(receiver.tracker.policy) is not Policy
+    """Solve for the linear weights. Then train the whole networks, for the receiver's `calibration_steps`."""
+    count, steps = len(frames.data), receiver.calibration_steps
     if count < LEAST_FRAMES:
         raise InputError(
             f"Only {count} frames decoded, and a calibration needs {LEAST_FRAMES}. Send more, and with qam=4."
@@ -154,11 +153,11 @@ def fit_calibration(receiver: HwicReceiver, frames: Decoded) -> Calibration:
         for _ in range(_PASSES):
             _least_squares(problem, fit := problem.fit_frames(own_amplifier=False), rx, tx)
             _take_over(problem, fit)
-        if learned:
-            _descend(problem, problem.fit_frames(own_amplifier=False), [*rx, *tx])
+        if steps:
+            _descend(problem, problem.fit_frames(own_amplifier=False), [*rx, *tx], steps)
         if not (after_db := problem.held_out_db()) < before_db - _LEAST_GAIN_DB:
             calibration, after_db = Calibration(frames.oversampling), before_db
-    method = "networks" if learned else "least_squares"
+    method = "networks" if steps else "least_squares"
     calibration.report = CalibrationReport(method, count, count // _HELD_OUT, before_db, after_db)
     return calibration.requires_grad_(False)
 

@@ -1,6 +1,7 @@
 """The receiver that estimates the hardware's impairments and compensates them."""
 
 import copy
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -15,18 +16,23 @@ from otsm_torch._compute.pinning import pinned
 from otsm_torch.coding.modem import Modem
 from otsm_torch.detectors.linearisation import Linearisation
 from otsm_torch.detectors.lmmse import Belief
+from otsm_torch.errors import check_choice, check_number
 from otsm_torch.estimators.calibration import Calibration
+from otsm_torch.estimators.carrier import other_alias
 from otsm_torch.estimators.cells import Cells
 from otsm_torch.estimators.estimates import Estimates
-from otsm_torch.estimators.fit import Fit
+from otsm_torch.estimators.fit import Fit, Start, Statistics
 from otsm_torch.estimators.policy import Policy
+from otsm_torch.estimators.snr import antenna_snr_db, has_outer_taps
+from otsm_torch.estimators.timing import MAX_TIMING
+from otsm_torch.receivers.limits import ONE_PILOT_A_BLOCK
 from otsm_torch.receivers.receiver import Receiver, Reception
-from otsm_torch.receivers.reporting import Analysis, measure, report
+from otsm_torch.receivers.reporting import Analysis, measure, report, with_antenna_snr
 from otsm_torch.receivers.tracker import EstimatorKind, Tracker
 from otsm_torch.receivers.turbo import EXTRA_ROUNDS, Outcome, Turbo
 from otsm_torch.settings import FrameFormat
 
-_ANALYSIS_ROUNDS, _SETTLING_ROUNDS = 4, 4
+_ANALYSIS_ROUNDS, _SETTLING_ROUNDS, _WIDE_ROUNDS = 4, 4, 8
 _SPILL = 3  # taps on either side of the channel in the second attempt. A band-limited channel has -40 dB beyond them.
 _SECOND_ROUNDS = 3  # that it gets before it has to show progress
 _OTHER_TIMING = 0.35  # samples, with either sign: where the last attempts start from
@@ -55,6 +61,8 @@ class HwicReceiver(Receiver):
             taps on either side of the channel. With 0, neither happens.
         calibration: Of the two radios, or its file. Its Rx part acts on a recording, so give the frames to
             `from_recording` first, as evaluation and `receive` do.
+        refit_uncoded: Whether an uncoded frame is fitted once more, to its own decisions. It needs `extra_rounds`.
+        calibration_steps: The gradient steps that follow the least-squares fit when this receiver makes a calibration.
 
     Example:
         >>> from otsm_torch import SCENARIOS, ChannelModel
@@ -75,9 +83,12 @@ class HwicReceiver(Receiver):
         estimators: Sequence[EstimatorKind] = (),
         extra_rounds: int = EXTRA_ROUNDS,
         calibration: Calibration | str | Path | None = None,
+        refit_uncoded: bool = True,
+        calibration_steps: int = 0,
     ) -> None:
         super().__init__(frame)
-        self._configure(Policy() if policy is None else policy, rounds, estimators, extra_rounds, calibration)
+        policy = Policy() if policy is None else policy
+        self._configure(policy, rounds, estimators, extra_rounds, calibration, refit_uncoded, calibration_steps)
 
     def _configure(
         self,
@@ -86,7 +97,12 @@ class HwicReceiver(Receiver):
         estimators: Sequence[EstimatorKind],
         extra_rounds: int,
         calibration: Calibration | str | Path | None,
+        refit_uncoded: bool,
+        calibration_steps: int,
     ) -> None:
+        check_choice("refit_uncoded", refit_uncoded, (True, False))
+        check_number("calibration_steps", calibration_steps, 0, 10**4, whole=True)
+        self.refit_uncoded, self.calibration_steps = refit_uncoded, calibration_steps
         frame, wide = self.frame, Cells.holds(self.frame, _SPILL)
         self.calibration = calibration = None if calibration is None else Calibration.load(calibration)
         self.tracker = Tracker(frame, policy, estimators, 0, calibration)
@@ -95,11 +111,15 @@ class HwicReceiver(Receiver):
         self._plain.model.distortions.append(policy.distortion)
         self.turbo: Turbo[Fit] = Turbo(self.modem, rounds, extra_rounds)
         self._second: Turbo[Fit] = Turbo(self.modem, min(rounds, _SECOND_ROUNDS), extra_rounds)
+        most_timing = math.inf if wide and extra_rounds else MAX_TIMING
+        self.operating_range = replace(ONE_PILOT_A_BLOCK, timing_offset=most_timing, needs_proper_points=True)
         self._settings: dict[str, Any] = {
             "rounds": rounds,
             "estimators": tuple(estimators),
             "extra_rounds": extra_rounds,
             "calibration": calibration,
+            "refit_uncoded": refit_uncoded,
+            "calibration_steps": calibration_steps,
         }
 
     def with_settings(self, frame: FrameFormat | None = None, **settings: Any) -> Self:
@@ -144,44 +164,55 @@ class HwicReceiver(Receiver):
     @torch.no_grad()
     def forward(self, samples: Tensor) -> Reception:
         scaled, _ = self.prepare(samples)
-        guess, wide, llrs = self.tracker.guess(scaled), self.wide_tracker, not self.frame.coded
-        outcome = self.turbo.run(self.tracker.begin(scaled, *guess), self.turbo.blank(scaled), self.linearise)
-
-        def again(tracker: Tracker, chosen: Tensor, timing: float) -> None:
-            if len(frames := (chosen & ~outcome.finished).nonzero()[:, 0]):
-                statistics, start = take(guess[0], frames), take(guess[1], frames)
-                start = replace(
-                    start,
-                    timing=torch.full_like(start.timing, timing),
-                    timing_variance=0 * start.timing + _OTHER_TIMING**2,
-                )
-                fit = tracker.begin(scaled[frames], statistics, start)
-                found = self._second.run(fit, self.turbo.blank(fit.samples), partial(self.linearise, tracker=tracker))
-                outcome.improve(frames, found, llrs=llrs)
-
-        if wide is not None and self.turbo.extra_rounds:
-            before = outcome.variance.clone()
-            again(wide, ~outcome.finished, 0.0)
-            # Where wider taps do better, the first guess of the timing may have been far off. And a frame that has
-            # come close may get through from another start.
-            retried = (outcome.variance < _BETTER * before) | ((outcome.variance < _CLOSE) & self.frame.coded)
-            if not self.frame.coded:  # Wide taps can hide wrong decisions, and no parity check says otherwise.
-                outcome.finished[retried] = False
-            for timing in (_OTHER_TIMING, -_OTHER_TIMING):
-                again(self.tracker, retried, timing)
-        # The classical rule would take the doubt about decisions for their errors, and understate the noise.
-        own_noise_rule = type(self.tracker.policy).noise_variance is not Policy.noise_variance
-        if not self.frame.coded and self.turbo.extra_rounds and own_noise_rule:
-            found = self._from_decisions(self.tracker.begin(scaled, *guess), outcome.reception.bits)
+        statistics, start = self.tracker.guess(scaled)
+        outcome = self.turbo.run(
+            self.tracker.begin(scaled, statistics, start), self.turbo.blank(scaled), self.linearise
+        )
+        if self.turbo.extra_rounds:
+            self._retry(outcome, scaled, statistics, start)
+        if self.turbo.extra_rounds and self.refit_uncoded and not self.frame.coded:
+            found = self._from_decisions(self.tracker.begin(scaled, statistics, start), outcome.reception.bits)
             near = (found.reception.bits != outcome.reception.bits).float().mean((1, 2)) < _MOST_CHANGED
             outcome.improve(torch.arange(len(scaled), device=scaled.device), found, near, llrs=True)
         return outcome.reception
 
+    def _retry(self, outcome: Outcome, scaled: Tensor, statistics: Statistics, start: Start) -> None:
+        """Fit the frames that are not finished anew, from other first guesses."""
+
+        def attempt(tracker: Tracker, chosen: Tensor, statistics: Statistics, start: Start) -> None:
+            if len(frames := (chosen & ~outcome.finished).nonzero()[:, 0]):
+                fit = tracker.begin(scaled[frames], take(statistics, frames), take(start, frames))
+                found = self._second.run(fit, self.turbo.blank(fit.samples), partial(self.linearise, tracker=tracker))
+                outcome.improve(frames, found, llrs=not self.frame.coded)
+
+        def with_timing(offset: float) -> Start:
+            timing, variance = (torch.full_like(start.timing, value) for value in (offset, _OTHER_TIMING**2))
+            return replace(start, timing=timing, timing_variance=variance)
+
+        if outcome.finished.all():
+            return
+        alias_rad, in_doubt = other_alias(self.tracker.cells, statistics.carrier_rad)
+        attempt(self.tracker, in_doubt, replace(statistics, carrier_rad=alias_rad), start)
+        if self.wide_tracker is None:
+            return
+        before = outcome.variance.clone()
+        attempt(self.wide_tracker, ~outcome.finished, statistics, with_timing(0.0))
+        # Where wider taps do better, the first guess of the timing may have been far off. And a frame that has
+        # come close may get through from another start.
+        retried = (outcome.variance < _BETTER * before) | ((outcome.variance < _CLOSE) & self.frame.coded)
+        if not self.frame.coded:  # Wide taps can hide wrong decisions, and no parity check says otherwise.
+            outcome.finished[retried] = False
+        for offset in (_OTHER_TIMING, -_OTHER_TIMING):
+            attempt(self.tracker, retried, statistics, with_timing(offset))
+
     def _from_decisions(self, fit: Fit, bits: Tensor) -> Outcome:
         """A new fit to an uncoded frame's decisions. It lacks the errors that early, wrong ones left in the old fit."""
         belief = Belief(self.modem.symbols(self.modem.encode(bits)), torch.full_like(fit.noise_variance, _DECIDED))
+        known = self._in_time(belief, self.tracker)
         for _ in range(_SETTLING_ROUNDS):
-            fit = self.linearise(fit, belief, 1)[0]
+            fit = self.tracker.update(fit, *known)
+            # Nearly all decisions are right, so the whole error is noise. The usual rule would put it down to them.
+            fit = replace(fit, noise_variance=self.tracker.model.misfit(fit, *known).error_power)
         return self._second.run(fit, belief, lambda fit, belief, _: self.linearise(fit, belief, 1))
 
     @torch.no_grad()
@@ -199,14 +230,26 @@ class HwicReceiver(Receiver):
             replace(found, rx_dc_real=found.rx_dc_real * peak, rx_dc_imag=found.rx_dc_imag * peak)
             for found in report(tracker, fit)
         )
+        sinr_db = estimates.snr_db
+        estimates, measured, errors = with_antenna_snr(estimates, measured, errors, self._snr_db(fit, belief))
         phase = cells.to_samples(cells.ramp(fit.phase_rad))
         turn = phase + fit.carrier_rad[:, None] * cells.to_samples(cells.time)
         compensated = tracker.model.undo_front_end(tracker.model.undo_terms(fit.values, fit.samples), fit.front_end)
         compensated = compensated * torch.polar((peak * fit.front_end.scale)[:, None].expand_as(turn), -turn)
         others = {name: value for each in tracker.estimators for name, value in each.report(fit.values, peak).items()}
-        return Analysis(
-            estimates, measured, compensated, phase, step.symbols, self.modem.qam.decide(belief.mean), others, errors
-        )
+        decisions = self.modem.qam.decide(belief.mean)
+        return Analysis(estimates, measured, compensated, phase, step.symbols, decisions, others, errors, sinr_db)
+
+    def _snr_db(self, fit: Fit, belief: Belief) -> Tensor:
+        """At the antenna. A frame whose channel reaches past the taps is also fitted with the wide ones."""
+        narrow, wide = self._plain, self.wide_tracker
+        residual = narrow.model.residual(fit, *self._in_time(belief, narrow))
+        snr_db = antenna_snr_db(narrow.model, fit, residual)
+        if wide is not None and len(frames := has_outer_taps(narrow.model, fit, residual).nonzero()[:, 0]):
+            samples, known = fit.samples[frames], self._in_time(take(belief, frames), wide)
+            fit = wide.settle(wide.begin(samples, *wide.guess(samples), smooth=True), _WIDE_ROUNDS, *known)[0]
+            snr_db[frames] = snr_db[frames].fmax(antenna_snr_db(wide.model, fit, wide.model.residual(fit, *known)))
+        return snr_db
 
     def _converged(self, scaled: Tensor, reception: Reception | None) -> tuple[Fit, Belief]:
         """A few rounds by the policy. A frame that only decodes in many need not take them again."""
@@ -232,7 +275,7 @@ class HwicReceiver(Receiver):
         return vars(analysis.estimates) | analysis.others
 
     def measure(self, fit: Fit) -> Estimates:
-        """What the fit itself says. The Rx DC is in the units of `fit.samples`."""
+        """What the fit itself says. The Rx DC is in the units of `fit.samples`, and `snr_db` is the SINR."""
         return measure(self.tracker.cells, fit)
 
     def estimates(self, fit: Fit) -> Estimates:

@@ -9,6 +9,7 @@ from otsm_torch.estimators.carrier import estimate_carrier, quiet_bins
 from otsm_torch.estimators.cells import NODE_TIMES, Cells
 from otsm_torch.estimators.smoothing import doppler_periodogram, doppler_prior, smooth_taps
 from otsm_torch.link.channel import apply_taps
+from otsm_torch.receivers.limits import ONE_PILOT_A_BLOCK
 from otsm_torch.receivers.receiver import Receiver, Reception
 from otsm_torch.settings import FrameFormat
 
@@ -23,6 +24,8 @@ class PilotReceiver(Receiver):
         >>> evaluate([PilotReceiver(FrameFormat())], scenario=0, ebn0_db=25, frames=2).rows()[0]["ber"]
         0.0
     """
+
+    operating_range = ONE_PILOT_A_BLOCK
 
     def __init__(self, frame: FrameFormat) -> None:
         super().__init__(frame)

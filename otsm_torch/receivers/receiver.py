@@ -14,6 +14,7 @@ from otsm_torch.link.analogue import RECORDED
 from otsm_torch.link.front_end import SymbolSampler
 from otsm_torch.link.link import Link
 from otsm_torch.link.state import LinkState
+from otsm_torch.receivers.limits import OperatingRange
 from otsm_torch.settings import ChannelModel, FrameFormat
 
 
@@ -35,6 +36,7 @@ class Reception:
 @pinned
 class _Decoding(nn.Module):
     knows: str
+    operating_range = OperatingRange()
 
     def __init__(self, frame: FrameFormat) -> None:
         super().__init__()

@@ -11,10 +11,11 @@ from otsm_torch.estimators.carrier import mean_shift
 from otsm_torch.estimators.cells import Cells
 from otsm_torch.estimators.estimates import Estimates, iq_from_image
 from otsm_torch.estimators.fit import Fit
-from otsm_torch.estimators.standard_errors import error_terms, moved, standard_errors
+from otsm_torch.estimators.snr import FITTED_SHARE
+from otsm_torch.estimators.standard_errors import antenna_snr_error_db, error_terms, moved, standard_errors
 from otsm_torch.receivers.tracker import Tracker
 
-_FITTED_SHARE = 0.05  # of the noise: what the taps and the phase track take up
+_SNR_SCATTER_DB = 0.7  # of `antenna_snr_db`. Where it is this near the SINR, that is the steadier measure of the noise.
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Analysis:
         decisions: The symbols that the receiver believes were sent, `[batch, N, D]`.
         others: What further estimators report, by name, each `[batch]`.
         standard_errors: Of the `estimates`. About 95 % of the errors lie within 1.96 of them.
+        sinr_db: The data's power over the noise and all that the fit leaves of the hardware's effects, `[batch]`.
     """
 
     estimates: Estimates
@@ -40,6 +42,7 @@ class Analysis:
     decisions: Tensor
     others: dict[str, Tensor] = field(default_factory=dict)
     standard_errors: Estimates | None = None
+    sinr_db: Tensor | None = None
 
 
 def _gain(cells: Cells, fit: Fit) -> Tensor:
@@ -48,7 +51,7 @@ def _gain(cells: Cells, fit: Fit) -> Tensor:
 
 @torch.no_grad()
 def measure(cells: Cells, fit: Fit) -> Estimates:
-    """What the fit itself says. The Rx DC is in the units of `fit.samples`."""
+    """What the fit itself says. The Rx DC is in the units of `fit.samples`, and `snr_db` is the SINR."""
     front_end, pilot = fit.front_end, fit.pilot_filter[:, 0]
     return Estimates(
         *iq_from_image(front_end.image),
@@ -61,7 +64,7 @@ def measure(cells: Cells, fit: Fit) -> Estimates:
         power(fit.tx_image).mean(1).sqrt(),
         -20 * pilot.abs().clamp_min(1e-3).log10(),
         torch.rad2deg(pilot.angle()),
-        10 * ((1 - _FITTED_SHARE) * _gain(cells, fit) / fit.noise_variance).log10(),
+        10 * ((1 - FITTED_SHARE) * _gain(cells, fit) / fit.noise_variance).log10(),
     )
 
 
@@ -81,3 +84,17 @@ def report(tracker: Tracker, fit: Fit) -> tuple[Estimates, Estimates, Estimates]
     proposed = policy.estimates(*seen, band, rate_hz)
     estimates = measured if proposed is band else moved(measured, proposed, terms)
     return estimates, measured, policy.standard_errors(*seen, measured, standard_errors(terms), rate_hz)
+
+
+def with_antenna_snr(
+    estimates: Estimates, measured: Estimates, errors: Estimates, snr_db: Tensor
+) -> tuple[Estimates, Estimates, Estimates]:
+    """What `report` gave, with this SNR in place of the SINR as far as the two differ."""
+    snr_db = snr_db.fmax(measured.snr_db)
+    gap_db = snr_db - measured.snr_db
+    weight = gap_db**2 / (gap_db**2 + _SNR_SCATTER_DB**2)
+    return (
+        replace(estimates, snr_db=estimates.snr_db.lerp(snr_db, weight)),
+        replace(measured, snr_db=measured.snr_db.lerp(snr_db, weight)),
+        replace(errors, snr_db=errors.snr_db.lerp(antenna_snr_error_db(gap_db), weight)),
+    )
