@@ -2,15 +2,17 @@
 
 import json
 import os
-import secrets
 import time
 import warnings
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from otsm_torch._inputs import note_inputs
+from otsm_torch._locks import locked
+from otsm_torch._scratch import scratch_for
 from otsm_torch.errors import InputError
 
 FORMAT_VERSIONS = {
@@ -26,17 +28,6 @@ FORMAT_VERSIONS = {
 }
 MAX_JSON_BYTES = 256 * 2**20
 _RETRY_SECONDS = (0.02, 0.1, 0.3, 1.0)
-
-
-@contextmanager
-def scratch_for(path: Path) -> Iterator[Path]:
-    """A hidden path beside `path`, removed afterwards unless it has been renamed."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = path.with_name(f".{path.name}.{secrets.token_hex(8)}.part")  # A process ID repeats across nodes.
-    try:
-        yield scratch
-    finally:
-        scratch.unlink(missing_ok=True)
 
 
 @contextmanager
@@ -79,15 +70,10 @@ def _replace_or_spare(scratch: Path, path: Path) -> None:
 @contextmanager
 def sole_writer(path: Path) -> Iterator[None]:
     """Refuse a second run that would write to `path`. On a file system without locks, go on without one."""
-    import filelock  # slow to import, and no part of the command line's quick start
-
     path.parent.mkdir(parents=True, exist_ok=True)
-    with ExitStack() as stack:
-        try:
-            with suppress(NotImplementedError):
-                stack.enter_context(filelock.FileLock(path.with_name(f".{path.stem}.lock"), timeout=0))
-        except filelock.Timeout as error:
-            raise InputError(f"Another run is writing to {path}. Wait for it, or choose another output_dir.") from error
+    with locked(path.with_name(f".{path.stem}.lock"), wait_seconds=0) as free:
+        if not free:
+            raise InputError(f"Another run is writing to {path}. Wait for it, or choose another output_dir.")
         yield
 
 
@@ -112,8 +98,10 @@ def save_figure(figure: Any, stem: Path, kinds: tuple[str, ...] = ("png", "pdf")
 
 
 def check_file(path: Path, max_bytes: int) -> None:
+    """Every reader starts here, so this is also where a file is noted as an input."""
     if not path.is_file():
         raise InputError(f"There is no file {path}. Check the path.")
+    note_inputs(path)
     size = path.stat().st_size
     if size == 0:
         raise InputError(f"{path} is empty. Save or copy it again.")

@@ -45,15 +45,15 @@ def snake_case(kind: Any) -> str:
     return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", kind.__name__).lower()
 
 
-def _is_users(kind: Any) -> bool:
+def is_users(kind: Any) -> bool:
     return kind is not object and kind.__module__.partition(".")[0] not in _LIBRARIES
 
 
-def _code(kind: Any) -> str:
+def code_of(kind: Any) -> str:
     """Without comments and layout. A notebook keeps no source for a class, but does for its methods."""
     if inspect.isclass(kind):
         return "".join(
-            _code(value) if inspect.isfunction(value) else f"{name}={value!r}"
+            code_of(value) if inspect.isfunction(value) else f"{name}={value!r}"
             for name, value in vars(kind).items()
             if inspect.isfunction(value) or (isinstance(value, _SCALARS) and not name.startswith("__"))
         )
@@ -63,7 +63,7 @@ def _code(kind: Any) -> str:
         return ""
 
 
-def _values(value: Any) -> Iterator[Tensor | str]:
+def plain_values(value: Any) -> Iterator[Tensor | str]:
     """What can be told of an attribute. Objects that print as an address say nothing."""
     if isinstance(value, Tensor):
         yield value
@@ -72,25 +72,30 @@ def _values(value: Any) -> Iterator[Tensor | str]:
     elif isinstance(value, _SCALARS):
         yield repr(value)
     elif inspect.isfunction(value):
-        yield _code(value)
+        yield code_of(value)
     elif isinstance(value, list | tuple | dict):
         for part in value.values() if isinstance(value, dict) else value:
-            yield from _values(part)
-    elif dataclasses.is_dataclass(value) and _is_users(type(value)):
-        yield from _values(vars(value))
+            yield from plain_values(part)
+    elif dataclasses.is_dataclass(value) and is_users(type(value)):
+        yield from plain_values(vars(value))
+
+
+def settings_of(module: nn.Module) -> dict[str, Any]:
+    """Its public attributes."""
+    return {k: v for k, v in vars(module).items() if k not in _MODULE_INTERNALS and not k.startswith("_")}
 
 
 def _content(module: nn.Module) -> Iterator[Tensor | str]:
-    yield from _values(module.state_dict())
+    yield from plain_values(module.state_dict())
     for part in module.modules():
-        if own := [kind for kind in type(part).__mro__ if _is_users(kind)]:
-            yield from map(_code, own)
+        if own := [kind for kind in type(part).__mro__ if is_users(kind)]:
+            yield from map(code_of, own)
             yield from part.buffers(recurse=False)
         for name, value in vars(part).items():
             # A private container is taken for a cache, which fills as the module runs.
             setting = not name.startswith("_") or (own and isinstance(value, _SCALARS))
             if setting and name not in _MODULE_INTERNALS:
-                yield from _values(value)
+                yield from plain_values(value)
 
 
 def design_digest(module: nn.Module) -> str:
@@ -101,10 +106,9 @@ def design_digest(module: nn.Module) -> str:
 def describe(module: nn.Module, settings: Mapping[str, Any] | None = None) -> str:
     """The class, its settings, and a digest of its weights, its attributes and, for a user's class, its code."""
     if settings is None:
-        public = {k: v for k, v in vars(module).items() if k not in _MODULE_INTERNALS and not k.startswith("_")}
-        settings = {name: value for name, value in public.items() if isinstance(value, _SCALARS)}
+        settings = {name: value for name, value in settings_of(module).items() if isinstance(value, _SCALARS)}
     shown = {
-        name: ",".join(v if isinstance(v, str) else digest([v]) for v in _values(value))
+        name: ",".join(v if isinstance(v, str) else digest([v]) for v in plain_values(value))
         for name, value in settings.items()
     }
     listed = ", ".join(f"{name}={text:.40}" for name, text in sorted(shown.items()) if text)

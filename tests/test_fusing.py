@@ -76,8 +76,8 @@ def test_stored_code_serves_only_if_it_is_whole_and_this_loops(change, tmp_path,
     stored.write_bytes({"damaged": content[:-99] + bytes(98) + b"x", "empty": b""}.get(change, content))
     if change == "no folder":
         stored.parent.rename(tmp_path / "gone")
-    compiled, store = [], machine_code._store
-    monkeypatch.setattr(machine_code, "_store", lambda *given: compiled.append(store(*given)))
+    compiled, store = [], machine_code.store
+    monkeypatch.setattr(machine_code, "store", lambda *given: compiled.append(store(*given)))
     assert_close(fused(1)(lambda x: factor * x)(x), factor * x)
     assert len(compiled) == (change != "none")
 

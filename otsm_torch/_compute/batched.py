@@ -96,6 +96,11 @@ def _dot(first: Tensor, second: Tensor) -> Tensor:
     return (first * second).sum(-1)
 
 
+def holds_nan(values: Tensor) -> Tensor:
+    """For each row of real `[batch, values]`. A maximum passes NaN on, and is quicker than a test of each value."""
+    return values.amax(1).isnan()
+
+
 def mean_power(values: Tensor) -> Tensor:
     """The mean squared magnitude of each entry of the batch."""
     return real_inner(values, values) / math.prod(values.shape[1:])

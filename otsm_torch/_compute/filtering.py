@@ -34,7 +34,8 @@ def blend(values: Any, shapes: Any) -> Tensor:
     """The sum over k of values `[batch, ..., k, rows, 1]` times shapes `[1, k, 1, time]`: a curve in each row."""
     if isinstance(values, Tensor):
         return values[..., 0].mT @ shapes[0, :, 0].to(values.dtype)
-    return sum(value * shape[0] for value, shape in zip(values.unbind(len(values.shape) - 3), shapes.unbind(1)))  # type: ignore[return-value]
+    inner = [None] * (len(values.shape) - 4)
+    return sum(value * shape for value, shape in zip(values.unbind(-3), shapes[(slice(None), *inner)].unbind(-3)))  # type: ignore[return-value]
 
 
 def mixture(weights: Any, signals: Any) -> Tensor:

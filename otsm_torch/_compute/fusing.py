@@ -56,6 +56,18 @@ def _traced(array: int, layout: _Layout, axes: int) -> Traced:
     return Traced([np.array([Real("load", p, k) for p in places]).reshape(shape) for k in range(layout.parts)], axes)
 
 
+def _extent(values: Traced, layouts: Sequence[_Layout], axes: int) -> tuple[int, ...]:
+    """The shape in time of the arguments that these values are made from."""
+    pending, seen, arrays = [number for part in values.parts for number in part.flat], set(), set()
+    while pending:
+        if isinstance(number := pending.pop(), Place):
+            arrays.add(number.array)
+        elif isinstance(number, Real) and number not in seen:
+            seen.add(number)
+            pending += number.operands
+    return np.broadcast_shapes(*(layouts[array].shape[-axes:] for array in arrays))
+
+
 def _build(function: Callable[..., Any], axes: int, arguments: Sequence[Any]) -> _Loop:
     layouts = [each for each in arguments if isinstance(each, _Layout)]
     grid = np.broadcast_shapes(*(layout.shape[-axes:] for layout in layouts))
@@ -66,6 +78,8 @@ def _build(function: Callable[..., Any], axes: int, arguments: Sequence[Any]) ->
     outputs, results = list[Output](), []
     for array, result in enumerate(found if isinstance(found, tuple) else [found], len(layouts)):
         values, looped = (result.terms, (*grid[:-1], 1)) if isinstance(result, Total) else (result, grid)
+        if len(values.shape) <= axes or _extent(values, layouts, axes) != grid:
+            raise UntraceableError  # Torch would give it no batch, or fewer instants than the loop has.
         shape, parts = (*values.shape[1:-axes], *looped), len(values.parts)
         layout = _Layout(True, shape, tuple(math.prod(shape[k + 1 :]) for k in range(len(shape))), parts)
         numbers = zip(*(part.flat for part in values.parts))
@@ -85,8 +99,9 @@ def fused(axes: int) -> Callable[[_Function], _Function]:
 
     The function is its own torch twin, which runs wherever a kernel would not. It works instant by instant, with
     the methods of `Traced`. It may index and sum the axes between batch and time, call `delayed_rows`, and return a
-    sum over the last axis. Each result must depend on the batch and on all of time. Arguments that are not tensors
-    are constants: each new value, like each new shape after the batch, takes some milliseconds to compile.
+    sum over the last axis. Each result must depend on the batch and on all of time. A function that does anything
+    else, such as `**`, is not compiled, and runs in torch. Arguments that are not tensors are constants: each new
+    value, like each new shape after the batch, takes some milliseconds to compile.
     """
 
     def decorate(function: _Function) -> _Function:

@@ -5,20 +5,21 @@ import platform
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-import filelock
 import numba
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 
+from otsm_torch._compute.code_cache import KernelCache
 from otsm_torch._compute.threads import share_out
+from otsm_torch._locks import locked
 
 Array = np.ndarray[Any, Any]
 _enabled = ContextVar("kernels_enabled", default=True)
@@ -53,14 +54,15 @@ def compiling() -> Iterator[None]:
 
 
 def _compile(function: Callable[..., Any]) -> Any:
-    try:
-        compiled = numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # No folder is writable, so compile on each start.
-        compiled = numba.njit(**_OPTIONS)(function)
+    compiled = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError, OSError):  # If no folder is writable, compile on each start.
+        compiled._cache = KernelCache(function)
     for_types = compiled.compile
 
     def compile_alone(signature: Any) -> Any:
-        with compiling(), _cache_lock(compiled.stats.cache_path):
+        """Of the processes that share a cache, one compiles, and the others wait and load."""
+        folder = compiled.stats.cache_path
+        with compiling(), nullcontext() if folder is None else locked(Path(folder, "kernels.lock"), _LOCK_SECONDS):
             return for_types(signature)
 
     compiled.compile = compile_alone
@@ -71,16 +73,6 @@ def _compile(function: Callable[..., Any]) -> Any:
 def cache_folder() -> str | None:
     """Where numba keeps the kernels of this package, or None if it can write nowhere."""
     return _compile(is_watched).stats.cache_path
-
-
-@contextmanager
-def _cache_lock(folder: str | None) -> Iterator[None]:
-    """numba's writers can give two variants of a kernel one file. With a lock, one process compiles and all load."""
-    with ExitStack() as stack:
-        if folder is not None:
-            with suppress(OSError, NotImplementedError):  # a file system without locks, or a holder that hangs
-                stack.enter_context(filelock.FileLock(Path(folder, "kernels.lock"), timeout=_LOCK_SECONDS))
-        yield
 
 
 def kernel(function: Callable[..., None]) -> Callable[..., None]:

@@ -1,8 +1,6 @@
 """From LLVM's language to machine code, which is kept on disk beside that of numba's kernels."""
 
 import hashlib
-import secrets
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,32 +8,10 @@ import llvmlite
 import numba
 from llvmlite import binding
 
+from otsm_torch._compute.code_cache import store, stored
 from otsm_torch._compute.kernels import cache_folder
 
 _SLOTS = 4096  # Each text has one, so the cache cannot grow without end. A file takes some kilobytes.
-
-
-def _seal(key: bytes, code: bytes) -> bytes:
-    """Of the code and of all that it was made from. A damaged file, or another text's, does not bear it."""
-    return hashlib.sha256(key + code).digest()
-
-
-def _stored(path: Path, key: bytes) -> bytes | None:
-    with suppress(OSError):
-        content = path.read_bytes()
-        if content[:32] == _seal(key, content[32:]):
-            return content[32:]
-    return None
-
-
-def _store(path: Path, key: bytes, code: bytes) -> None:
-    scratch = path.with_suffix(f".{secrets.token_hex(8)}.part")
-    with suppress(OSError):  # The next process then compiles it again.
-        try:
-            scratch.write_bytes(_seal(key, code) + code)
-            scratch.replace(path)
-        finally:
-            scratch.unlink(missing_ok=True)
 
 
 def engine_for(text: str) -> Any:
@@ -50,6 +26,6 @@ def engine_for(text: str) -> Any:
     if (folder := cache_folder()) is not None:
         key = hashlib.sha256(repr((llvmlite.__version__, triple, cpu, text)).encode()).digest()
         path = Path(folder, f"loop-{int.from_bytes(key) % _SLOTS}.bin")
-        engine.set_object_cache(lambda _, code: _store(path, key, code), lambda _: _stored(path, key))
+        engine.set_object_cache(lambda _, code: store(path, key, code), lambda _: stored(path, key))
     engine.finalize_object()
     return engine

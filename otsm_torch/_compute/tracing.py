@@ -5,6 +5,7 @@ import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -71,15 +72,23 @@ def _exp(x: Real) -> Real:
 
 
 def _log(x: Real) -> Real:
-    """For x > 0."""
+    """For x > 0. Any other x gives NaN."""
     doublings = Real("exponent", x * math.sqrt(2))
     rest = x * Real("power_of_two", -doublings)
     ratio = (rest - 1) / (rest + 1)
-    return ratio * _polynomial(ratio * ratio, [2 / (2 * k + 1) for k in range(4)]) + doublings * math.log(2)
+    value = ratio * _polynomial(ratio * ratio, [2 / (2 * k + 1) for k in range(4)]) + doublings * math.log(2)
+    return value * (Real("at_least", x, 0.0) / Real("at_least", x, 0.0))
 
 
 def _each(function: Callable[..., Real], *arrays: Any) -> Any:
     return np.frompyfunc(function, len(arrays), 1)(*arrays)
+
+
+def _inner_axis(axis: Any, rank: int, time_axes: int) -> int:
+    """An axis between batch and time, counted from the first. The loop runs over the others."""
+    if not isinstance(axis, int) or not 0 < axis % rank < rank - time_axes:
+        raise UntraceableError
+    return axis % rank
 
 
 @dataclass(frozen=True)
@@ -90,19 +99,25 @@ class Total:
 
 
 class Traced:
-    """Has the few methods of a tensor that fused functions use. The axes that the loop runs over have a size of 1."""
+    """Has the few methods of a tensor that fused functions use. The axes that the loop runs over have a size of 1.
+
+    What these methods cannot do as torch does raises `UntraceableError`.
+    """
 
     def __init__(self, parts: Sequence[Any], axes: int) -> None:
         self.parts = tuple(np.asarray(part, object) for part in parts)  # of `Real`: one, or two for complex values
         self.axes = axes
-        self.shape: tuple[int, ...] = self.parts[0].shape
+        sizes = self.parts[0].shape
+        # The loop's own axes have no size here, as one loop serves any batch and the stand-in is of one instant.
+        self.shape: tuple[Any, ...] = tuple(size if 0 < k < len(sizes) - axes else None for k, size in enumerate(sizes))
 
     @classmethod
     def __torch_function__(cls, function: Any, _: Any, arguments: Sequence[Any] = (), keywords: Any = None) -> Any:
         name, first = function.__name__, arguments[0]
         if name in ("stack", "cat"):
             join: Any = np.stack if name == "stack" else np.concatenate
-            return first[0]._new(*(join(parts, arguments[1]) for parts in zip(*(each.parts for each in first))))
+            axis = _inner_axis(arguments[1], len(first[0].shape) + (name == "stack"), first[0].axes)
+            return first[0]._new(*(join(parts, axis) for parts in zip(*(each.parts for each in first), strict=True)))
         if name == "complex":
             return first._new(*np.broadcast_arrays(*first.parts, *arguments[1].parts))
         return getattr(first, name)(*arguments[1:], **keywords or {})
@@ -118,8 +133,10 @@ class Traced:
         return self._new(_each(function, values, *(self._parts_of(other)[0] for other in others)))
 
     def _parts_of(self, other: Any) -> tuple[Any, ...]:
-        if not isinstance(other, Traced):
+        if isinstance(other, Number):
             return (other.real, other.imag) if isinstance(other, complex) else (other,)
+        if not isinstance(other, Traced):
+            raise UntraceableError  # such as a tensor that is no argument
         if self.axes < min(ranks := (len(self.shape), len(other.shape))) < max(ranks):
             raise UntraceableError  # Broadcasting would lay one's batch along another axis of the other.
         return other.parts
@@ -150,13 +167,18 @@ class Traced:
     def __rtruediv__(self, other: float) -> "Traced":
         return self._of_real(lambda x: other / x)
 
-    def __pow__(self, exponent: "Traced") -> "Traced":
-        """For a positive base."""
-        return (exponent * self.log()).exp()
+    def _refuse(self, *_: Any) -> Any:
+        raise UntraceableError
 
     __radd__, __rmul__ = __add__, __mul__
+    __pow__ = __rpow__ = __eq__ = __ne__ = __bool__ = _refuse
 
     def __getitem__(self, index: Any) -> "Traced":
+        """Only `x[:, ...]`, with numbers, slices and None for the axes between batch and time."""
+        batch, *inner = index if isinstance(index, tuple) else (index,)
+        plain = all(isinstance(entry, int | slice | None) for entry in (batch, *inner))
+        if not plain or batch != slice(None) or len(inner) - inner.count(None) >= len(self.shape) - self.axes:
+            raise UntraceableError
         return self._linear(lambda part: part[index])
 
     @property
@@ -177,10 +199,13 @@ class Traced:
         return self + (first if value == 1 else first * value) * second
 
     def unbind(self, axis: int) -> Iterator["Traced"]:
+        axis = _inner_axis(axis, len(self.shape), self.axes)
         return (self[(*[slice(None)] * axis, k)] for k in range(self.shape[axis]))
 
     def sum(self, axis: int) -> "Traced | Total":
-        return Total(self) if axis == -1 else self._linear(lambda part: part.sum(axis))
+        if axis == -1:
+            return Total(self)
+        return self._linear(lambda part: part.sum(_inner_axis(axis, len(self.shape), self.axes)))
 
     def delayed_rows(self, lags: range) -> "Traced":
         column = np.array(lags, object).reshape(-1, *[1] * (len(self.shape) - 2))

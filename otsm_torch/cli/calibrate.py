@@ -3,6 +3,7 @@
 from typing import Any
 
 from otsm_torch import radio
+from otsm_torch._inputs import check_outputs
 from otsm_torch.cli.building import link_of, path_of
 from otsm_torch.cli.parts import stages_of
 from otsm_torch.cli.radio import receivers_of, recording_of
@@ -21,8 +22,8 @@ def run_calibrate(config: dict[str, Any]) -> None:
         receiver = compensating(receivers_of(config)(frame))
         found = calibrate_link(receiver, scenario, channel, stages=stages_of(config), **settings)
     else:
-        found = radio.calibrate(
-            recording_of(config)[0], frame, receivers_of(config), config["oversampling"], config["frames"]
-        )
+        recording, receiver_for = recording_of(config)[0], receivers_of(config)
+        check_outputs(output)
+        found = radio.calibrate(recording, frame, receiver_for, config["oversampling"], config["frames"])
     found.save(output)
     print(f"{found.report}\nWrote {output}. Give it to receive, compensate or evaluate as calibration={output}")

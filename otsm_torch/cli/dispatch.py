@@ -17,6 +17,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from otsm_torch._inputs import protecting_inputs
 from otsm_torch.cli import launching
 from otsm_torch.errors import InputError, check_number, suggest
 
@@ -61,7 +62,8 @@ def run_command(command: str, config: dict[str, Any]) -> float | None:
     _imported("otsm_torch._compute.kernels").keep_freed_memory()
     module = _imported(f"otsm_torch.cli.{COMMANDS[command][0]}")
     try:
-        return getattr(module, f"run_{command.replace('-', '_')}")(config)
+        with protecting_inputs():
+            return getattr(module, f"run_{command.replace('-', '_')}")(config)
     finally:
         torch.set_num_threads(before)
 

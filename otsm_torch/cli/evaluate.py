@@ -42,7 +42,8 @@ def run_evaluate(config: dict[str, Any]) -> float | None:
     """Returns the objective, for a sweeper."""
     check_choice("objective", config["objective"], METRICS)
     check_choice("task", config["task"], ("error_rates", "estimation", "transmitter", "matrices", "interference"))
-    check_loss(**config["loss"])
+    check_loss(config["loss"]["metric"], config["loss"]["target"])
+    check_choice("loss.add_points", config["loss"]["add_points"], (True, False))
     cases = tuple(_case(each) for each in expand(config))
     limits = {key: config[key] for key in ("seed", "frames", "failed_frames", "max_frames", "stop_below")}
     plan = Plan(cases, **limits, receiver_settings=config["receiver_settings"])
@@ -61,22 +62,24 @@ def run_evaluate(config: dict[str, Any]) -> float | None:
         _transmitter(config, plan, folder)
     else:
         save_structure(cases, plan.seed, folder, matrices=config["task"] == "matrices")
-    save_config(config, folder)
+    save_config("evaluate", config, folder)
     print(f"Wrote the table and the plot to {folder}.")
     return objective
 
 
 def _error_rates(config: dict[str, Any], plan: Plan, parts: dict[str, Any], folder: Path) -> float | None:
     place = {key: config[key] for key in ("batch_size", "shard", "shards")}
-    evaluation = Evaluation(plan, device=config["device"], **parts, **place)
+    loss = config["loss"]["metric"], config["loss"]["target"]
+    crossing = loss if config["loss"]["add_points"] else None
+    evaluation = Evaluation(plan, device=config["device"], crossing=crossing, **parts, **place)
     try:
         with display.progress() as progress:
-            results = evaluation.run(folder, progress, on_start=lambda: save_config(config, folder))
+            results = evaluation.run(folder, progress, on_start=lambda: save_config("evaluate", config, folder))
     except KeyboardInterrupt:
         print(f"The counts so far are saved. Go on with the same command and output_dir={folder}")
         raise
     if results.shards == 1:
-        publish(results.rows(), folder, **config["loss"])
+        publish(results.rows(), folder, *loss)
     else:
         print(f"Wrote {folder / results.file_name}. When all shards are done: otsm merge input={folder}")
     rates = [rate for row in results.rows() if (rate := row[config["objective"]]) is not None]
@@ -91,6 +94,8 @@ def _estimation(config: dict[str, Any], plan: Plan, catalogue: Catalogue, folder
     with display.progress() as progress:
         rows = estimation_errors(plan.cases[0], catalogue, frames, plan.seed, config["batch_size"], device, progress)
     save_estimation(rows, catalogue, folder)
+    if left_out := [name for name in plan.cases[0].receivers if name not in {row["estimator"] for row in rows}]:
+        print(f"Left out, as they estimate no impairments: {', '.join(left_out)}.")
     display.table(rows, ("quantity", "estimator", "ebn0_db", "rms_error", "median_error", "coverage"))
     guessed = {(r["quantity"], r["ebn0_db"]): r["rms_error"] for r in rows if r["estimator"] == CONSTANT_GUESS}
     own = [(r["rms_error"], guessed[r["quantity"], r["ebn0_db"]]) for r in rows if r["estimator"] != CONSTANT_GUESS]

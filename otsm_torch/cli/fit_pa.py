@@ -5,7 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 from otsm_torch._compute.kernels import Array
+from otsm_torch._inputs import check_outputs
 from otsm_torch.amplifiers import AmplifierFit, Watch, fit_amplifier
+from otsm_torch.amplifiers.fit import CAPTURES_NAME
 from otsm_torch.amplifiers.simulated import capture_of
 from otsm_torch.cli import display
 from otsm_torch.cli.building import link_of, listed, output_folder, path_of
@@ -87,6 +89,9 @@ def run_fit_pa(config: dict[str, Any]) -> float:
     depth, order, kind, folder = config["memory_depth"], config["order"], config["kind"], output_folder(config)
     kind = "memory_polynomial" if kind == "auto" and (depth, order) != (None, None) else kind
     size = _DEPTH if depth is None else depth, _ORDER if order is None else order
+    check_outputs(*(folder / name for name in (CAPTURES_NAME, "fit.json")))
+    if (folder / CAPTURES_NAME).exists() and not (folder / "fit.json").exists():
+        raise InputError(f"{folder} holds a {CAPTURES_NAME} that no fit wrote. Choose another output_dir.")
     with display.progress() as progress:
         settings = {"steps": config["steps"], "seed": config["seed"], "watch": Watch(progress, folder)}
         fit = fit_amplifier(xs, ys, *size, test, kind=kind, sample_rate_hz=rate, **settings)

@@ -11,7 +11,7 @@ from otsm_torch.errors import plain
 from otsm_torch.settings import PRESETS, ChannelModel, FrameFormat, Scenario, idle_when, warn_no_effect
 
 _CHANNEL, _FRAME = (" ".join(f"link.{field.name}" for field in fields(kind)) for kind in (ChannelModel, FrameFormat))
-_USES_NO_CSI = {"pilot", "cnn", "classical_hwic", "mtl_hwic", "oracle", "ml_true"}
+_USES_NO_CSI = {"pilot", "cnn", "classical_hwic", "tuned_hwic", "mtl_hwic", "oracle", "ml_true"}
 _RECEIVING = " ".join(
     f"scenario.{field.name}"
     for field in fields(Scenario)

@@ -19,18 +19,11 @@ from otsm_torch.settings import FrameFormat
 
 _RANGES_SHOWN = 20
 _FAINT_DBC = -50
-
-
-def _paths(config: dict[str, Any]) -> tuple[Path, Path]:
-    source, output = path_of(config, "input"), path_of(config, "output")
-    pair = (".sigmf-meta", ".sigmf-data")
-    if len({(p.with_suffix(pair[0]) if p.suffix in pair else p).resolve() for p in (source, output)}) == 1:
-        raise InputError(f"The output would replace the input, {source}. Choose another name.")
-    return source, output
+_ROUGH_SNR_DB = 3  # over the SINR
 
 
 def recording_of(config: dict[str, Any]) -> tuple[Recording, Path]:
-    source, output = _paths(config)
+    source, output = path_of(config, "input"), path_of(config, "output")
     return open_recording(source, *(config[key] for key in ("sample_rate_hz", "datatype", "channel", "verify"))), output
 
 
@@ -71,12 +64,15 @@ def _undone(report: radio.Report) -> Iterator[str]:
         yield f"The recording was resampled from {undone['resampled_from_hz']:.10g} samples a second."
     for tone in undone["tones"]:
         yield f"A tone of {tone['power_dbc']:+.1f} dBc at {tone['frequency_hz'] / 1e3:+.1f} kHz was taken out."
+    snr_db, sinr_db = report.measurements.get("snr_db"), report.measurements.get("sinr_db")
+    if snr_db is not None and sinr_db is not None and snr_db > sinr_db + _ROUGH_SNR_DB:
+        yield "The hardware's distortion hides the noise, so snr_db is rough, and likely too low. sinr_db holds both."
     if not report.dcs_told_apart and report.measurements["rx_dc_dbc"] > _FAINT_DBC:
         yield "With no carrier offset, the sender's carrier leak and the receiver's DC each stand for the sum of both."
 
 
 def run_transmit(config: dict[str, Any]) -> None:
-    (source, output), frame = _paths(config), link_of(config)[0]
+    source, output, frame = path_of(config, "input"), path_of(config, "output"), link_of(config)[0]
     dpd, step = None if config["dpd"] is None else Predistorter.load(path_of(config, "dpd")), config["oversampling"]
     if step is None:
         step = 2 if dpd is None else oversampling_for(dpd, frame)

@@ -3,12 +3,15 @@
 from pathlib import Path
 from typing import Any
 
+from otsm_torch._inputs import reading_own_output
 from otsm_torch.cli import display
 from otsm_torch.cli.building import listed, output_folder, path_of
 from otsm_torch.errors import InputError, check_choice, check_number
 from otsm_torch.evaluation import Results, merge, save_plots
 from otsm_torch.evaluation.curves import CROSSING_COLUMNS, METRICS, Row, axis_of, crossings
 from otsm_torch.evaluation.results import BENCHMARK, RESULTS_NAME, plan_difference, write_csv
+from otsm_torch.receivers import HwicReceiver, OracleReceiver
+from otsm_torch.receivers.table import KINDS
 
 
 def check_loss(metric: str, target: float) -> None:
@@ -36,6 +39,12 @@ def publish(rows: list[Row], folder: Path, metric: str, target: float) -> None:
         display.table(table, ("panel", "case", "receiver", axis, "loss_db", "note"))
     if any(row["bit_errors"] == 0 or (row["bler"] or 0) > 0.5 for row in rows if row["code_rate"] != "none"):
         print("Some coded points have no errors, or fail most blocks. uncoded_ber.png shows them before decoding.")
+        if any(KINDS.get(row["receiver"]) in (OracleReceiver, HwicReceiver) for row in rows):
+            print(
+                "There, the oracle and the compensating receivers show only their first round, which cancels nothing "
+                "of the transmitter's distortion. So the oracle is no bound in that plot. Set link.code_rate=none to "
+                "compare whole receivers without a code."
+            )
     if any(row["stages"] and row["knows"] not in ("samples", "everything") for row in rows):
         print("The receivers that are told the CSI or the hardware know nothing of the stages, so none is a bound.")
     print(f"Wrote the results and plots to {folder}.")
@@ -54,7 +63,9 @@ def run_merge(config: dict[str, Any]) -> None:
     results = merge(folders)
     folder = folders[0] if config["output_dir"] is None else path_of(config, "output_dir")
     taken = (folder / "results.csv").exists() or (folder / RESULTS_NAME).exists()
-    if taken and (difference := plan_difference(Results.load(folder).plan, results.plan)):
+    with reading_own_output():
+        difference = taken and plan_difference(Results.load(folder).plan, results.plan)
+    if difference:
         raise InputError(f"{folder} holds the results of another config: {difference}. Choose another output_dir.")
     results.save(folder)
     publish(results.rows(), folder, **config["loss"])
@@ -78,5 +89,8 @@ def run_plot(config: dict[str, Any]) -> None:
     if not rows:
         raise InputError("These results hold no points yet. Let the evaluation run first.")
     redraw = len(paths) == 1 and config["output_dir"] is None and paths != [BENCHMARK]
-    folder = (paths[0] if paths[0].is_dir() else paths[0].parent) if redraw else output_folder(config)
+    own = paths[0] if paths[0].is_dir() else paths[0].parent
+    folder = own if redraw else output_folder(config)
+    if (folder / "results.csv").exists() and not (len(paths) == 1 and folder.samefile(own)):
+        raise InputError(f"{folder} holds a run's results, whose plots these would replace. Choose another output_dir.")
     publish(rows, folder, **config["loss"])

@@ -24,9 +24,10 @@ from otsm_torch.cli.ranks import other_ranks
 from otsm_torch.errors import InputError, plain, suggest
 from otsm_torch.evaluation.catalogue import Catalogue
 from otsm_torch.learning import Ranges, Recipe, Weights
+from otsm_torch.learning.built_in import built_in_model
 from otsm_torch.learning.recipe import BUILT_IN
 from otsm_torch.learning.training import RunSettings, train
-from otsm_torch.learning.weights import CHECKPOINT_NAME, CNN, SHIPPED_CNN, find_checkpoint, model_name, read_checkpoint
+from otsm_torch.learning.weights import CHECKPOINT_NAME, find_checkpoint, model_name, read_checkpoint
 from otsm_torch.models.model import Model, has_receiver
 from otsm_torch.receivers.table import ENTRIES, LEARNED
 from otsm_torch.settings import PRESETS, SCENARIOS, ChannelModel, FrameFormat
@@ -38,8 +39,7 @@ def run_train(config: dict[str, Any]) -> float | None:
     trainer = dict(config["trainer"])
     budget = {key: trainer.pop(key) for key in ("max_steps", "batch_size", "learning_rate")}
     settings = RunSettings(**trainer)
-    plain_shipped = config["init"] == "shipped" and config["model"].get("_target_") == CNN
-    start = None if config["init"] is None else Weights.load(SHIPPED_CNN if plain_shipped else path_of(config, "init"))
+    start = _first_weights(config)
     ranges = Ranges(**config["ranges"])
     recipe = Recipe(
         frame,
@@ -71,7 +71,7 @@ def run_train(config: dict[str, Any]) -> float | None:
     callbacks = _lightning_parts(config, "callbacks", Callback, folder)
 
     def announce(start_others: Callable[[], None]) -> None:
-        save_config(config, folder)
+        save_config("train", config, folder)
         start_others()
         watch = f" Watch with: tensorboard --logdir {shlex.quote(str(folder))}" * (
             "tensorboard" in (config["logger"] or {})
@@ -93,6 +93,13 @@ def run_train(config: dict[str, Any]) -> float | None:
         if isinstance(best, ModelCheckpoint) and best.monitor and best.best_model_path:
             print(f"The best {best.monitor}, {best.best_model_score:.4g}, is that of {best.best_model_path}.")
     return _objective(config["objective"], folder / CHECKPOINT_NAME)
+
+
+def _first_weights(config: dict[str, Any]) -> Weights | None:
+    """With a built-in model, init=shipped means its own."""
+    if config["init"] == "shipped" and (built_in := built_in_model(config["model"])):
+        return Weights.load(built_in.shipped)
+    return None if config["init"] is None else Weights.load(path_of(config, "init"))
 
 
 def _objective(name: Any, checkpoint: Path) -> float | None:
@@ -134,7 +141,7 @@ def _evaluate_command(config: dict[str, Any], model: Model, name: str, weights: 
     if name == LEARNED:
         chosen = [f"checkpoint={weights}"]
     else:
-        own = {} if config["model"]["_target_"] in (*BUILT_IN, CNN) else {"model": config["model"]}
+        own = {} if built_in_model(config["model"]) else {"model": config["model"]}
         chosen = [override_text(f"define.{name}", {"checkpoint": weights} | own), f"receivers=[{name},classical_hwic]"]
         chosen += [] if has_receiver(model) else ["task=estimation", "frames=512"]
     program = ["python", "evaluate.py"] if sys.argv[0].endswith("train.py") else ["otsm", "evaluate"]

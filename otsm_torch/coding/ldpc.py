@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import is_negative
+from otsm_torch._compute.batched import holds_nan, is_negative
 from otsm_torch._compute.kernels import Array, kernel, use_kernel
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.coding import min_sum
@@ -100,10 +100,11 @@ class Ldpc(nn.Module):
         )
 
     def decode(self, llrs: Tensor) -> tuple[Tensor, Tensor]:
-        """Posterior LLRs [words, 672], and whether each word passes all its parity checks."""
+        """Posterior LLRs [words, 672], and whether each word passes all its parity checks. One with a NaN fails."""
         if llrs.ndim != 2 or llrs.shape[1] != CODEWORD_BITS:
             raise InputError(f"The decoder takes LLRs of shape [words, {CODEWORD_BITS}], not {list(llrs.shape)}.")
-        return min_sum.decode(llrs, self._graph, self.rounds)
+        posterior, passed = min_sum.decode(llrs, self._graph, self.rounds)
+        return posterior, passed & ~holds_nan(llrs)
 
     def message(self, posterior: Tensor) -> Tensor:
         """The decided message bits, as uint8."""

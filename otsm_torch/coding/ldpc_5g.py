@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from otsm_torch._compute.batched import holds_nan
 from otsm_torch._compute.optional import import_sionna
 from otsm_torch.settings import CODEWORD_BITS
 
@@ -30,7 +31,7 @@ class Ldpc5g(nn.Module):
 
     def decode(self, llrs: Tensor) -> tuple[Tensor, Tensor]:
         posterior = -self._decoder(-llrs.float().cpu()).to(llrs)
-        return posterior, (self(self.message(posterior)).bool() == (posterior < 0)).all(1)
+        return posterior, (self(self.message(posterior)).bool() == (posterior < 0)).all(1) & ~holds_nan(llrs)
 
     def message(self, posterior: Tensor) -> Tensor:
         """The code punctures its first message bits, so they have to be decoded from the rest."""

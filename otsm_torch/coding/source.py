@@ -67,7 +67,7 @@ class FrameSource:
         self.frame, self.scenario = frame, (scenario := scenario_of(scenario))
         self.seed, self.stream, self.dtype, self.device = seed, stream, dtype, device
         self.modem = Modem(frame).to(device)
-        self.link = Link(frame, channel, Stages.of(stages).to(device))
+        self.link = Link(frame, channel, Stages.of(stages).to(device), checks_power=not scenario.analogue)
         self._impairments = map_tensors(Impairments.of(scenario), lambda t: to_precision(t, dtype, device))
         self.link.draw_paths(FrameRandom(seed, stream, 0, 1))  # refuses a profile that does not fit the frame
         if scenario.analogue:

@@ -1,5 +1,7 @@
 """What all detectors share."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
@@ -25,6 +27,7 @@ class Detector(nn.Module):
             carries conj(s) as a fourth argument of `forward`.
         waveforms: Those that it can detect. With "cp_ofdm" it gets the D samples after each prefix, and the channel
             wraps around them.
+        reliable_qam: The densest QAM on which it has no error floor. A run with a denser one gets a warning.
 
     Example:
         >>> class MatchedFilter(Detector):
@@ -38,6 +41,7 @@ class Detector(nn.Module):
 
     knows = "csi"
     waveforms: tuple[str, ...] = ("otsm", "otfs", "ofdm")
+    reliable_qam: float = math.inf
 
     def __init__(self, frame: FrameFormat) -> None:
         super().__init__()

@@ -39,6 +39,7 @@ class Mp(Detector):
         0.0
     """
 
+    reliable_qam = 4
     waveforms = ("otsm", "otfs")
 
     def __init__(self, frame: FrameFormat, rounds: int = 60, damping: float | None = None, edges: int = 24) -> None:

@@ -22,7 +22,7 @@ def mixed(data: Tensor, image: Tensor, *dc: Tensor) -> Tensor:
 def driven_pilots(image: Tensor, dc: Tensor, gain: Tensor, amplitude: float) -> Tensor:
     """The slope of a soft limiter is the fourth power of its gain: a compressed pilot keeps its size."""
     drive, slope = 1 + image + dc / amplitude, power(gain).square().clamp_max(1)
-    return amplitude * drive * drive.abs().clamp_min(1e-2) ** (slope - 1)
+    return amplitude * drive * ((slope - 1) * drive.abs().clamp_min(1e-2).log()).exp()
 
 
 def amplified(cells: Cells, fit: Fit, drive: Tensor, variance: Tensor, pilots: Tensor) -> Tensor:

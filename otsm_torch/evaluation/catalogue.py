@@ -21,11 +21,10 @@ from otsm_torch._identity import describe, snake_case
 from otsm_torch.detectors import Detector
 from otsm_torch.errors import InputError, check_choice, suggest
 from otsm_torch.evaluation.plan import Case
-from otsm_torch.learning import Model, MultiTaskModel, Weights
-from otsm_torch.learning.weights import SHIPPED, SHIPPED_CNN
-from otsm_torch.models import CnnModel
+from otsm_torch.learning import Model, Weights
+from otsm_torch.learning.built_in import BUILT_IN_MODELS
 from otsm_torch.receivers import HwicReceiver, InformedReceiver, KnownCsiReceiver, Receiver
-from otsm_torch.receivers.table import ANALYTICAL, ENTRIES, KINDS, LEARNED, PLAIN, SPARE_COLOURS, SPARE_MARKERS, Entry
+from otsm_torch.receivers.table import ANALYTICAL, ENTRIES, KINDS, LEARNED, SPARE_COLOURS, SPARE_MARKERS, Entry
 from otsm_torch.settings import ChannelModel, FrameFormat
 
 _PARTS = (Detector, Receiver, InformedReceiver)
@@ -53,7 +52,7 @@ class Definition:
         if isinstance(value, Mapping):
             return Definition._of_settings(dict(value))
         if isinstance(value, str) and value in RUNNABLE:
-            shipped = {LEARNED: SHIPPED, PLAIN: SHIPPED_CNN}
+            shipped = {model.name: model.shipped for model in BUILT_IN_MODELS}
             return Definition.learned(shipped[value]) if value in shipped else Definition(KINDS[value])
         if (
             isinstance(value, str)
@@ -94,7 +93,7 @@ class Definition:
     def built_in_name(self) -> str | None:
         """That of the built-in receiver of this very class."""
         if isinstance(self.source, Model):
-            return {MultiTaskModel: LEARNED, CnnModel: PLAIN}.get(type(self.source))
+            return {model.kind: model.name for model in BUILT_IN_MODELS}.get(type(self.source))
         return next((name for name in RUNNABLE if KINDS[name] in (self.source, type(self.source))), None)
 
     @property

@@ -36,17 +36,24 @@ def curves(rows: list[Row], metric: str) -> dict[tuple[str, str, str], list[Row]
     return grouped
 
 
+def bracket(curve: list[Row], metric: str, target: float) -> tuple[Row, Row] | None:
+    """The two points between which the curve falls under the target for good."""
+    if curve[-1][metric] > target:
+        return None
+    return next((pair for pair in reversed(list(pairwise(curve))) if pair[0][metric] > target), None)
+
+
 def crossing(curve: list[Row], metric: str, target: float) -> tuple[float | None, str]:
     """The Eb/N0 from which the curve stays under the target, by log-linear interpolation, or why there is none."""
     if curve[-1][metric] > target:
         return None, f"not reached: {curve[-1][metric]:.2g} at {curve[-1][axis_of(curve[-1])]:g} dB"
-    for before, after in reversed(list(pairwise(curve))):
-        if before[metric] > target:
-            if after[metric] == 0:
-                return after["ebn0_db"], "at most: the point has no errors"
-            share = math.log(before[metric] / target) / math.log(before[metric] / after[metric])
-            return before["ebn0_db"] + share * (after["ebn0_db"] - before["ebn0_db"]), ""
-    return None, f"already under it at {curve[0][axis_of(curve[0])]:g} dB"
+    if (pair := bracket(curve, metric, target)) is None:
+        return None, f"already under it at {curve[0][axis_of(curve[0])]:g} dB"
+    before, after = pair
+    if after[metric] == 0:
+        return after["ebn0_db"], "at most: the point has no errors"
+    share = math.log(before[metric] / target) / math.log(before[metric] / after[metric])
+    return before["ebn0_db"] + share * (after["ebn0_db"] - before["ebn0_db"]), ""
 
 
 def crossings(rows: list[Row], metric: str, target: float) -> list[Row]:

@@ -1,6 +1,7 @@
 """How well the impairments are estimated: by any receivers and models, and by a constant guess."""
 
 import math
+import warnings
 from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
@@ -23,8 +24,8 @@ from otsm_torch.evaluation.plan import Case
 from otsm_torch.evaluation.plots import AXIS_LABELS, STYLE, look_of
 from otsm_torch.evaluation.results import write_csv
 from otsm_torch.learning.stream import FrameStream, Ranges
-from otsm_torch.receivers import HwicReceiver
-from otsm_torch.receivers.table import Entry
+from otsm_torch.receivers import HwicReceiver, Receiver
+from otsm_torch.receivers.table import KINDS, Entry
 from otsm_torch.settings import check_batch
 
 _COLUMNS = ("quantity", "estimator", "ebn0_db", "frames", "rms_error", "median_error", "coverage")
@@ -50,11 +51,17 @@ def estimation_errors(
     device: torch.device | str,
     progress: Callable[[float, str], None] = lambda done, text: None,
 ) -> list[Row]:
-    """Each frame has impairments of its own, drawn as in training from none to 10 % past the case's scenario."""
+    """Each frame has impairments of its own, drawn as in training from none to 10 % past the case's scenario.
+
+    Built-in receivers that estimate nothing are left out, unless there is no other.
+    """
     check_batch(batch_size, case.frame, scenario=case.scenario)
-    estimators = {name: catalogue[name].estimator(case) for name in case.receivers}
-    for name in estimators:
+    names = [name for name in case.receivers if name in catalogue.own or KINDS.get(name) is HwicReceiver]
+    estimators = {name: catalogue[name].estimator(case) for name in names or case.receivers}
+    for name, (part, _) in estimators.items():
         catalogue[name].warn_outside(case)
+        if isinstance(part, Receiver):
+            part.operating_range.warn_past(name, case.frame, case.channel, case.scenario)
     source = FrameSource(case.frame, case.channel, case.scenario, device=device, stages=case.stages)
     hardware = FrameStream(case.frame, case.channel, case.scenario, Ranges(), seed, "evaluation").impairments
 
@@ -96,7 +103,20 @@ def estimation_errors(
                     inside = covered.get((name, quantity))
                     coverage = float(torch.cat(inside).float().mean()) if inside else None
                     rows.append(dict(zip(_COLUMNS, (quantity, name, ebn0_db, frames, *sizes, coverage))))
+    _warn_worse_than_a_guess(rows)
     return rows
+
+
+def _warn_worse_than_a_guess(rows: list[Row]) -> None:
+    guessed = {
+        (row["quantity"], row["ebn0_db"]): row["rms_error"] for row in rows if row["estimator"] == CONSTANT_GUESS
+    }
+    worse = defaultdict(list)
+    for row in rows:
+        if row["rms_error"] > guessed[row["quantity"], row["ebn0_db"]] > 0:
+            worse[row["estimator"]].append(f"{row['quantity']} at {row['ebn0_db']:g} dB")
+    for name, places in worse.items():
+        warnings.warn(f"{name} does worse than a constant guess on {', '.join(places)}.", stacklevel=1)
 
 
 def check_unused(folder: Path) -> None:

@@ -18,11 +18,15 @@ from otsm_torch._compute.kernels import compile_seconds
 from otsm_torch._compute.pinning import pinned
 from otsm_torch._files import read_json, sole_writer
 from otsm_torch._identity import state_digest
+from otsm_torch._inputs import reading_own_output
+from otsm_torch._surroundings import surroundings_digest
 from otsm_torch.analysis import abep
+from otsm_torch.analysis.error_events import MAX_ENUMERATED_BITS
 from otsm_torch.coding.source import Frames, FrameSource
 from otsm_torch.errors import InputError, check_choice, plain
 from otsm_torch.evaluation.catalogue import Catalogue, evaluating
 from otsm_torch.evaluation.counts import Counts
+from otsm_torch.evaluation.curves import METRICS, bracket
 from otsm_torch.evaluation.plan import Case, Plan
 from otsm_torch.evaluation.results import RESULTS_NAME, Key, Results, plan_difference
 from otsm_torch.learning import Model, Weights
@@ -35,6 +39,7 @@ from otsm_torch.settings import check_batch, warn_no_effect
 
 _SAVE_SECONDS = 2.0
 _FIT = "fit"
+_FINEST_STEP_DB = 0.25  # between added points. Less costs more points than a count of frames can tell apart.
 _IMPROVED = {"classical_hwic", LEARNED}  # since version 1 of the results
 
 
@@ -75,6 +80,15 @@ def _warn_overlap(case: Case) -> None:
         )
 
 
+def _warn_approximate(case: Case) -> None:
+    if "abep" in case.receivers and case.frame.frame_bits > MAX_ENUMERATED_BITS:
+        warnings.warn(
+            f"abep is a bound only on frames of up to {MAX_ENUMERATED_BITS} bits, as with link=small. This frame has "
+            f"{case.frame.frame_bits}, so it is an approximation.",
+            stacklevel=1,
+        )
+
+
 def _takes_calibration(receiver: object) -> TypeGuard[HwicReceiver]:
     return isinstance(receiver, HwicReceiver) and receiver.calibration is None
 
@@ -104,6 +118,8 @@ class Evaluation:
         device: Where to compute. Receivers and stages are moved there.
         shard: Which part of the plan to run.
         shards: The number of parts.
+        crossing: A metric and its target, such as ("bler", 0.01). Points are added where a curve needs them to show
+            its Eb/N0 at that target. A plan with fixed `frames`, and a shard, get none.
 
     Example:
         >>> from otsm_torch import SCENARIOS, ChannelModel, FrameFormat
@@ -124,7 +140,11 @@ class Evaluation:
         device: torch.device | str = "cpu",
         shard: int = 0,
         shards: int = 1,
+        crossing: tuple[str, float] | None = None,
     ) -> None:
+        if crossing is not None:
+            check_choice("The metric of the crossing", crossing[0], METRICS)
+        self._crossing = crossing
         self.results = Results(plan, shard=plain(shard), shards=plain(shards))
         self._catalogue = catalogue = Catalogue(define, plan.receiver_settings, weights, model)
         self._batch_size, self._device = batch_size, usable_device(device)
@@ -136,14 +156,20 @@ class Evaluation:
             for name in case.receivers:
                 check_choice("A receiver", name, (*catalogue.own, *ENTRIES))
             _warn_overlap(case)
+            _warn_approximate(case)
             inputs |= file_digests(case.channel, case.scenario)
             receivers = self._build(index)[1]
+            if read := surroundings_digest(*case.stages.modules.values()):
+                inputs[f"what the stages of case {index} read"] = read
             if case.calibration is not None:
                 inputs |= _calibration_inputs(case, receivers.values())
             for name, receiver in receivers.items():
                 definition = catalogue[name]
                 definition.warn_outside(case)
+                receiver.operating_range.warn_past(name, case.frame, case.channel, case.scenario)
                 knows[name] = receiver.knows
+                if read := surroundings_digest(receiver):
+                    inputs.setdefault(f"what {name} reads", read)
                 if name in catalogue.own:
                     inputs.setdefault(f"define.{name}", definition.identity(receiver))
                 elif definition.weights is not None or name == LEARNED:
@@ -181,7 +207,8 @@ class Evaluation:
         mine = self.results
         own = folder / mine.file_name
         for path in filter(Path.is_file, (own, folder / RESULTS_NAME, next(folder.glob("shard-*.json"), own))):
-            saved = Results.load(path)
+            with reading_own_output():
+                saved = Results.load(path)
             difference = plan_difference(saved.plan, mine.plan)
             if path.name != RESULTS_NAME and saved.shards != mine.shards:
                 difference = f"shards is {saved.shards} there and {mine.shards} here"
@@ -193,8 +220,9 @@ class Evaluation:
             raise InputError(f"{folder} holds a results.csv that this run did not write. Choose another output_dir.")
         with sole_writer(own):
             if own.is_file():
-                mine.counts = Results.load(own).counts
-                if read_json(own)["version"] == 1 and (changed := _IMPROVED & {key[1] for key in mine.counts}):
+                with reading_own_output():
+                    mine.counts, version = Results.load(own).counts, read_json(own)["version"]
+                if version == 1 and (changed := _IMPROVED & {key[1] for key in mine.counts}):
                     warnings.warn(
                         f"The counts so far of {', '.join(sorted(changed))} are of an earlier release, whose receivers "
                         "made more errors. Choose another output_dir to count them anew.",
@@ -215,12 +243,18 @@ class Evaluation:
         """With a folder, go on from its counts and save to it. `progress` gets the share done and a description."""
         with nullcontext() if folder is None else self._claim(Path(folder)):
             on_start()
-            saved = time.monotonic()
+            saved, held = time.monotonic(), dict(self.results.counts)
             for report in self._steps():
                 progress(*report)
                 if folder is not None and time.monotonic() - saved > _SAVE_SECONDS:
                     self.results.save(folder)
                     saved = time.monotonic()
+        if held and self.results.counts == held:
+            warnings.warn(
+                f"Nothing was computed, as {folder or 'this evaluation'} already holds all the counts. To count them "
+                "anew, choose another output_dir.",
+                stacklevel=1,
+            )
         return self.results
 
     def _steps(self) -> Iterator[tuple[float, str]]:
@@ -232,7 +266,32 @@ class Evaluation:
             text = f"{case.label} {case.sweep_value} Eb/N0 {ebn0_db:.3g} dB".strip()
             while keys := [key for key in keys if not results.point_done(key, span)]:
                 yield (done + self._advance(keys, span) / len(span)) / len(share), text
+        if self._crossing is not None and results.plan.frames is None and results.shards == 1:
+            for index, case in enumerate(results.plan.cases):
+                if not case.sweep_key:
+                    yield from self._narrow_crossings(index, *self._crossing)
         results.finished = True
+
+    def _narrow_crossings(self, index: int, metric: str, target: float) -> Iterator[tuple[float, str]]:
+        """A curve that falls from over the target to no errors gives no crossing, so halve that step until it does.
+
+        Every receiver that crosses within the same step gets the new point, so that their crossings compare.
+        """
+        case, span = self.results.plan.cases[index], range(self.results.plan.max_frames)
+        points = {name: set(case.ebn0_db) for name in case.receivers if name not in ANALYTICAL}
+        while True:
+            rows = {name: self.results.curve(index, name, own) for name, own in points.items()}
+            pairs = {name: pair for name, curve in rows.items() if (pair := bracket(curve, metric, target))}
+            steps = {name: (before["ebn0_db"], after["ebn0_db"]) for name, (before, after) in pairs.items()}
+            open_steps = [steps[name] for name, (_, after) in pairs.items() if after[metric] == 0]
+            if not (middles := [(low + high) / 2 for low, high in open_steps if high - low > _FINEST_STEP_DB]):
+                return
+            ebn0_db = middles[0]
+            keys = [(index, name, ebn0_db) for name, (low, high) in steps.items() if low < ebn0_db < high]
+            for _, name, _ in keys:
+                points[name].add(ebn0_db)
+            while keys := [key for key in keys if not self.results.point_done(key, span)]:
+                yield self._advance(keys, span) / len(span), f"{case.label} added Eb/N0 {ebn0_db:.3g} dB".strip()
 
     def _advance(self, keys: list[Key], span: range) -> int:
         """One batch for the receivers that are furthest behind. Returns how many frames they have then had."""

@@ -1,4 +1,4 @@
-"""What an evaluation measures. Its counts depend on this alone, and never on batches, threads or shards."""
+"""What an evaluation measures. Its frames depend on this alone, and never on batches, threads or shards."""
 
 from dataclasses import asdict, dataclass, field
 from typing import Any

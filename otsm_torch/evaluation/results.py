@@ -3,7 +3,7 @@
 import csv
 import io
 import json
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
@@ -18,6 +18,7 @@ from otsm_torch.evaluation.curves import Row
 from otsm_torch.evaluation.plan import Case, Plan
 from otsm_torch.evaluation.plots import plot_rows
 from otsm_torch.receivers.table import ANALYTICAL, ENTRIES, Entry
+from otsm_torch.settings import EBN0_RANGE_DB
 
 Key = tuple[int, str, float]  # a case's index, a receiver and an Eb/N0
 RESULTS_NAME = "results.json"
@@ -122,13 +123,24 @@ class Results:
 
         It also has the curve's `axis`, `colour` and `marker`. What does not apply is None.
         """
-        entries = ENTRIES | self.entries
+        counted = defaultdict(list)
+        for index, receiver, ebn0_db in self.counts:
+            counted[index, receiver].append(ebn0_db)
         return [
-            _row(case, receiver, entries[receiver], ebn0_db, self.counts[key])
+            row
             for index, case in enumerate(self.plan.cases)
             for receiver in case.receivers
-            for ebn0_db in case.ebn0_db
-            if (key := (index, receiver, ebn0_db)) in self.counts and not self.curve_ended(key)
+            for row in self.curve(index, receiver, counted[index, receiver])
+        ]
+
+    def curve(self, index: int, receiver: str, ebn0_db: Iterable[float]) -> list[Row]:
+        """The rows of one case and receiver, at those of these points that have been counted."""
+        case, entries = self.plan.cases[index], ENTRIES | self.entries
+        keys = [(index, receiver, value) for value in sorted(ebn0_db)]
+        return [
+            _row(case, receiver, entries[receiver], key[2], self.counts[key])
+            for key in keys
+            if key in self.counts and not self.curve_ended(key)
         ]
 
     def plot(
@@ -166,6 +178,7 @@ class Results:
             plan, counts = Plan.from_dict(content["plan"]), {}
             for entry in content["counts"]:
                 key = (entry.pop("case"), entry.pop("receiver"), float(entry.pop("ebn0_db")))
+                check_number("an Eb/N0", key[2], *EBN0_RANGE_DB)
                 counts[key] = Counts(**entry)
             entries = {name: Entry(**entry) for name, entry in content.get("receivers", {}).items()}
             results = Results(plan, counts, content["shard"], content["shards"], bool(content["finished"]), entries)
@@ -212,7 +225,11 @@ def _row(case: Case, receiver: str, entry: Entry, ebn0_db: float, counts: Counts
 
 
 def merge(folders: Iterable[str | Path] | str | Path) -> Results:
-    """Join the shards in these folders and below into the results that one process would have counted."""
+    """Join the shards in these folders and below into the results of the whole plan.
+
+    The frames are those of one process. The counts can differ from its counts by rounding, through a frame on the edge
+    of decoding, and a shard adds no points for a crossing.
+    """
     folders = [folders] if isinstance(folders, str | Path) else list(folders)
     paths = sorted({path.resolve() for folder in folders for path in Path(folder).rglob("shard-*.json")})
     if not paths:

@@ -5,7 +5,9 @@ import struct
 import tokenize
 import zipfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy.io
@@ -59,17 +61,30 @@ def check_array_name(path: Path) -> None:
         raise InputError(f"The name {path} does not say which format it is. End it in .npz or .mat.")
 
 
-def read_arrays(path: Path) -> Arrays:
-    """Every variable of the file. One that is not a numeric array, or is over the size limit, is None."""
+def read_variables(path: Path) -> dict[str, Any]:
+    """Every variable of the file, as it is stored. One that is over the size limit is None."""
     check_file(path, MAX_ARRAY_FILE_BYTES)
     check_array_name(path)
     is_mat = path.suffix.lower() == ".mat"
     try:
-        arrays = read_mat(path, 16 * MAX_ARRAY_ENTRIES) if is_mat else _read_npz(path)
+        return read_mat(path, 16 * MAX_ARRAY_ENTRIES) if is_mat else _read_npz(path)
     except _DAMAGE as error:
         kind, fix = ("a MAT file", "MATLAB's save") if is_mat else ("an .npz file", "numpy.savez")
         raise InputError(f"{path} is cut off, or is not {kind} ({error}). Save it with {fix}.") from error
-    return {n: v if type(v) is np.ndarray and v.dtype.kind in "biufc" else None for n, v in arrays.items()}
+
+
+def numeric(value: Any, convert: Callable[[Array], Array] = lambda part: part) -> Array | None:
+    """A variable as a numeric array, or None if it is none. `convert` acts on it, or on each of its two fields."""
+    if type(value) is not np.ndarray:
+        return None
+    if value.dtype.names == ("real", "imag") and all(value[part].dtype.kind in "iuf" for part in ("real", "imag")):
+        return convert(value["real"]) + 1j * convert(value["imag"])
+    return convert(value) if value.dtype.kind in "biufc" else None
+
+
+def read_arrays(path: Path) -> Arrays:
+    """Every variable of the file. One that is not a numeric array, or is over the size limit, is None."""
+    return {name: numeric(value) for name, value in read_variables(path).items()}
 
 
 def write_arrays(path: Path, arrays: dict[str, Array]) -> None:

@@ -1,4 +1,7 @@
-"""The numeric arrays in MATLAB's files, those in structs under dotted names. Objects are passed over."""
+"""The numeric arrays in MATLAB's files, those in structs under dotted names, and short texts. Objects are passed over.
+
+Each array has MATLAB's own class. NumPy has no complex integers, so those have the fields "real" and "imag".
+"""
 
 import io
 import struct
@@ -17,7 +20,8 @@ _DEEPEST = 8
 _HEADER = 128
 _MATRIX, _COMPRESSED, _NUMBER_TYPES = 14, 15, {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}  # types of elements
 _SPARSE, _OBJECT, _PLAIN_CLASSES, _COMPLEX = 5, 17, range(4, 16), 0x800  # classes of arrays, and a flag
-_NOT_NUMERIC = (b"char", b"cell", b"function_handle")
+_LONGEST_TEXT = 256
+_NOT_ARRAYS = (b"cell", b"function_handle")
 
 
 def _fields(name: str, value: Any, depth: int = 0) -> Named:
@@ -26,6 +30,19 @@ def _fields(name: str, value: Any, depth: int = 0) -> Named:
             yield from _fields(f"{name}.{field}", value[field].item(), depth + 1)
     else:
         yield name, value
+
+
+def _of_class(values: Any, in_class: Any) -> Any:
+    """MATLAB stores whole doubles in any integer type that holds them, and SciPy reads complex integers as floats."""
+    if not all(type(each) is np.ndarray and each.dtype.kind in "iufc" for each in (values, in_class)):
+        return values
+    if not np.iscomplexobj(values):
+        return in_class
+    if in_class.dtype.kind in "fc":
+        return values
+    pairs = np.empty(values.shape, [("real", in_class.dtype), ("imag", in_class.dtype)])
+    pairs["real"], pairs["imag"] = values.real, values.imag
+    return pairs
 
 
 def _check_matrix(body: memoryview, order: str) -> None:
@@ -67,7 +84,11 @@ def _version_5(path: Path, most_bytes: int) -> Named:
         elif not name.startswith("__"):  # MATLAB keeps its objects' insides under no name.
             most_bytes -= unpacked
             with warnings.catch_warnings(action="ignore"):
-                yield from _fields(name, scipy.io.loadmat(alone)[name])
+                # In its class, SciPy drops an array's imaginary part.
+                stored, in_class = (
+                    _fields(name, scipy.io.loadmat(alone, mat_dtype=own)[name]) for own in (False, True)
+                )
+            yield from ((field, _of_class(values, other)) for (field, values), (_, other) in zip(stored, in_class))
 
 
 def _datasets(group: h5py.Group, prefix: str = "", depth: int = 0) -> Named:
@@ -88,16 +109,19 @@ def _version_7_3(path: Path, most_bytes: int) -> Named:
                 raise ValueError("it has over 10,000 variables")
             plain = isinstance(entry, h5py.Dataset) and not (entry.is_virtual or entry.external or entry.shape is None)
             special = {"MATLAB_object_decode", "MATLAB_empty"} & set(entry.attrs)
-            if not plain or special or entry.attrs.get("MATLAB_class") in _NOT_NUMERIC or entry.nbytes > most_bytes:
+            if not plain or special or entry.attrs.get("MATLAB_class") in _NOT_ARRAYS or entry.nbytes > most_bytes:
                 yield name, None
                 continue
             most_bytes, values = most_bytes - entry.nbytes, np.asarray(entry[()]).T  # MATLAB's axes run the other way.
-            yield name, values["real"] + 1j * values["imag"] if values.dtype.names == ("real", "imag") else values
+            if entry.attrs.get("MATLAB_class") == b"char":
+                values = np.array("".join(map(chr, values.flat[:_LONGEST_TEXT])))
+            yield name, values
 
 
 def read_mat(path: Path, most_bytes: int) -> dict[str, Any]:
     """A variable that would take the total over `most_bytes` is None."""
     version = scipy.io.matlab.matfile_version(path)[0]
-    if version == 0:  # Version 4 has neither compression nor objects.
-        return {name: values for name, values in scipy.io.loadmat(path).items() if not name.startswith("__")}
+    if version == 0:  # Version 4 has no compression and no objects, and all its numbers are doubles.
+        stored = {name: values for name, values in scipy.io.loadmat(path).items() if not name.startswith("__")}
+        return {name: values * 1.0 if values.dtype.kind in "iu" else values for name, values in stored.items()}
     return dict((_version_5 if version == 1 else _version_7_3)(path, most_bytes))

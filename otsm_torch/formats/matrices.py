@@ -6,8 +6,9 @@ import numpy as np
 
 from otsm_torch._compute.kernels import Array
 from otsm_torch.errors import InputError
-from otsm_torch.formats.arrays import MAX_ARRAY_ENTRIES, read_arrays
-from otsm_torch.formats.recording import Recording, recording_of
+from otsm_torch.formats.arrays import MAX_ARRAY_ENTRIES, numeric, read_variables
+from otsm_torch.formats.recording import Recording, SampleType, recording_of
+from otsm_torch.formats.rohde_schwarz import CHANNEL_DATA, mat_channel
 
 _MOST_COLUMNS = 8
 
@@ -24,9 +25,23 @@ def _columns(values: Array) -> Array | None:
     return values[:, ::2] + 1j * values[:, 1::2] if values.shape[1] in (2, 4) else None
 
 
-def open_matrix(path: Path, variable: str) -> Recording:
+def _at_full_scale(values: Array) -> Array:
+    """Integer samples on a full scale of 1. A single number is a setting, and stays."""
+    if values.dtype.kind not in "iu" or values.size == 1:
+        return values
+    kind = SampleType.of(values.dtype)
+    return (values - kind.zero) / kind.full_scale
+
+
+def open_matrix(path: Path, variable: str) -> Recording | list[Recording]:
     """A struct's name stands for the one signal within it. Keysight's XDelta gives the sample rate."""
-    arrays = {name: values for name, values in read_arrays(path).items() if values is not None}
+    variables = read_variables(path)
+    arrays = {n: values for n, value in variables.items() if (values := numeric(value, _at_full_scale)) is not None}
+    channels = sorted(
+        (n for n in arrays if CHANNEL_DATA.fullmatch(n) and variable in ("", n)), key=lambda n: (len(n), n)
+    )
+    if channels and isinstance(layout := variables.get("Format"), np.ndarray) and layout.dtype.kind == "U":
+        return [mat_channel(path, name, arrays, "".join(layout.flat)) for name in channels]
     found = {name: columns for name, values in arrays.items() if (columns := _columns(values)) is not None}
     branches = {name.lower(): np.squeeze(values) for name, values in arrays.items() if np.isrealobj(values)}
     for name, real in branches.items():

@@ -8,15 +8,16 @@ from pathlib import Path
 import numpy as np
 
 from otsm_torch._files import check_file
+from otsm_torch._inputs import note_inputs, protecting_inputs
 from otsm_torch.errors import InputError, check_choice, check_number
 from otsm_torch.formats.archives import is_archive, open_archive
 from otsm_torch.formats.gnu_radio import is_meta_file, open_meta_file
 from otsm_torch.formats.guessing import is_absurd, likeliest_datatype
 from otsm_torch.formats.iq_tar import open_iq_tar
 from otsm_torch.formats.matrices import open_matrix
-from otsm_torch.formats.recording import MAX_RECORDING_BYTES, RAW_TYPES, Recording, SampleType, last_span, recording_of
+from otsm_torch.formats.recording import MAX_RECORDING_BYTES, RAW_TYPES, Recording, SampleType, last_span
 from otsm_torch.formats.sigmf_files import open_archived, open_pair
-from otsm_torch.formats.tables import read_table
+from otsm_torch.formats.tables import open_table
 from otsm_torch.formats.wav import is_wav, open_wav
 from otsm_torch.settings import warn_no_effect
 
@@ -45,11 +46,16 @@ def _head(path: Path) -> bytes:
         return file.read(512)
 
 
-def _self_described(path: Path, variable: str, raw: bool, verify: bool) -> Recording | None:
-    """By its content where that tells, as programs give such files any name. `raw` says that a datatype is given."""
+def _self_described(path: Path, variable: str, raw: bool, verify: bool) -> Recording | list[Recording] | None:
+    """By its content where that tells, as programs give such files any name. `raw` says that a datatype is given.
+
+    A list is of channels that each have a length and a sample rate of their own.
+    """
     suffix, head = path.suffix.lower(), _head(path)
     if suffix == ".sigmf-meta" or (suffix == ".sigmf-data" and not raw):
         return open_pair(path, verify)
+    if suffix == ".sigmf-data":  # Its metadata are passed over, but belong to it.
+        note_inputs(path.with_suffix(".sigmf-meta"))
     if suffix in _MATRICES:
         return open_matrix(path, variable)
     if suffix == ".npy" or head.startswith(b"\x93NUMPY"):
@@ -58,6 +64,7 @@ def _self_described(path: Path, variable: str, raw: bool, verify: bool) -> Recor
         return open_wav(path, head)
     for headers in (path, path.with_name(f"{path.name}.hdr")):
         if headers.is_file() and is_meta_file(_head(headers)):
+            note_inputs(headers)
             return open_meta_file(path, headers)
     if suffix in (".sigmf", ".tar") or (is_archive(head) and suffix not in RAW_TYPES):
         archive = open_archive(path, head)
@@ -65,7 +72,7 @@ def _self_described(path: Path, variable: str, raw: bool, verify: bool) -> Recor
         return open_iq_tar(archive) if is_iq_tar else open_archived(archive, verify)
     is_text = re.fullmatch(rb"[\t\r\n -~]*\n[\t\r\n -~]*", head)
     if (suffix in _TABLES and (is_text or not raw)) or (is_text and not raw and suffix not in RAW_TYPES):
-        return recording_of(path, *read_table(path))
+        return open_table(path)
     return None
 
 
@@ -119,16 +126,22 @@ def open_recording(
     check_number("sample_rate_hz", 1 if sample_rate_hz is None else sample_rate_hz, 1, 1e12)
     check_choice("verify", verify, (True, False))
     path, variable, chosen = _parsed(path)
-    check_file(path, MAX_RECORDING_BYTES)
-    if (recording := _self_described(path, variable, bool(datatype), verify)) is not None:
+    with protecting_inputs() as files:
+        check_file(path, MAX_RECORDING_BYTES)
+        recording = _self_described(path, variable, bool(datatype), verify)
+    if recording is not None:
         if datatype and of_two is None:  # Of a pair, it may be meant for the other file.
             warn_no_effect("datatype", f"on {path}, which states its own")
     else:
         own = RAW_TYPES.get(path.suffix.lower())
         recording = _open_raw(path, own if own and of_two is not None else datatype or own)
-    if chosen is None and (recording.channels > 1 or of_two is None):
-        chosen = of_two if channel is None and recording.channels == 2 else channel
-    if chosen is None and recording.channels > 1:
-        raise InputError(f"{path} holds {recording.channels} channels. Choose one, from 0, as channel=0.")
-    check_number(f"The channel of {path}", chosen or 0, 0, recording.channels - 1, whole=True)
-    return replace(recording, channel=chosen or 0, sample_rate_hz=sample_rate_hz or recording.sample_rate_hz)
+    channels = (
+        recording if isinstance(recording, list) else [replace(recording, channel=k) for k in range(recording.channels)]
+    )
+    if chosen is None and (len(channels) > 1 or of_two is None):
+        chosen = of_two if channel is None and len(channels) == 2 else channel
+    if chosen is None and len(channels) > 1:
+        raise InputError(f"{path} holds {len(channels)} channels. Choose one, from 0, as channel=0.")
+    check_number(f"The channel of {path}", chosen or 0, 0, len(channels) - 1, whole=True)
+    one = channels[chosen or 0]
+    return replace(one, sample_rate_hz=sample_rate_hz or one.sample_rate_hz, files=tuple(sorted(files)))

@@ -5,9 +5,12 @@ import shutil
 import tempfile
 import warnings
 import weakref
+from bisect import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from io import BufferedReader
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -87,6 +90,7 @@ class Recording:
         channel: The one that is read, from 0.
         metadata: SigMF's "global", "captures" and "annotations", as far as the file has them.
         unpacked: Where the spans lie, if the file is compressed or is text.
+        files: All that were read to open it. No function that is given the recording writes over one.
     """
 
     path: Path
@@ -98,9 +102,15 @@ class Recording:
     channel: int = 0
     metadata: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
     unpacked: Scratch | None = field(default=None, compare=False, repr=False)
+    files: tuple[Path, ...] = field(default=(), compare=False, repr=False)
 
     def __len__(self) -> int:
-        return sum(count for _, count in self.spans)
+        return self._firsts[-1]
+
+    @cached_property
+    def _firsts(self) -> list[int]:
+        """The number of each span's first sample, and then that of all samples."""
+        return [0, *accumulate(count for _, count in self.spans)]
 
     def read(self, start: int, count: int) -> Array:
         """`count` samples of complex128, with zeros for those before the start or past the end."""
@@ -114,13 +124,15 @@ class Recording:
         stride, as_stored = kind.size * self.channels, self.channels == 1 and kind == SampleType(out.real.dtype)
         with open(self.unpacked.path if self.unpacked else self.path, "rb") as file:
             for row, start in zip(out, starts):
-                row[: max(0, -start)], row[max(0, size - start) :], first = 0, 0, 0
-                for offset, length in self.spans:
+                row[: max(0, -start)], row[max(0, size - start) :] = 0, 0
+                for span in range(max(0, bisect(self._firsts, start) - 1), len(self.spans)):
+                    (offset, length), first = self.spans[span], self._firsts[span]
+                    if first >= start + count:
+                        break
                     end, most = min(start + count, first + length), _BYTES_AT_ONCE // stride
                     for low in range(max(start, first), end, most):
                         file.seek(offset + (low - first) * stride)
                         self._fill(row[low - start : min(end, low + most) - start], file, as_stored)
-                    first += length
         if kind.part.kind == "f" and out.size:
             self._check(out.view(out.real.dtype), starts)
 
@@ -161,6 +173,6 @@ def recording_of(path: Path, samples: Array, sample_rate_hz: float | None = None
     """Of samples [time, channels] that had to be read whole."""
     check_number(f"The number of channels in {path}", samples.shape[1], 1, MAX_CHANNELS, whole=True)
     scratch = Scratch()
-    samples.astype("<c16").tofile(scratch.path)
+    samples.astype("<c16", copy=False).tofile(scratch.path)
     kind, spans = SampleType(np.dtype("<f8")), ((0, len(samples)),)
     return Recording(path, kind, spans, sample_rate_hz, channels=samples.shape[1], unpacked=scratch)

@@ -74,6 +74,9 @@ def _described(metadata: Any, name: Path, data: Path, stored: Path, place: tuple
     spans, end, done, stride = [], offset + size - trailing, 0, kind.size * channels
     offset += captures[0][1]
     for start, header in captures[1:]:
+        if (stop := offset + (start - first - done) * stride) + header >= end:
+            end = min(end, stop)  # SigMF says to ignore a capture that starts past the last sample.
+            break
         if header:
             spans.append((offset, start - first - done))
             offset, done = offset + spans[-1][1] * stride + header, start - first

@@ -13,6 +13,7 @@ import sigmf
 
 from otsm_torch._compute.kernels import Array
 from otsm_torch._files import atomic, stamp
+from otsm_torch._inputs import check_outputs
 from otsm_torch.errors import InputError, check_number, plain
 from otsm_torch.formats.recording import RAW_TYPES, Recording, SampleType
 from otsm_torch.settings import warn_no_effect
@@ -33,6 +34,7 @@ _OF_THE_BYTES = {
     )
 } | {"otsm:nominal_rms"}
 _PIECE_BYTES = 2**20
+_SIGMF_PAIR = (".sigmf-data", ".sigmf-meta")
 
 
 class _Encoder:
@@ -83,6 +85,18 @@ def _inherited(own: dict[str, Any], like: Recording, count: int) -> dict[str, An
     return {"global": old | new | joined} | listed
 
 
+def files_of(path: str | Path) -> tuple[Path, ...]:
+    """Those that a recording of this name is written to: the samples first."""
+    suffix = (path := Path(path)).suffix.lower()
+    if suffix in RAW_TYPES:
+        return (path,)
+    if suffix not in _SIGMF_PAIR:
+        raise InputError(
+            f"A recording cannot be written as {path}. End the name in .sigmf-meta or {', '.join(RAW_TYPES)}."
+        )
+    return tuple(path.with_suffix(ending) for ending in _SIGMF_PAIR)
+
+
 def write_recording(
     path: str | Path,
     pieces: Iterable[Array],
@@ -100,18 +114,14 @@ def write_recording(
     Integers that clip get a warning. With a `peak`, the samples are scaled to that largest magnitude. A SigMF pair
     keeps the metadata of the recording that it is `like`.
     """
-    path = Path(path)
-    suffix = path.suffix.lower()
-    if suffix not in (*RAW_TYPES, ".sigmf-meta", ".sigmf-data"):
-        raise InputError(
-            f"A recording cannot be written as {path}. End the name in .sigmf-meta or {', '.join(RAW_TYPES)}."
-        )
+    files, suffix = files_of(path), Path(path).suffix.lower()
+    check_outputs(*files)
     check_number("peak", 1 if peak is None else peak, 1e-4, 1)
     asked = RAW_TYPES.get(f".{datatype}", datatype)
     if (datatype := RAW_TYPES.get(suffix, asked)) != asked != "cf32_le":
         warn_no_effect("datatype", f"on {path}, whose name means {datatype}")
     encode, digest = _Encoder(SampleType.named(datatype)), hashlib.sha512()
-    with atomic(path if suffix in RAW_TYPES else path.with_suffix(".sigmf-data")) as data:
+    with atomic(files[0]) as data:
         with data.open("wb") as file:
             for piece in pieces if peak is None else _at_peak(pieces, peak, data.parent):
                 encoded = encode(piece)
@@ -141,5 +151,5 @@ def write_recording(
         metadata.validate()
         content = json.loads(metadata.dumps())
         content = content if like is None else _inherited(content, like, encode.count)
-        with atomic(path.with_suffix(".sigmf-meta")) as meta:
+        with atomic(files[1]) as meta:
             meta.write_text(json.dumps(content, indent=4) + "\n", encoding="utf-8")

@@ -14,10 +14,12 @@ from torch import Tensor
 from otsm_torch._compute.pinning import pinned
 from otsm_torch._compute.randomness import FrameRandom
 from otsm_torch._files import stamp
+from otsm_torch._inputs import check_outputs, protecting_inputs
 from otsm_torch.errors import InputError, check_choice, check_number, check_numbers, plain
 from otsm_torch.formats.arrays import check_array_name, write_arrays
 from otsm_torch.impairments.stages import Stages
 from otsm_torch.learning.stream import FrameStream, Ranges
+from otsm_torch.link.link import file_digests
 from otsm_torch.models.model import Batch
 from otsm_torch.settings import EBN0_RANGE_DB, ChannelModel, FrameFormat, Scenario, scenario_of, warn_no_effect
 
@@ -112,9 +114,13 @@ class FrameDataset(torch.utils.data.Dataset[Item]):
             items |= {number: {name: column[k] for name, column in columns.items()} for k, number in enumerate(group)}
         return [items[number] for number in numbers]
 
+    @protecting_inputs()
     def save(self, path: str | Path, progress: Callable[[float, str], None] = lambda done, text: None) -> None:
         """Write all frames to an .npz or .mat file: an array for each key, and `settings` as JSON text."""
         check_array_name(path := Path(path))
+        stream = self._stream
+        file_digests(stream.channel, stream.scenario)  # opens the link's files, and so protects them
+        check_outputs(path)
         if len(self) > (most := MAX_SAVED_SAMPLES // len(self[0].get("recording", self[0]["received"]))):
             raise InputError(f"A file holds at most {most} such frames. Lower frames, and write more with other seeds.")
         arrays = {name: np.empty((len(self), *value.shape), value.numpy().dtype) for name, value in self[0].items()}
@@ -125,7 +131,6 @@ class FrameDataset(torch.utils.data.Dataset[Item]):
             ).items():
                 arrays[name][start : start + step] = column.numpy()
             progress(start / len(self), "drawing frames")
-        stream = self._stream
         settings = {
             name: asdict(getattr(stream, name)) for name in ("frame", "channel", "scenario", "ranges", "stages")
         }

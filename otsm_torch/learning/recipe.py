@@ -97,6 +97,7 @@ class Recipe:
             "speed_kmh": channel.max_doppler_hz / rates[0] > fastest / rates[1],
             "profile": (channel.profile, channel.delays) != (self.channel.profile, self.channel.delays),
             "stages": bool(stages) and stages != self.stages,
+            "qam": frame.constellation is None and frame.qam > max(self.ranges.qams),
             "constellation": frame.constellation not in (None, self.frame.constellation),
             "delay_bins": frame.delay_bins != self.frame.delay_bins,
             "sequency_bins": frame.sequency_bins != self.frame.sequency_bins,

@@ -11,6 +11,7 @@ from otsm_torch.learning.recipe import BUILT_IN, Recipe
 from otsm_torch.learning.weights import CHECKPOINT_NAME, WEIGHTS_NAME, Weights, find_checkpoint, read_checkpoint
 
 _NEWER_RANGES = ("far_frames", "plain_channels", "analogue_batches", "weak_codes")
+_READ = "what the code of the model and the stages reads"
 _UNROLLING = ("rounds", "skipped_rounds", "tracked_frames")
 
 
@@ -21,9 +22,11 @@ class RunIdentity:
     recipe: Recipe
     ranks: int
     design: str | None  # the digest of a user's model, which the recipe only names
+    surroundings: str | None  # that of the constants and helpers that a user's model and stages read
 
     def header(self) -> dict[str, Any]:
-        return stamp("checkpoint") | {"recipe": self.recipe.to_dict(), "ranks": self.ranks, "design": self.design}
+        digests = {"design": self.design, "surroundings": self.surroundings}
+        return stamp("checkpoint") | {"recipe": self.recipe.to_dict(), "ranks": self.ranks} | digests
 
     def difference(self, path: Path, *, asked_for: bool) -> str | None:
         """With a checkpoint that was asked for, the number of steps and the model's code may change."""
@@ -38,7 +41,8 @@ class RunIdentity:
             theirs = replace(theirs, inputs=self.recipe.inputs, model=model, ranges=ranges)
         stored = theirs.to_dict() | {"ranks": saved.get("ranks"), "the model's code": saved.get("design", self.design)}
         wanted = self.recipe.to_dict() | {"ranks": self.ranks, "the model's code": self.design}
-        free = dict.fromkeys(("max_steps", "the model's code") if asked_for else ())
+        stored[_READ], wanted[_READ] = saved.get("surroundings", self.surroundings), self.surroundings
+        free = dict.fromkeys(("max_steps", "the model's code", _READ) if asked_for else ())
         return first_difference(*(json.loads(json.dumps(side | free)) for side in (stored, wanted)))
 
     def starting_point(self, folder: Path, resume: str | Path | None) -> Path | None:

@@ -21,6 +21,8 @@ from otsm_torch._compute.devices import usable_accelerator
 from otsm_torch._compute.pinning import pinned
 from otsm_torch._files import atomic, sole_writer
 from otsm_torch._identity import class_name, design_digest
+from otsm_torch._inputs import check_outputs, reading_own_output
+from otsm_torch._surroundings import surroundings_digest
 from otsm_torch.errors import InputError, check_choice, check_number, make_plain
 from otsm_torch.learning.cluster import DeferredSignals, cluster_plugins
 from otsm_torch.learning.module import TrainingModule
@@ -229,18 +231,22 @@ def train(
     settings, folder, recipe = settings or RunSettings(), Path(folder), _completed(recipe, model)
     ranks, name = settings.devices * settings.num_nodes, name or model_name(model)
     accelerator = usable_accelerator(settings.accelerator, settings.devices)
-    identity = RunIdentity(recipe, ranks, None if type(model) is MultiTaskModel else design_digest(model))
-    start = identity.starting_point(folder, resume)
+    design = None if type(model) is MultiTaskModel else design_digest(model)
+    identity = RunIdentity(recipe, ranks, design, surroundings_digest(model, *recipe.stages.modules.values()))
+    with reading_own_output():
+        start = identity.starting_point(folder, resume)
     if start == folder / WEIGHTS_NAME:
         Weights.load(start).model(into=model)
         warnings.warn(f"The run in {folder} is finished. To train anew, choose another output_dir.", stacklevel=3)
         return start
+    check_outputs(folder / CHECKPOINT_NAME, folder / WEIGHTS_NAME)
     if not any(parameter.requires_grad for parameter in model.parameters()):
         raise InputError(f"{type(model).__name__} has nothing to train. Keep its layers as attributes.")
     if not has_receiver(model):
         baselines = {}
     else:
-        model.receiver(recipe.frame)  # refuses a frame that the model cannot receive
+        receiver = model.receiver(recipe.frame)  # refuses a frame that the model cannot receive
+        receiver.operating_range.warn_past(name, recipe.frame, recipe.channel, recipe.scenario)
         if baselines is None:
             oracle = OracleReceiver(recipe.frame, recipe.channel)
             baselines = {"classical_hwic": HwicReceiver(recipe.frame), "oracle": oracle}

@@ -19,20 +19,19 @@ from otsm_torch._files import atomic, check_file, check_stamp, stamp
 from otsm_torch._identity import snake_case, state_digest
 from otsm_torch.errors import InputError
 from otsm_torch.impairments.stages import Stages
-from otsm_torch.learning.recipe import BUILT_IN, Recipe
-from otsm_torch.models.cnn import CnnModel
+from otsm_torch.learning.built_in import BUILT_IN_MODELS, built_in_model
+from otsm_torch.learning.recipe import Recipe
 from otsm_torch.models.model import Model
 from otsm_torch.models.multitask import MultiTaskModel
 from otsm_torch.receivers.hwic import HwicReceiver
 from otsm_torch.receivers.table import LEARNED
 from otsm_torch.settings import ChannelModel, FrameFormat, Scenario
 
-SHIPPED = Path(__file__).with_name("mtl_hwic.safetensors")
-SHIPPED_CNN = SHIPPED.with_name("cnn.safetensors")
-CNN = "otsm_torch.models.CnnModel"
+SHIPPED = BUILT_IN_MODELS[0].shipped
 WEIGHTS_NAME, CHECKPOINT_NAME = "weights.safetensors", "last.ckpt"
 MAX_WEIGHTS_BYTES = 2**31
 _LAYOUT = ("max_delay", "zero_rows", "prefix_samples", "pilot", "pilot_excess_db")
+_SHAPE = ("max_delay", "guard_rows", "prefix", "pilot", "pilot_excess_db", "delay_bins", "sequency_bins")
 
 
 def model_name(model: Model) -> str:
@@ -151,16 +150,17 @@ class Weights:
 
     def model(self, into: Model | None = None) -> Model:
         """The trained model. A model of the user's own has to be passed in: a file cannot choose a class."""
-        settings = dict(self.recipe.model)
+        settings, built_in = dict(self.recipe.model), built_in_model(self.recipe.model)
         target = settings.pop("_target_", None)
-        if into is None and target not in (*BUILT_IN, CNN):
+        if into is None and built_in is None:
             raise InputError(
                 f"{self.path} holds weights for the model {target!r}, and a file may not choose which code runs. "
                 "Name that model yourself, as the model that trained it: model=... beside the checkpoint."
             )
         try:
             with seeded(0):  # Building a model draws its first values.
-                model = (CnnModel if target == CNN else MultiTaskModel)(**settings) if into is None else into
+                model = built_in.kind(**settings) if built_in and into is None else into
+            assert model is not None
             model.load_state_dict(self.tensors)
         except (RuntimeError, TypeError, AttributeError) as error:
             raise InputError(
@@ -170,22 +170,21 @@ class Weights:
 
     def check_frame(self, frame: FrameFormat) -> None:
         """Weights serve any M, N, QAM order, code and waveform that share their pilot layout."""
-        trained = self.recipe.frame
-        if other := [name for name in _LAYOUT if getattr(trained, name) != getattr(frame, name)]:
-            keys = ("max_delay", "guard_rows", "prefix", "pilot_excess_db")
-            recipe = (
-                "experiment=cnn" if self.recipe.model.get("_target_") == CNN else "experiment=mtl_hwic init=shipped"
-            )
-            changes = " ".join(
-                f"link.{key}={json.dumps(getattr(frame, key))}"
-                for key in keys
-                if getattr(frame, key) != getattr(trained, key)
-            )
-            raise InputError(
-                f"The weights {self.path} are for another frame format: {other[0]} is {getattr(trained, other[0])} "
-                f"there and {getattr(frame, other[0])} here. Train for this one with: "
-                f"python train.py {recipe} {changes}"
-            )
+        trained, built_in = self.recipe.frame, built_in_model(self.recipe.model)
+        if not (other := [name for name in _LAYOUT if getattr(trained, name) != getattr(frame, name)]):
+            return
+        if built_in is not None:
+            with seeded(0):
+                built_in.check_trainable(frame)
+        changed = [key for key in _SHAPE if getattr(frame, key) != getattr(FrameFormat, key)]
+        changes = [f"link.{key}={json.dumps(getattr(frame, key))}" for key in changed]
+        changes += [f"waveform={frame.waveform}"] * (frame.waveform != FrameFormat.waveform)
+        changes += ["link.code_rate=none"] * (not frame.coded)
+        command = built_in.training_command if built_in else "the command that trained them, and"
+        raise InputError(
+            f"The weights {self.path} are for another frame format: {other[0]} is {getattr(trained, other[0])} "
+            f"there and {getattr(frame, other[0])} here. Train for this one with: {' '.join([command, *changes])}"
+        )
 
     def warn_outside(
         self, frame: FrameFormat, channel: ChannelModel, scenario: Scenario, stages: Stages | None = None

@@ -9,6 +9,7 @@ import torch
 from otsm_torch._compute.batched import power, take
 from otsm_torch._compute.randomness import FrameRandom
 from otsm_torch._identity import digest
+from otsm_torch._inputs import note_inputs
 from otsm_torch.errors import InputError
 from otsm_torch.formats.paths import PathTable, read_paths
 from otsm_torch.link.channel import Paths
@@ -25,6 +26,7 @@ def _read(path: Path, _version: tuple[int, ...] | None) -> PathTable:
 
 def _table(model: ChannelModel) -> PathTable:
     path = Path(str(model.paths_file))
+    note_inputs(path)
     status = path.stat() if path.is_file() else None
     return _read(path, status and (status.st_ino, status.st_mtime_ns, status.st_size))
 

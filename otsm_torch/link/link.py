@@ -25,10 +25,13 @@ from otsm_torch.impairments.stages import Stages
 from otsm_torch.impairments.timing_offset import TimingOffset
 from otsm_torch.link.analogue import AnalogueLink
 from otsm_torch.link.channel import DoublySpreadChannel, Paths, draw_paths
+from otsm_torch.link.cut_off import warn_cut_off
 from otsm_torch.link.file_channel import draw_snapshots, file_digest, file_snapshots
 from otsm_torch.link.state import Impairments, LinkState
 from otsm_torch.link.tdl import draw_tdl_paths
 from otsm_torch.settings import TDL_PROFILES, ChannelModel, FrameFormat, Scenario
+
+_POWER_DRAWS = 256
 
 
 def _is_plain(module: nn.Module, kind: type) -> bool:
@@ -65,7 +68,8 @@ class Link(nn.Module):
     """Tx mixer, amplifier, Tx stages, channel, noise, Rx mixer, timing offset and Rx stages, in that order.
 
     A state with analogue hardware goes through `analogue` in its place. `transmit` then gives the analogue rate, and
-    `propagate` two samples a symbol.
+    `propagate` two samples a symbol. With `checks_power`, the first draw warns if the paper's channel would lose much
+    of the paths' power past its taps.
 
     Example:
         >>> from otsm_torch import SCENARIOS
@@ -75,8 +79,11 @@ class Link(nn.Module):
         torch.Size([2, 4101])
     """
 
-    def __init__(self, frame: FrameFormat, channel: ChannelModel, stages: Stages | None = None) -> None:
+    def __init__(
+        self, frame: FrameFormat, channel: ChannelModel, stages: Stages | None = None, *, checks_power: bool = True
+    ) -> None:
         super().__init__()
+        self._checks_power = checks_power
         self.frame = frame
         self.stages = Stages.of(stages)
         self.channel_model = channel
@@ -94,6 +101,13 @@ class Link(nn.Module):
 
     def draw_paths(self, random: FrameRandom) -> Paths:
         """A channel for each frame, in double precision."""
+        if self._checks_power:
+            self._checks_power = False
+            count = 1 if self.channel_model.profile in TDL_PROFILES else _POWER_DRAWS  # A TDL draw is slow.
+            warn_cut_off(self._paths(FrameRandom(0, "power", 0, count)), self.frame, self.channel_model.spill_taps)
+        return self._paths(random)
+
+    def _paths(self, random: FrameRandom) -> Paths:
         if self.channel_model.paths_file is not None:
             return draw_snapshots(self._snapshots, random)
         draw = draw_tdl_paths if self.channel_model.profile in TDL_PROFILES else draw_paths

@@ -1,7 +1,8 @@
 """The networks and their losses."""
 
 from otsm_torch.models.cnn import CnnModel
+from otsm_torch.models.constants import ConstantsModel
 from otsm_torch.models.model import Batch, Model
 from otsm_torch.models.multitask import MultiTaskModel
 
-__all__ = ["Batch", "CnnModel", "Model", "MultiTaskModel"]
+__all__ = ["Batch", "CnnModel", "ConstantsModel", "Model", "MultiTaskModel"]

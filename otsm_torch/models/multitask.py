@@ -6,36 +6,28 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import joined, map_tensors, mean_power, power, take
+from otsm_torch._compute.batched import map_tensors, mean_power, power, take
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.coding.source import Frames
-from otsm_torch.detectors.lmmse import Belief
 from otsm_torch.errors import check_choice, check_number
-from otsm_torch.estimators.estimates import Estimates, measured_pilot_filter, stacked, true_estimates, true_pilot_filter
-from otsm_torch.estimators.fit import Fit, Start
-from otsm_torch.estimators.link_model import LinkModel
+from otsm_torch.estimators.estimates import Estimates, stacked, true_estimates
+from otsm_torch.estimators.fit import Fit
 from otsm_torch.estimators.standard_errors import NORMAL_QUANTILE
 from otsm_torch.link.link import Link
-from otsm_torch.models.model import THRESHOLD_DB, Batch, Model
+from otsm_torch.models.model import Batch
 from otsm_torch.models.networks import PARTS, TASKS, MultiTaskPolicy, sizes
-from otsm_torch.receivers.hwic import KNOWN, HwicReceiver, known_where
+from otsm_torch.models.unrolled import UNROLLED_WEIGHTS, UnrolledModel
+from otsm_torch.receivers.hwic import HwicReceiver, known_where
 from otsm_torch.receivers.reporting import report
 from otsm_torch.receivers.tracker import Tracker
-from otsm_torch.settings import FrameFormat
 
 LOSS_WEIGHTS = {
-    "fit": 4.0,
-    "noise": 0.5,
-    "first_timing": 0.3,
-    "first_amplifier": 0.5,
-    "first_snr": 0.3,
+    **UNROLLED_WEIGHTS,
     **dict.fromkeys(TASKS, 0.03),
     "standard_errors": 0.3,
     "rx_fault": 4.0,
     "tx_fault": 4.0,
 }
-# Of the steps that train the tracker with wide taps: on the paper's link, and on the analogue one.
-_WIDE_SHARES = (0.1, 0.6)
 _FAULT_FLOOR = 1e-4  # of the signal's power: a fault this small no longer matters
 _KNOWN_ROUNDS = 2
 # Over all training frames. The far ones have most of the misses, so this leaves about 95 % within the scenarios.
@@ -43,21 +35,6 @@ _COVERAGE = 0.93
 _REPORT_SHARE = 0.6  # of the other steps, which also train the heads
 _SETTLING_ROUNDS = 2  # The four of `analyse` leave errors about a tenth smaller, at a tenth of a step for each.
 _WILL_DECODE = 0.25  # a belief this sure is a few rounds from the data
-
-
-def _laplace(error: Tensor, variance: Tensor) -> Tensor:
-    """A negative log likelihood that trains a variance along with its estimate, and forgives outliers."""
-    return (error.abs() * (2 / variance).sqrt() + variance.log() / 2).mean()
-
-
-def _log_ratio(estimate: Tensor, truth: Tensor) -> Tensor:
-    return nn.functional.smooth_l1_loss(estimate.log(), truth.detach().log(), beta=0.2)
-
-
-def _model_error(model: LinkModel, fit: Fit, data: Tensor) -> Tensor:
-    """The power that a fit leaves of its samples, given the true data."""
-    fit = replace(fit, signal=model.signal(fit))
-    return model.cells.data_power(model.misfit(fit, data, torch.zeros_like(fit.noise_variance)).error)
 
 
 def _report_losses(receiver: HwicReceiver, fit: Fit, truth: Estimates, peak: Tensor) -> dict[str, Tensor]:
@@ -75,7 +52,7 @@ def _report_losses(receiver: HwicReceiver, fit: Fit, truth: Estimates, peak: Ten
 
 
 @pinned
-class MultiTaskModel(Model):
+class MultiTaskModel(UnrolledModel):
     """The multi-task network of `mtl_hwic`: a policy for the estimators, with a head for each impairment.
 
     The first guess is cheap and needs many frames, so it trains on the whole batch. The unrolled tracker trains on a
@@ -95,6 +72,9 @@ class MultiTaskModel(Model):
         'HwicReceiver'
     """
 
+    policy: MultiTaskPolicy
+    _calibration_steps = 30
+
     def __init__(
         self,
         width: int = 160,
@@ -105,11 +85,8 @@ class MultiTaskModel(Model):
         loss_weights: Mapping[str, float] | None = None,
         skipped_rounds: int = 0,
     ) -> None:
-        super().__init__()
+        super().__init__(tracked_frames, rounds, skipped_rounds)
         check_number("model.width", width, 1, 2048, whole=True)
-        check_number("model.tracked_frames", tracked_frames, 1, 4096, whole=True)
-        check_number("model.rounds", rounds, 2, 16, whole=True)
-        check_number("model.skipped_rounds", skipped_rounds, 0, 48, whole=True)
         check_choice("model.shared_trunk", shared_trunk, (True, False))
         for part in learned:
             check_choice("model.learned", part, PARTS)
@@ -117,42 +94,25 @@ class MultiTaskModel(Model):
             check_choice("model.loss_weights", name, LOSS_WEIGHTS)
             check_number(f"model.loss_weights.{name}", weight, 0, 1e6)
         self.policy = MultiTaskPolicy(width, shared_trunk, learned)
-        self.tracked_frames, self.rounds, self.skipped_rounds = tracked_frames, rounds, skipped_rounds
         self._weights = LOSS_WEIGHTS | dict(loss_weights or {})
         self.settings = {
             **{"width": width, "shared_trunk": shared_trunk, "learned": list(learned)},
             **{"tracked_frames": tracked_frames, "rounds": rounds, "loss_weights": dict(loss_weights or {})},
             "skipped_rounds": skipped_rounds,
         }
-        self._receivers: dict[FrameFormat, HwicReceiver] = {}
-
-    def receiver(self, frame: FrameFormat) -> HwicReceiver:
-        if frame not in self._receivers:
-            with torch.inference_mode(False):  # It may serve training later.
-                self._receivers[frame] = HwicReceiver(frame, self.policy)
-        receiver, device = self._receivers[frame], self.policy.grid.device
-        return receiver if receiver.modem.filler.device == device else receiver.to(device)
 
     def loss_weight(self, name: str) -> float:
         return self._weights[name]
 
     def losses(self, batch: Batch) -> dict[str, Tensor]:
-        frames, link = batch.frames, batch.source.link
-        receiver, few = self.receiver(link.frame), slice(self.tracked_frames)
-        samples, peak = receiver.prepare(frames.received)
-        statistics, start = receiver.tracker.guess(samples)
-        unit = power(frames.state.impairments.rx.iq[0]) / (statistics.front_end.scale * peak) ** 2
-        noise = frames.state.noise_variance * unit
-        losses = self._first_losses(start, batch, noise)
-        wide, reports = torch.rand(2, dtype=torch.float32, device="cpu").tolist()
-        wide = wide < _WIDE_SHARES[bool(frames.state.impairments.analogue)]
-        tracker = (wide and receiver.wide_tracker) or receiver.tracker
-        fit = tracker.begin(samples[few], take(statistics, few), take(start, few))
-        tracked, fit, belief = self._tracking_losses(
-            receiver, tracker, fit, take(frames, few), link, noise[few], peak[few]
-        )
-        losses |= tracked | dict.fromkeys([*TASKS, "standard_errors"], peak.new_zeros(()))
-        if not wide and reports < _REPORT_SHARE:  # as in `analyse`, which knows the data of the frames that decode
+        frames, link, few = batch.frames, batch.source.link, slice(self.tracked_frames)
+        receiver = self.receiver(link.frame)
+        wide_draw, report_draw = torch.rand(2, dtype=torch.float32, device="cpu").tolist()
+        unrolled = self._unroll(batch, wide_draw)
+        tracker, fit, belief, peak = unrolled.tracker, unrolled.fit, unrolled.belief, unrolled.peak
+        losses = unrolled.losses | dict.fromkeys([*TASKS, "standard_errors"], peak.new_zeros(()))
+        if not unrolled.wide and report_draw < _REPORT_SHARE:
+            # As in `analyse`, which knows the data of the frames that decode.
             sent = batch.source.modem.symbols(frames.frame_bits[few])
             belief = known_where(belief.variance < _WILL_DECODE, sent, belief)
             settled = receiver.settle(fit, belief, _SETTLING_ROUNDS)[0]
@@ -189,63 +149,3 @@ class MultiTaskModel(Model):
         finally:
             self.policy.learning_tx_fault = False
         return (tracker.cells.data_power(residual.error) / residual.gain + _FAULT_FLOOR).log().mean()
-
-    @staticmethod
-    def _first_losses(start: Start, batch: Batch, noise: Tensor) -> dict[str, Tensor]:
-        frames, link, framer = batch.frames, batch.source.link, batch.source.modem.framer
-        if link.stages.tx and not frames.state.impairments.analogue:
-            with torch.no_grad():
-                truth = measured_pilot_filter(
-                    link, frames.state, framer.assemble(frames.data), framer.assemble(0 * frames.data)
-                )
-        else:
-            truth = true_pilot_filter(link, frames.state)
-        miss = (power(start.pilot_filter - truth).sum(1) / power(truth).sum(1) + 1e-4).sqrt().mean()
-        turn = (start.pilot_filter[:, 0].detach() * truth[:, 0].conj()).angle()
-        values = frames.state.impairments
-        return {
-            "first_timing": _laplace(
-                start.timing - (0 if values.analogue else values.timing_offset), start.timing_variance
-            ),
-            "first_amplifier": 10 * miss + 0.1 * _laplace(turn, start.rotation_variance + 1e-5),
-            # Even the pilot's rows hold some model error, so the tracker should never take them as clean.
-            "first_snr": _log_ratio(start.noise_variance, noise + 0.002),
-        }
-
-    def _tracking_losses(
-        self,
-        receiver: HwicReceiver,
-        tracker: Tracker,
-        fit: Fit,
-        frames: Frames,
-        link: Link,
-        noise: Tensor,
-        peak: Tensor,
-    ) -> tuple[dict[str, Tensor], Fit, Belief]:
-        """Each round's model is judged on the frame without its noise: fitting the noise then earns nothing."""
-        turbo, belief, fits = receiver.turbo, receiver.turbo.blank(fit.samples), []
-        clean = self.policy.front_end(link(receiver.modem.framer.assemble(frames.data), frames.state)) / peak[:, None]
-        for index in range(self.rounds):
-            fit, linearised = receiver.linearise(fit, belief, index, tracker)
-            fits.append(replace(fit, samples=clean))
-            if index + 1 < self.rounds:
-                belief = turbo.belief(turbo.round(linearised, belief))
-                start = replace(map_tensors(fit.start, Tensor.detach), context=fit.start.context)
-                if index + 2 == self.rounds and self.skipped_rounds:
-                    fit, belief = self._skipping(receiver, tracker, fit, belief)
-                fit = replace(map_tensors(fit, Tensor.detach), start=start)
-        every, noise = joined(fits), noise.repeat(self.rounds)  # All rounds are judged as one batch.
-        error = _model_error(tracker.model, every, frames.data.repeat(self.rounds, 1, 1))
-        harmless = 0.1 * 10 ** (-THRESHOLD_DB[link.frame.qam] / 10)  # an error this small no longer costs blocks
-        misfit = (error / (noise + harmless)).log1p().mean()
-        return {"fit": misfit, "noise": _log_ratio(every.noise_variance, noise + error)}, fit, belief
-
-    @torch.no_grad()
-    def _skipping(self, receiver: HwicReceiver, tracker: Tracker, fit: Fit, belief: Belief) -> tuple[Fit, Belief]:
-        """A random number of rounds, mostly few, and none once the data of all frames are known."""
-        for _ in range(int((self.skipped_rounds + 1) * float(torch.rand((), dtype=torch.float32, device="cpu")) ** 2)):
-            if belief.variance.max() < KNOWN:
-                break
-            fit, linearised = receiver.linearise(fit, belief, 1, tracker)
-            belief = receiver.turbo.belief(receiver.turbo.round(linearised, belief))
-        return fit, belief

@@ -48,7 +48,8 @@ class AnalogueRun:
         self._radios = Radios(frame, channel.carrier_hz, rate_hz / frame.sample_rate_hz, 0)
         self._radios.check(scenario, channel, 0)
         self._read, self._length, self._random = read, length, FrameRandom(seed, "impair", 0, 1)
-        self._values, self._paths = Impairments.of(scenario), Link(frame, channel).draw_paths(self._random)
+        self._values = Impairments.of(scenario)
+        self._paths = Link(frame, channel, checks_power=False).draw_paths(self._random)
         self._scenario, self._clock = scenario, 1 + 1e-6 * scenario.clock_error_ppm
         longest = math.ceil((float(self._paths.delays.max()) + 2) * self._radios.symbol_samples)
         if longest > _LONGEST_DELAY:

@@ -10,11 +10,12 @@ import torch
 
 from otsm_torch._compute.kernels import Array
 from otsm_torch._compute.pinning import pinned
+from otsm_torch._inputs import check_outputs, note_inputs, protecting_inputs
 from otsm_torch.errors import check_number
 from otsm_torch.estimators.fit import FrontEnd
 from otsm_torch.estimators.timing import MAX_TIMING
 from otsm_torch.formats.recording import Recording
-from otsm_torch.formats.writing import write_recording
+from otsm_torch.formats.writing import files_of, write_recording
 from otsm_torch.impairments.iq_imbalance import iq_coefficients
 from otsm_torch.impairments.timing_offset import TimingOffset
 from otsm_torch.radio.demodulate import Demodulator
@@ -48,6 +49,7 @@ def _compensated(
 
 
 @pinned
+@protecting_inputs()
 def compensate(
     recording: Recording,
     output: str | Path,
@@ -65,6 +67,8 @@ def compensate(
     stay, and so a signal that an annotation places off the centre goes to that place. `peak` scales the output.
     """
     check_number("peak", 1 if peak is None else peak, 1e-4, 1)
+    note_inputs(*recording.files)
+    check_outputs(*files_of(output))
     given = None if calibration is None else Calibration.load(calibration)
     listener = Listener(recording, frame, receiver_for, oversampling, given, measure_calibrated=True)
     frames = listener.first_frames(MEASURED_FRAMES)

@@ -13,10 +13,11 @@ import torch
 from otsm_torch._compute.batched import map_tensors, phasor, to_precision
 from otsm_torch._compute.kernels import Array
 from otsm_torch._compute.pinning import pinned
+from otsm_torch._inputs import check_outputs, note_inputs, protecting_inputs
 from otsm_torch.errors import InputError, check_number
 from otsm_torch.formats.recording import Recording
 from otsm_torch.formats.views import InMemory
-from otsm_torch.formats.writing import write_recording
+from otsm_torch.formats.writing import files_of, write_recording
 from otsm_torch.impairments import Stages
 from otsm_torch.link import FrameRandom, Impairments, Link, LinkState, PhaseNoise
 from otsm_torch.link.analogue import RECORDED
@@ -91,6 +92,7 @@ def _staged(transmitted: Iterator[Array], onward: _Onward, stages: Stages, seed:
 
 
 @pinned
+@protecting_inputs()
 def impair(
     recording: Recording,
     output: str | Path,
@@ -110,6 +112,8 @@ def impair(
 
     Returns the level that counts as unit power: that of the bursts, if there are quiet gaps between them.
     """
+    note_inputs(*recording.files)
+    check_outputs(*files_of(output))
     if (rate := recording.sample_rate_hz) is None:
         raise InputError(f"{recording.path} does not state its sample rate. Give it, as sample_rate_hz=20e6.")
     if channel.profile in TDL_PROFILES:

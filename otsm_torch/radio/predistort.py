@@ -13,6 +13,7 @@ from otsm_torch._compute.batched import limited
 from otsm_torch._compute.kernels import Array
 from otsm_torch._compute.pinning import pinned
 from otsm_torch._compute.spectral import from_band, to_band
+from otsm_torch._inputs import note_inputs, protecting_inputs
 from otsm_torch.amplifiers.quality import decibels
 from otsm_torch.errors import InputError
 from otsm_torch.formats.recording import Recording
@@ -69,11 +70,13 @@ def predistorted(predistorter: Predistorter, pieces: Iterable[Array], rate_hz: f
 
 
 @pinned
+@protecting_inputs()
 def predistort(recording: Recording, output: str | Path, dpd: Predistorter | str | Path) -> None:
     """Write the recording as the amplifier should get it: on the same scale, as long, and with no delay.
 
     A recording that does not state its sample rate is taken to have the predistorter's. Memory does not grow with it.
     """
+    note_inputs(*recording.files)
     predistorter = Predistorter.load(dpd)
     rate = recording.sample_rate_hz or predistorter.sample_rate_hz
     check_rate(predistorter, rate, f"Check sample_rate_hz, or resample to {predistorter.sample_rate_hz:g}.")

@@ -11,7 +11,9 @@ from typing import IO, Any
 import numpy as np
 
 from otsm_torch._compute.pinning import pinned
-from otsm_torch._files import file_crc, save_figure, scratch_for, write_stamped
+from otsm_torch._files import file_crc, save_figure, write_stamped
+from otsm_torch._inputs import check_outputs, note_inputs, protecting_inputs
+from otsm_torch._scratch import scratch_for
 from otsm_torch.errors import InputError, check_choice
 from otsm_torch.formats.recording import Recording
 from otsm_torch.learning.panels import constellations
@@ -36,8 +38,8 @@ class Report:
         frames_of_other_files: These were left out.
         recording_cut_off: Whether the recording ends before the file does.
         clock_error_ppm: How much faster the receiver's clock runs, or None with too few frames.
-        measurements: Each of `Estimates`, `evm_percent` and the mixers' data-sheet figures, without any calibration.
-            The amplifier's are None if the recording clips.
+        measurements: Each of `Estimates`, `sinr_db`, `evm_percent` and the mixers' data-sheet figures, without any
+            calibration. The amplifier's are None if the recording clips.
         calibration: If `receive` calibrated itself: the fields of its `CalibrationReport`, and the `frames_recovered`.
         undone: Whether the spectrum was `mirrored`, the `shift_hz` of a signal that lay far off the centre, the rate
             that it was `resampled_from_hz`, and the `tones` that were taken out.
@@ -113,6 +115,7 @@ def _unused(output: Path) -> Path:
 
 
 @pinned
+@protecting_inputs()
 def receive(
     recording: Recording,
     output: str | Path,
@@ -132,6 +135,8 @@ def receive(
     if (output := Path(output)).is_dir():
         raise InputError(f"{output} is a folder. Name a file as the output.")
     given = None if calibration is None else Calibration.load(calibration)
+    note_inputs(*recording.files)
+    check_outputs(output, Path(f"{output}.report.json"), Path(f"{output}.constellation.png"))
     listener = Listener(recording, frame, receiver_for, oversampling, given)
     with scratch_for(output) as scratch:
         with scratch.open("wb") as file:

@@ -10,9 +10,10 @@ import torch
 from otsm_torch._compute.kernels import Array
 from otsm_torch._compute.pinning import pinned
 from otsm_torch._files import check_file, file_crc
+from otsm_torch._inputs import check_outputs, protecting_inputs
 from otsm_torch.coding.modem import Modem
 from otsm_torch.errors import check_number
-from otsm_torch.formats.writing import write_recording
+from otsm_torch.formats.writing import files_of, write_recording
 from otsm_torch.impairments import Predistorter
 from otsm_torch.link.pulse import MAX_OVERSAMPLING, pulse
 from otsm_torch.radio.air import preamble
@@ -54,6 +55,7 @@ def oversampling_for(predistorter: Predistorter, frame: FrameFormat) -> int:
 
 
 @pinned
+@protecting_inputs()
 def transmit(
     source: str | Path,
     output: str | Path,
@@ -82,6 +84,7 @@ def transmit(
     """
     check_number("oversampling", oversampling, 1, MAX_OVERSAMPLING, whole=True)
     check_file(source := Path(source), MAX_FILE_BYTES)
+    check_outputs(*files_of(output))
     check_number("peak", PEAK if peak is None else peak, 1e-4, 1 if dpd is None else 1e30)
     predistorter, rate = None if dpd is None else Predistorter.load(dpd), frame.sample_rate_hz * oversampling
     if predistorter is not None:

@@ -193,10 +193,9 @@ def calibrate_link(
     check_number("frames", frames, LEAST_FRAMES, MAX_FRAMES, whole=True)
     if not frame.coded:
         raise InputError("Only a code can tell which frames have decoded. Calibrate with a code_rate such as 1/2.")
-    device = receiver.modem.filler.device
-    source = FrameSource(
-        frame, channel or ChannelModel(), scenario, seed=seed, stream="calibration", device=device, stages=stages
-    )
+    device, channel = receiver.modem.filler.device, channel or ChannelModel()
+    source = FrameSource(frame, channel, scenario, seed=seed, stream="calibration", device=device, stages=stages)
+    receiver.operating_range.warn_past("The receiver", frame, channel, source.scenario)
     with torch.no_grad():
         sent = source.draw(frames, esn0_db - frame.esn0_db(0))
         reception, modem = receiver(sent.received), receiver.modem

@@ -10,6 +10,7 @@ from otsm_torch.detectors.ml import all_bit_patterns, max_log_llrs
 from otsm_torch.errors import check_choice
 from otsm_torch.link.channel import apply_taps
 from otsm_torch.link.state import LinkState
+from otsm_torch.receivers.limits import OperatingRange
 from otsm_torch.receivers.linearised import LinearisedLink
 from otsm_torch.receivers.linearised_analogue import LinearisedAnalogueLink
 from otsm_torch.receivers.receiver import InformedReceiver, Reception
@@ -37,6 +38,7 @@ class KnownCsiReceiver(InformedReceiver):
         check_choice(f"{type(detector).__name__}.knows", detector.knows, ("csi", "csi_image_dc"))
         check_guard(self.frame, self.link.channel_model)
         self.detector, self.knows = detector, detector.knows
+        self.operating_range = OperatingRange(qam=detector.reliable_qam)
 
     def forward(self, samples: Tensor, state: LinkState) -> Reception:
         frame = self.frame

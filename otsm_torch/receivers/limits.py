@@ -1,4 +1,4 @@
-"""The links that a practical receiver can follow, and the warnings for a simulated link that lies past them."""
+"""The links that a receiver can follow, and the warnings for a simulated link that lies past them."""
 
 import math
 import warnings
@@ -23,6 +23,7 @@ class OperatingRange:
     doppler_cycles: float = math.inf  # of a path, from the middle of their band
     timing_offset: float = math.inf  # samples
     needs_proper_points: bool = False  # with no mean and no pseudo-variance
+    qam: float = math.inf
 
     def warn_past(self, name: str, frame: FrameFormat, channel: ChannelModel, scenario: Scenario) -> None:
         for limit, fix in self._passed(frame, channel, scenario):
@@ -54,6 +55,8 @@ class OperatingRange:
                 "Lower scenario.timing_offset. The compensating receivers hold any offset if they have extra_rounds, "
                 f"and link.delay_bins is at least {2 * frame.max_delay + 18}",
             )
+        if frame.qam > self.qam:
+            yield f"can be relied on up to {self.qam}-QAM, and this frame has {frame.qam}", "Lower qam, or use vamp_em"
         if self.needs_proper_points and frame.constellation is not None:
             points = Constellation(frame.constellation, trainable=False).points
             if max(points.mean().abs(), points.square().mean().abs()) > _MOST_IMPROPER:

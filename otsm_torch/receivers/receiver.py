@@ -1,11 +1,12 @@
 """The two kinds of receiver. What each may know is fixed by its signature."""
 
+import warnings
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import map_tensors
+from otsm_torch._compute.batched import holds_nan, map_tensors
 from otsm_torch._compute.pinning import pinned
 from otsm_torch.coding.modem import Modem
 from otsm_torch.coding.source import Frames
@@ -144,5 +145,11 @@ def run_receiver(receiver: Receiver | InformedReceiver, frames: Frames) -> Recep
         raise InputError(
             f"{type(receiver).__name__} must return a Reception with bits of shape {list(wanted[0])} and LLRs of "
             f"shape {list(wanted[1])}. End its forward in self.decode(llrs)."
+        )
+    if holds_nan(reception.llrs).any():
+        warnings.warn(
+            f"{type(getattr(receiver, 'detector', receiver)).__name__} returned LLRs that are NaN. Their bits count as "
+            "guesses, so its error rates are too high. Look for a division by 0, an overflow or diverged weights.",
+            stacklevel=1,
         )
     return replace(reception, bits=reception.bits.to(torch.uint8))

@@ -50,6 +50,7 @@ _ROWS: dict[str, tuple[Any, str, str, str]] = {
     "pilot": (PilotReceiver, "Pilots, no HWIC", "#009E73", "h"),
     "cnn": (Receiver, "Plain CNN", "#7A7A00", "v"),  # Its class is a model's, and comes with its weights.
     "classical_hwic": (HwicReceiver, "Classical HWIC", "#0072B2", "s"),
+    "tuned_hwic": (HwicReceiver, "Tuned HWIC", "#5D3A9B", "d"),
     "mtl_hwic": (HwicReceiver, "Learned HWIC", "#D55E00", "o"),
     "oracle": (OracleReceiver, "Oracle", "#000000", "+"),
     "ml_true": (TrueMlReceiver, "ML on the true link", "#000000", "2"),
@@ -59,7 +60,6 @@ _ROWS: dict[str, tuple[Any, str, str, str]] = {
 KINDS = {name: row[0] for name, row in _ROWS.items()}
 ENTRIES = {name: Entry(label, kind.knows, *look) for name, (kind, label, *look) in _ROWS.items()}
 LEARNED = "mtl_hwic"  # takes its policy from weights
-PLAIN = "cnn"
 ANALYTICAL = ("abep", "abep_printed")  # computed for their class, and not run
 # Those of users' receivers, in turn.
 SPARE_COLOURS = ("#7A4FBF", "#999933", "#44AA99", "#661100", "#EE3377", "#6699CC", "#555555")

@@ -1,0 +1,2 @@
+name: tuned_hwic
+rounds: 8

@@ -1,0 +1,45 @@
+"""The models whose weights ship. A weights file may name these, and no others."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from otsm_torch.estimators.cells import check_pilots
+from otsm_torch.learning.recipe import BUILT_IN
+from otsm_torch.models import CnnModel, ConstantsModel, Model, MultiTaskModel
+from otsm_torch.settings import FrameFormat
+
+
+@dataclass(frozen=True)
+class BuiltInModel:
+    name: str  # of its receiver, its experiment and its file
+    kind: type[Model]
+    targets: tuple[str, ...]  # how a config or a weights file names the class
+    check_trainable: Callable[[FrameFormat], object]  # refuses a frame that it cannot be trained for
+    fine_tunes: bool  # whether its shipped weights fit any frame, as a start
+
+    @property
+    def shipped(self) -> Path:
+        return Path(__file__).with_name(f"{self.name}.safetensors")
+
+    @property
+    def training_command(self) -> str:
+        return f"python train.py experiment={self.name}" + " init=shipped" * self.fine_tunes
+
+
+def _check_cnn(frame: FrameFormat) -> None:
+    check_pilots(frame)
+    CnnModel(width=1, max_delay=frame.max_delay).checked(frame)
+
+
+BUILT_IN_MODELS = (
+    BuiltInModel("mtl_hwic", MultiTaskModel, BUILT_IN, check_pilots, True),
+    BuiltInModel("tuned_hwic", ConstantsModel, ("otsm_torch.models.ConstantsModel",), check_pilots, True),
+    BuiltInModel("cnn", CnnModel, ("otsm_torch.models.CnnModel",), _check_cnn, False),
+)
+
+
+def built_in_model(settings: dict[str, Any]) -> BuiltInModel | None:
+    """The one that a model's settings name, if any."""
+    return next((model for model in BUILT_IN_MODELS if settings.get("_target_") in model.targets), None)
