@@ -177,13 +177,16 @@ assert (draw(), run()[0]["ber"], draw(), config.seed) == (expected[0], first[0][
 def test_cold_processes_share_one_cache_and_count_as_a_warm_one(tmp_path):
     code = """
 import json, time
+from otsm_torch._compute import code_cache
 from otsm_torch.evaluation import evaluate
+store = code_cache.store
+code_cache.store = lambda path, *rest: (store(path, *rest), path.suffix == ".nbc" and print("data saved", path))
 began = time.perf_counter()
 (row,) = evaluate("lmmse", ebn0_db=6, frames=8).rows()
 print(json.dumps([row["bit_errors"], row["seconds"] / (time.perf_counter() - began)]))
 """
     with ThreadPoolExecutor() as pool:
-        cold = [pool.submit(python, code, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_DEBUG_CACHE="1") for _ in range(2)]
+        cold = [pool.submit(python, code, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2)]
     printed = [run.result().splitlines() for run in cold]
     saved = [line for lines in printed for line in lines if "data saved" in line]
     assert len(saved) == len(set(saved)) == len(list(tmp_path.rglob("*.nbc"))) > 0

@@ -106,3 +106,39 @@ def test_torchs_transforms_see_the_operations(stage):
     with forward_ad.dual_level():
         slope = forward_ad.unpack_dual(stage(forward_ad.make_dual(x, other))).tangent
     assert_close(slope, stage(other))
+
+
+OUTSIDE = torch.arange(8.0)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x, gain: x**2,
+        lambda x, gain: 2**x,
+        lambda x, gain: x.sum(2),
+        lambda x, gain: x[:, 0].sum(1),
+        lambda x, gain: x.sum(0),
+        lambda x, gain: x[:, 0][:, ::2],
+        lambda x, gain: x[..., :3],
+        lambda x, gain: x[0],
+        lambda x, gain: x[:1],
+        lambda x, gain: torch.cat([x, x], 2),
+        lambda x, gain: torch.stack([x, x], -1),
+        lambda x, gain: torch.cat([x, x], 0),
+        lambda x, gain: x.unbind(2)[0],
+        lambda x, gain: 2 * gain,
+        lambda x, gain: gain.sum(-1),
+        lambda x, gain: x * OUTSIDE,
+        lambda x, gain: x * (x == 0),
+    ],
+)
+def test_what_a_loop_cannot_do_is_left_to_torch(function, loops):
+    given = torch.randn(3, 2, 8), torch.randn(3, 1)
+    assert_close(fused(1)(function)(*given), function(*given))
+    assert not loops
+
+
+def test_a_logarithm_outside_its_domain_is_no_number_and_the_length_is_not_told():
+    assert not fused(1)(lambda x: x.log())(torch.tensor([[-2.0, 0.0]])).isfinite().any()
+    assert_close(fused(1)(lambda x: x / x.shape[-1])(torch.ones(1, 4)), torch.full((1, 4), 0.25))

@@ -250,3 +250,113 @@ LONG = np.tile(SAMPLES, 5000)
 def test_csv_layouts(lines):
     Path("a.csv").write_text("\n".join(lines))
     assert holds("a.csv", LONG, of_two=1)
+
+
+@pytest.mark.parametrize(
+    ("text", "first", "warned"),
+    [
+        ('I,Q\n"-2,946",-651\n12,"1,003"', -2946 - 651j, True),
+        ("-2,946;-651\n12;1,003", -2946 - 651j, True),
+        ("-2.946;-651\n12;1.003", -2946 - 651j, True),
+        ('"-2,946.5",-651\n1,"1,000,000"', -2946.5 - 651j, False),
+        ("-2.946,5;-651\n1;2", -2946.5 - 651j, False),
+        ('I,Q\n"-2,946",-651\n"0,5",1', -2.946 - 651j, False),
+        ("-2,946;-651\n1,25;2", -2.946 - 651j, False),
+        ("-2,946;1,125\n1,250;2,000", -2.946 + 1.125j, True),
+        ("-2.946,-651\n12,1.003", -2.946 - 651j, False),
+    ],
+)
+def test_thousands_separators_are_told_from_decimal_marks(text, first, warned, recwarn):
+    Path("a.csv").write_text(text)
+    assert read_samples("a.csv")[0] == first and len(read_samples("a.csv")) == 2
+    assert bool(recwarn) == warned
+
+
+@pytest.mark.parametrize("row", ["{},{}", "{};{};", '"{}","{}"', "{} {}", "{}+{}i"])
+def test_a_long_csv_takes_memory_of_about_its_size_and_keeps_its_line_numbers(row):
+    lines = [row.format(k % 1000 / 8, k % 7) for k in range(100_000)]
+    lines[70_000:70_000] = ["# a comment", ""]
+    Path("a.csv").write_text("\n".join(lines))
+    tracemalloc.start()
+    recording = open_recording("a.csv")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    counted = np.arange(100_000)
+    assert np.array_equal(recording.read(0, len(recording)), counted % 1000 / 8 + counted % 7 * 1j) and peak < 15e6
+    lines[90_000] = row.format(1, "x")
+    Path("a.csv").write_text("\n".join(lines))
+    with pytest.raises(InputError, match="Line 90001 "):
+        open_recording("a.csv")
+
+
+WORDS = (PAIRS * 2**15).astype("<i2")
+
+
+def test_integers_in_array_files_are_scaled():
+    np.savez("a.npz", iq=WORDS)
+    np.savez("b.npz", I=(PAIRS[:, 0] * 128 + 128).astype("u1"), Q=(PAIRS[:, 1] * 128 + 128).astype("u1"))
+    scipy.io.savemat("c.mat", {"run": {"iq": WORDS}})
+    with h5py.File("d.mat", "w", userblock_size=512) as file:
+        file["x"] = WORDS.view([("real", "<i2"), ("imag", "<i2")])
+    with open("d.mat", "r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+    for path in Path().iterdir():
+        assert np.array_equal(read_samples(path), SAMPLES), path
+
+
+@pytest.mark.parametrize(("matlab_class", "scale"), [(10, 1), (6, 2**15)])
+def test_matlabs_class_and_not_its_storage_says_what_is_an_integer(matlab_class, scale):
+    """A complex int16, and a complex double that is stored as int16."""
+    parts = b"".join(struct.pack("<II", 3, 8) + column.tobytes() for column in WORDS.T)
+    body = struct.pack("<8I", 6, 8, 0x800 + matlab_class, 0, 5, 8, 4, 1) + struct.pack("<HH4s", 1, 1, b"x") + parts
+    Path("a.mat").write_bytes(b"MATLAB 5.0".ljust(124) + b"\0\1IM" + struct.pack("<II", 14, len(body)) + body)
+    assert np.array_equal(read_samples("a.mat"), scale * SAMPLES)
+
+
+def rohde_schwarz(kind, layout):
+    """Three channels, of which the second is shorter and faster."""
+    channels = [(SAMPLES * 2, 1e6), (SAMPLES[:3], 32e6), (SAMPLES * 3, 1e6)]
+    pairs = [np.c_[abs(x), np.angle(x)] if layout == "polar" else np.c_[x.real, x.imag] for x, _ in channels]
+    if kind != "csv":
+        variables = {f"Ch{k + 1}_Data": each for k, each in enumerate(pairs)} | {"Format": layout}
+        variables |= {f"Ch{k + 1}_Clock_Hz": rate for k, (_, rate) in enumerate(channels)}
+        return saved(lambda file: scipy.io.savemat(file, variables, format=kind))
+    rows = [["DataImportExport_MandatoryData"], ["Format", layout]]
+    for k, (x, rate) in enumerate(channels, 1):
+        rows += [[f"Ch{k}_Samples", str(len(x))], [f"Ch{k}_Clock[Hz]", f"{rate:.7E}"]]
+    rows += [["DataImportExport_EndHeaderSection"], [f"Channel{k}_{part}" for k in range(3) for part in "IQ"]]
+    rows += [[f"{p[t, k]:.16E}" if t < len(p) else "" for p in pairs for k in (0, 1)] for t in range(4)]
+    return "\r\n".join(";".join(row).replace(".", ",") + ";" for row in rows).encode()
+
+
+@pytest.mark.parametrize("kind", ["csv", "4", "5"])
+def test_rohde_and_schwarz_exports(kind):
+    path = Path("a.csv" if kind == "csv" else "a.mat")
+    for layout in ("complex", "polar"):
+        path.write_bytes(rohde_schwarz(kind, layout))
+        second, third = open_recording(path, channel=1), open_recording(f"{path}:2")
+        assert (len(second), second.sample_rate_hz, third.sample_rate_hz) == (3, 32e6, 1e6)
+        assert np.allclose(second.read(0, 3), SAMPLES[:3]) and np.allclose(third.read(0, 4), 3 * SAMPLES)
+    with pytest.raises(InputError, match="3 channels"):
+        open_recording(path)
+    path.write_bytes(rohde_schwarz(kind, "real"))
+    with pytest.raises(InputError, match="'real' samples"):
+        open_recording(path)
+
+
+def kiwi_wav():
+    def chunk(name, body):
+        return name + struct.pack("<I", len(body)) + body + bytes(len(body) % 2)
+
+    blocks = b"".join(chunk(b"kiwi", bytes(9)) + chunk(b"data", words.tobytes()) for words in (WORDS[:1], WORDS[1:]))
+    return chunk(b"RIFF", b"WAVE" + chunk(b"fmt ", struct.pack("<HHIIHH", 1, 2, 12001, 48004, 4, 16)) + blocks)
+
+
+def test_a_wav_file_of_many_data_chunks():
+    Path("a.wav").write_bytes(kiwi_wav())
+    recording = open_recording("a.wav")
+    assert np.array_equal(recording.read(-1, 6), np.r_[0, SAMPLES, 0]) and recording.sample_rate_hz == 12001
+    assert np.array_equal(recording.read(2, 2), SAMPLES[2:])
+    Path("a.wav").write_bytes(kiwi_wav()[:-3])
+    with pytest.warns(UserWarning, match="cut off"):
+        assert np.array_equal(read_samples("a.wav"), SAMPLES[:3])

@@ -17,8 +17,10 @@ from otsm_torch.evaluation import Results, build_receiver, evaluate, evaluate_es
 from otsm_torch.evaluation.results import BENCHMARK
 from otsm_torch.impairments import Stages
 from otsm_torch.learning import MultiTaskModel, Ranges, Weights
+from otsm_torch.learning.built_in import BUILT_IN_MODELS
 from otsm_torch.learning.stream import FrameStream
 from otsm_torch.link import FrameRandom
+from otsm_torch.models import ConstantsModel
 
 pytestmark = pytest.mark.filterwarnings("ignore:This link lies outside")
 FRAME = FrameFormat()
@@ -117,7 +119,19 @@ def test_the_benchmarks_counts_ship_and_take_a_further_row(otsm):
     shipped, config = Results.load(BENCHMARK), compose("evaluate", ["experiment=benchmark"])
     assert shipped.finished and shipped.plan.cases == tuple(map(_case, expand(config)))
     assert shipped.plan.inputs["weights"] == Weights.load().digest
+    assert all(shipped.plan.inputs[f"weights.{m.name}"] == Weights.load(m.shipped).digest for m in BUILT_IN_MODELS[1:])
     first = "cases=[{panel:'4-QAM, scenario 4',label:'',ebn0_db:[8]}]"
     otsm("evaluate", "experiment=benchmark", first, "receivers=[lmmse]", "frames=1", "output_dir=mine")
     printed = otsm("plot", "inputs=[benchmark,mine]", "output_dir=both")
     assert "lmmse" in printed and "cnn" in printed and Path("both/bler.pdf").exists()
+
+
+def test_untrained_constants_are_the_classical_receiver_and_each_of_them_learns():
+    model, frame = ConstantsModel(tracked_frames=2, skipped_rounds=0), FrameFormat(32, 16)
+    batch = FrameStream(frame, ChannelModel(), SCENARIOS[4], Ranges(), 0, "test").batch(0, 2)
+    frame, samples = batch.source.frame, batch.frames.received
+    torch.testing.assert_close(
+        model.receiver(frame)(samples).llrs, build_receiver("classical_hwic", frame)(samples).llrs, atol=0.05, rtol=0.01
+    )
+    sum(model.losses(batch).values()).backward()
+    assert all(values.grad.any() for values in model.parameters())

@@ -12,7 +12,7 @@ import soundfile
 from conftest import DATA
 from hypothesis import given
 from hypothesis import strategies as st
-from test_instrument_files import PAIRS, SAMPLES, SIGMF, iq_tar, packed, saved
+from test_instrument_files import PAIRS, SAMPLES, SIGMF, iq_tar, kiwi_wav, packed, rohde_schwarz, saved
 
 from otsm_torch import InputError
 from otsm_torch.evaluation import Results
@@ -60,6 +60,13 @@ def test_headers_of_several_captures_are_skipped(tmp_path):
         captures,
     )
     assert np.array_equal(open_recording(path).read(-1, 6), np.r_[0, SAMPLES, 0])
+
+
+@pytest.mark.parametrize(("start", "header", "stored"), [(4, 0, b""), (4, 5, b""), (4, 5, b"abcde"), (9, 5, b"")])
+def test_a_capture_that_starts_at_the_end_is_ignored(tmp_path, start, header, stored):
+    captures = [{"core:sample_start": 0}, {"core:sample_start": start, "core:header_bytes": header}]
+    path = pair(tmp_path, SAMPLES.astype("<c8").tobytes() + stored, {"core:datatype": "cf32_le"}, captures)
+    assert np.array_equal(read_samples(path), SAMPLES)
 
 
 def test_archives_raw_files_npy_and_mat(tmp_path):
@@ -125,6 +132,9 @@ READERS = {
     "v2.json": (AmplifierModel.load, (DATA / "v2" / "fit.json").read_bytes),
     "dpd.json": (Predistorter.load, (DATA / "v2" / "dpd.json").read_bytes),
     "a.wav": (read_samples, lambda: saved(lambda file: soundfile.write(file, PAIRS, 1000, "PCM_24", format="RF64"))),
+    "kiwi.wav": (read_samples, kiwi_wav),
+    "rs.csv": (lambda path: read_samples(f"{path}:1"), lambda: rohde_schwarz("csv", "polar")),
+    "rs.mat": (lambda path: read_samples(f"{path}:1"), lambda: rohde_schwarz("5", "polar")),
     "a.dat": (read_samples, (DATA / "gnu_radio_meta.dat").read_bytes),
     "a.iq.tar": (read_samples, lambda: iq_tar()),
     "a.sigmf.gz": (read_samples, lambda: packed("w:gz", SIGMF)),

@@ -7,14 +7,15 @@ from torch.testing import assert_close
 
 from otsm_torch import SCENARIOS, ChannelModel, FrameFormat, InputError
 from otsm_torch.coding import FrameSource
-from otsm_torch.evaluation import build_receiver
+from otsm_torch.estimators import Policy
+from otsm_torch.evaluation import build_receiver, evaluate_estimates
 from otsm_torch.evaluation.monte_carlo import count_errors
 from otsm_torch.learning import learned_receiver
 from otsm_torch.link.channel import apply_taps
-from otsm_torch.receivers import InformedReceiver, true_estimates
+from otsm_torch.receivers import HwicReceiver, InformedReceiver, true_estimates
 from otsm_torch.receivers.linearised import LinearisedLink
 
-PRACTICAL = ("pilot", "classical_hwic", "mtl_hwic")
+PRACTICAL = ("pilot", "classical_hwic", "tuned_hwic", "mtl_hwic")
 FULL_SIZE = ("single_tap", "lmmse", "mfgs", "vamp_em", "near_ml", "oracle", *PRACTICAL)
 
 
@@ -115,3 +116,26 @@ def test_the_linearised_link_is_exact_for_a_linear_amplifier():
 def test_weights_for_another_pilot_layout_are_refused_with_the_training_command():
     with pytest.raises(InputError, match=r"train\.py experiment=mtl_hwic init=shipped link\.max_delay=6"):
         learned_receiver(FrameFormat(max_delay=6))
+
+
+@pytest.mark.parametrize(("frame", "speed_kmh"), [(FrameFormat(16, 64), 480), (FrameFormat(128, 32), 0)])
+def test_within_the_stated_limits_no_floor_is_left(frame, speed_kmh):
+    assert bler("classical_hwic", frame, SCENARIOS[4], 60, 128, speed_kmh=speed_kmh) == 0
+
+
+def test_a_policys_type_does_not_choose_the_algorithm():
+    class Same(Policy):
+        def noise_variance(self, context, features, classical):
+            return classical
+
+    frame = FrameFormat(qam=16, code_rate="none")
+    samples = FrameSource(frame, ChannelModel(), 4, stream="test").draw(3, 26).received
+    plain, same, once = HwicReceiver(frame), HwicReceiver(frame, Same()), HwicReceiver(frame, refit_uncoded=False)
+    assert torch.equal(plain(samples).llrs, same(samples).llrs)
+    assert not torch.equal(plain(samples).llrs, once(samples).llrs)
+
+
+def test_the_snr_estimate_beats_a_guess_where_the_hardware_hides_the_noise():
+    rows = evaluate_estimates("classical_hwic", ebn0_db=32, frames=48)
+    estimate, guess = (row["rms_error"] for row in rows if row["quantity"] == "snr_db")
+    assert estimate < 0.8 * guess

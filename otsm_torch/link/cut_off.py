@@ -9,7 +9,7 @@ from otsm_torch._compute.batched import power
 from otsm_torch.link.channel import Paths
 from otsm_torch.settings import FrameFormat
 
-_LARGE_DB = 0.3  # The default channel loses 0.2 dB, which the docs state.
+_LARGE_DB = 0.3  # The default channel loses 0.23 dB, which the docs state.
 _ADVISED_TAPS = 3
 
 

@@ -106,6 +106,8 @@ class CnnModel(Model):
 
 
 class CnnReceiver(Receiver):
+    operating_range = ONE_PILOT_A_BLOCK
+
     def __init__(self, frame: FrameFormat, model: CnnModel) -> None:
         super().__init__(frame)
         self.model, self.detector = model, VampEm(frame)
