@@ -42,5 +42,6 @@ receiver_settings:
   vamp_em: { rounds: 4, damping: 0.9 }
   near_ml: { steps: 12 }
   classical_hwic: { rounds: 8 }
+  tuned_hwic: { rounds: 8 }
   mtl_hwic: { rounds: 8 }
   oracle: { rounds: 8 }

@@ -139,3 +139,11 @@ def test_the_snr_estimate_beats_a_guess_where_the_hardware_hides_the_noise():
     rows = evaluate_estimates("classical_hwic", ebn0_db=32, frames=48)
     estimate, guess = (row["rms_error"] for row in rows if row["quantity"] == "snr_db")
     assert estimate < 0.8 * guess
+
+
+@pytest.mark.parametrize("number", [90, 465])
+def test_a_retry_that_diverges_does_not_replace_good_uncoded_decisions(number):
+    """On these frames the fit with wide taps runs away, states a variance near 0, and gets half the bits wrong."""
+    frame = FrameFormat(qam=16, code_rate="none")
+    frames = FrameSource(frame, ChannelModel(), SCENARIOS[4], seed=77).draw(1, 26, number)
+    assert (build_receiver("classical_hwic", frame)(frames.received).bits != frames.message).sum() < 100

@@ -168,14 +168,14 @@ class Evaluation:
                 definition.warn_outside(case)
                 receiver.operating_range.warn_past(name, case.frame, case.channel, case.scenario)
                 knows[name] = receiver.knows
-                if read := surroundings_digest(receiver):
-                    inputs.setdefault(f"what {name} reads", read)
                 if name in catalogue.own:
                     inputs.setdefault(f"define.{name}", definition.identity(receiver))
                 elif definition.weights is not None or name == LEARNED:
                     inputs["weights" if name == LEARNED else f"weights.{name}"] = state_digest(
                         definition.source.state_dict()
                     )
+                if read := surroundings_digest(receiver):
+                    inputs.setdefault(f"what {name} reads", read)
         if LEARNED not in knows and (weights is not None or model is not None):
             warn_no_effect("weights" if model is None else "model", f"without {LEARNED} among the receivers")
         self.results.plan = replace(plan, inputs=plan.inputs | inputs)

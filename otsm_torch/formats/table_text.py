@@ -18,7 +18,7 @@ from otsm_torch.errors import InputError
 COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")  # but not a spreadsheet's #VALUE!
 _LONGEST_NUMBER = 200  # characters
 _PIECE = 2**18  # characters
-_QUOTED = re.compile(r'"[^"\n]*"')
+_QUOTED = re.compile(r'("[^"\n]*")')
 _CLEARLY_GROUPED = re.compile(r"[+-]?\d{1,3}([.,])\d{3}(?:\1\d{3})*(?:\1\d{3}|(?!\1)[.,]\d+)")  # 1,234,567 or 1,234.5
 Piece = tuple[int, str]  # the number of its first line, and whole lines
 
@@ -41,6 +41,13 @@ def cells_of(line: str, delimiter: str) -> list[str]:
     if delimiter == " " or '"' not in line:  # `csv` has a limit on a cell, which a whole row vector is over.
         return [cell.strip() for cell in line.split(delimiter.strip(" ") or None)]
     return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
+
+
+def _quoted_commas_as(new: str, text: str) -> str:
+    parts = _QUOTED.split(text)
+    if parts[1:]:
+        parts[1::2] = "\n".join(parts[1::2]).replace(",", new).split("\n")
+    return "".join(parts)
 
 
 def pieces_of(text: str, start: int = 0) -> Iterator[Piece]:
@@ -92,7 +99,7 @@ class Rows:
         mark = next(filter(self._groups_thousands, marks), None)
         for line, text in self.pieces():
             if mark == self.delimiter:
-                text = _QUOTED.sub(lambda cell: cell[0].replace(",", ""), text)
+                text = _quoted_commas_as("", text)
             elif mark:
                 text = text.replace(mark, "")
             yield line, text
@@ -104,11 +111,13 @@ class Rows:
         if self.delimiter == " ":
             too_wide = rf"^[ \t]*+(?:\S++[ \t]++){{{self.width}}}\S"
         elif self.delimiter == "," and '"' in text:
-            text = _QUOTED.sub(lambda cell: cell[0].replace(",", "."), text)
+            text = _quoted_commas_as(".", text)
         if "#" in text or not text.strip() or re.search(too_wide, text, re.MULTILINE):
             return None
         text = text if self.delimiter == "," else text.replace(",", ".")
-        lines = (text.replace("i", "j") if kind is complex else text).split("\n")
+        if kind is complex:
+            text = (text if self.delimiter == " " else text.replace(" + ", "+").replace(" - ", "-")).replace("i", "j")
+        lines = text.split("\n")
         with suppress(ValueError):
             table: Array = np.loadtxt(
                 lines, kind, None, self.delimiter.strip(" ") or None, usecols=columns, ndmin=2, quotechar='"'

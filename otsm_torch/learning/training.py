@@ -89,7 +89,8 @@ class _WholeCheckpoints(TorchCheckpointIO):
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
         if self._resume is None and Path(path).name.startswith("hpc_ckpt_"):
             raise InputError(f"Under Slurm, Lightning would go on from {path}. Move it away, or name it with resume=.")
-        return read_checkpoint(Path(path))
+        with reading_own_output():
+            return read_checkpoint(Path(path))
 
 
 class _KeepLast(Checkpoint):

@@ -7,6 +7,7 @@ from otsm_torch.detectors import BandedChannel, VampEm
 from otsm_torch.errors import InputError, check_number
 from otsm_torch.models.model import Batch, Model
 from otsm_torch.receivers import Receiver, Reception
+from otsm_torch.receivers.limits import ONE_PILOT_A_BLOCK
 from otsm_torch.settings import FrameFormat
 
 BEFORE, AFTER = 1, 2  # taps on either side of the channel's own, for what the hardware's filters add

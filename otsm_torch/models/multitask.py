@@ -68,6 +68,7 @@ class MultiTaskModel(UnrolledModel):
         skipped_rounds: Up to so many rounds run without a gradient before the last, which so learns a late round.
 
     Example:
+        >>> from otsm_torch import FrameFormat
         >>> type(MultiTaskModel(width=32).receiver(FrameFormat())).__name__
         'HwicReceiver'
     """

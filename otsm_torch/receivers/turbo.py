@@ -43,7 +43,7 @@ class Outcome:
 
     reception: Reception
     finished: Tensor  # decoded, or on an uncoded link free of errors
-    variance: Tensor  # of the belief that the round started from, or on an uncoded link of its symbols
+    variance: Tensor  # of the belief that the round started from, or on an uncoded link of its symbols' error
 
     def improve(self, frames: Tensor, other: "Outcome", allowed: Tensor | bool = True, *, llrs: bool) -> None:
         """Take over, for these frames, what decodes more words, or as many from a belief that is no worse."""
@@ -93,6 +93,12 @@ class Turbo(Generic[_State]):
         extrinsic = borne_out(posterior.divided(done.symbols, done.variance, done.prior_variance), done.symbols)
         return replace(extrinsic, posterior=posterior)
 
+    def _symbol_error(self, done: Round) -> Tensor:
+        """The power of the symbols' error. A fit that has diverged states a tiny one, but the error is at least the
+        distance to the nearest point."""
+        distance = mean_power(done.symbols - self.modem.qam.decide(done.symbols))
+        return torch.maximum(done.variance.mean((1, 2)), distance)
+
     def run(
         self,
         state: _State,
@@ -107,15 +113,13 @@ class Turbo(Generic[_State]):
             done = self.round(model, belief)
             sound, decoded = mean_power(done.symbols).isfinite(), done.decoded
             over = decoded.passed.all(1) if coded else belief.variance <= _SETTLED
-            # Without a code, wrong decisions can settle too. Only the symbols' own variance shows that.
-            variance = belief.variance.clone() if coded else done.variance.mean((1, 2))
+            # Without a code, wrong decisions can settle too. Only the symbols' own error shows that.
+            variance = belief.variance.clone() if coded else self._symbol_error(done)
             finished = over.clone() if coded else over & (variance < self.modem.qam.unit**2 / _ERROR_FREE)
             latest = Outcome(Reception(decoded.bits, decoded.passed, done.llrs), finished, variance)
             if index == 0:
                 best = latest
             else:
-                if not coded:  # Its variance is too modest at first, so within a run the latest round counts.
-                    best.variance[active[sound]] = torch.inf
                 best.improve(active, latest, sound, llrs=not coded)
             # As indices: a mask would make the host wait for an accelerator at each tensor that it selects from.
             going = (sound & ~over & ((waited < _PATIENCE) | (index + 1 < self.rounds))).nonzero()[:, 0]
