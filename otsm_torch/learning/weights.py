@@ -186,6 +186,10 @@ class Weights:
             f"there and {getattr(frame, other[0])} here. Train for this one with: {' '.join([command, *changes])}"
         )
 
+    def _name(self) -> str:
+        shipped = next((model.name for model in BUILT_IN_MODELS if model.shipped == self.path), None)
+        return f"those of {shipped}" if shipped else f"in {self.path}"
+
     def warn_outside(
         self, frame: FrameFormat, channel: ChannelModel, scenario: Scenario, stages: Stages | None = None
     ) -> None:
@@ -193,7 +197,7 @@ class Weights:
         if beyond := self.recipe.outside(frame, channel, scenario, stages):
             warnings.warn(
                 f"This link lies outside what the weights were trained on ({', '.join(beyond)}). "
-                "Compare with classical_hwic, or fine-tune with init=shipped.",
+                f"They are {self._name()}. Compare with classical_hwic, or fine-tune with init=shipped.",
                 stacklevel=2,
             )
 
