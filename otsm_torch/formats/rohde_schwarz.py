@@ -39,7 +39,9 @@ def _channel(path: Path, pairs: Array, layout: str, rate_hz: Any, centre_hz: Any
 def csv_channels(rows: Rows, titles: list[list[str]]) -> list[Recording]:
     """`titles` are the rows of a key and a value, above the columns' names."""
     path, stated = rows.path, {row[0]: row[1] for row in titles if row[1:]}
-    layout, numbers = _check_format(path, stated.get("Format", "complex")), {k: number_in(v) for k, v in stated.items()}
+    if "Format" not in stated:
+        raise InputError(f"{path} does not say if its samples are complex or polar. Add the header row Format;complex.")
+    layout, numbers = _check_format(path, stated["Format"]), {key: number_in(text) for key, text in stated.items()}
     pairs = sum(map(bool, rows.header)) // 2
     check_number(f"The number of channels in {path}", pairs, 1, MAX_CHANNELS)
     channels = []

@@ -20,6 +20,7 @@ _LONGEST_NUMBER = 200  # characters
 _PIECE = 2**18  # characters
 _QUOTED = re.compile(r'("[^"\n]*")')
 _CLEARLY_GROUPED = re.compile(r"[+-]?\d{1,3}([.,])\d{3}(?:\1\d{3})*(?:\1\d{3}|(?!\1)[.,]\d+)")  # 1,234,567 or 1,234.5
+_SPACED = re.compile(r"[+-]?\d{1,3}(?: \d{3})+(?:[.,]\d+)?")  # 1 234,5
 Piece = tuple[int, str]  # the number of its first line, and whole lines
 
 
@@ -31,6 +32,8 @@ def number_in(cell: str) -> complex | float | None:
         return float(text.replace(",", "."))
     if grouped := _CLEARLY_GROUPED.fullmatch(text):
         return float(text.replace(grouped[1], "").replace(",", "."))
+    if _SPACED.fullmatch(text):
+        return float(text.replace(" ", "").replace(",", "."))
     if re.search(r"\d.*[ijIJ]", text):
         with suppress(ValueError):
             return complex(re.sub(r"[iI](\)?)$", r"j\1", text.replace(",", ".").replace(" ", "").replace("+-", "-")))

@@ -39,7 +39,6 @@ _OTHER_TIMING = 0.35  # samples, with either sign: where the last attempts start
 _BETTER, _CLOSE = 0.85, 0.3  # a ratio of two variances, and the variance of a belief
 _CONFIGURED = ("calibration", "tracker", "wide_tracker", "_plain")
 _DECIDED = 0.02  # the variance that decisions start with. Much less, and the wrong ones confirm themselves.
-_MOST_CHANGED = 0.01  # of the decisions. A new fit that changes more has run away, however sure it is.
 KNOWN = 1e-5  # the variance of data that have been decoded
 
 
@@ -172,8 +171,7 @@ class HwicReceiver(Receiver):
             self._retry(outcome, scaled, statistics, start)
         if self.turbo.extra_rounds and self.refit_uncoded and not self.frame.coded:
             found = self._from_decisions(self.tracker.begin(scaled, statistics, start), outcome.reception.bits)
-            near = (found.reception.bits != outcome.reception.bits).float().mean((1, 2)) < _MOST_CHANGED
-            outcome.improve(torch.arange(len(scaled), device=scaled.device), found, near, llrs=True)
+            outcome.improve(torch.arange(len(scaled), device=scaled.device), found, llrs=True)
         return outcome.reception
 
     def _retry(self, outcome: Outcome, scaled: Tensor, statistics: Statistics, start: Start) -> None:
