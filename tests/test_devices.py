@@ -11,6 +11,7 @@ from otsm_torch._compute.devices import usable_accelerator
 
 
 def test_what_a_batch_costs_an_accelerator(shared):
+    pytest.importorskip("sionna")
     command = [sys.executable, "-B", ROOT / "tests/count_on_device.py", shared / "reference", "6", "2"]
     costs = json.loads(subprocess.run(command, check=True, capture_output=True, text=True).stdout.splitlines()[-1])
     for name, most in {"lmmse": 2000, "vamp_em": 3000, "mtl_hwic": 6000, "5g": 2000}.items():

@@ -121,7 +121,8 @@ def test_small_systems_against_dense_algebra(count, size):
     gram, filters = copies.mH @ (weights[..., None] * copies), torch.randn(2, 3, size)
     inverse = torch.linalg.inv(gram + loading.diag_embed())
     column = torch.fft.ifft(torch.rand(count, 2 * size))[:, :size]
-    toeplitz = torch.from_numpy(scipy.linalg.toeplitz(column.cdouble().numpy())) + loading.diag_embed()
+    toeplitz = torch.stack([torch.from_numpy(scipy.linalg.toeplitz(each)) for each in column.cdouble().numpy()])
+    toeplitz += loading.diag_embed()
     filtered = filters.cdouble() @ gram[:, None] @ filters.cdouble().mT + torch.eye(3)
     minors = torch.stack([filtered[..., :k, :k].det().real for k in range(4)], -1)
     dense = gram, (inverse @ right.cdouble()[..., None])[..., 0], inverse.diagonal(0, 1, 2).real

@@ -147,7 +147,9 @@ def test_evaluate_names_what_is_wrong(receivers, message):
 
 def test_a_plot_of_one_column_is_readable():
     figure = Figure(figsize=(3.5, 2.8), layout="constrained")
-    axes = Results.load(ROOT / "docs/results/main").plot(figure.subplots(), "ber")
+    results = Results.load(ROOT / "docs/results/main")
+    del results.counts[0, "oracle", 7.0]  # Its curve then ends over the limit of its next point, which has no errors.
+    axes = results.plot(figure.subplots(), "ber")
     figure.draw_without_rendering()
     lines, labels = axes.get_legend_handles_labels()
     box = axes.get_legend().get_window_extent()
