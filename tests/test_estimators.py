@@ -9,6 +9,7 @@ from torch.testing import assert_close
 
 from otsm_torch import ChannelModel, FrameFormat, Scenario
 from otsm_torch import estimators as e
+from otsm_torch._compute.batched import delayed
 from otsm_torch._compute.walks import smooth_walk
 from otsm_torch.coding import FrameSource
 from otsm_torch.detectors.lmmse import Belief
@@ -212,3 +213,13 @@ def test_the_tap_smoother_and_its_gradient_against_a_dense_wiener_filter():
     ours = smooth_taps(observed, torch.full((9,), 0.3), spectrum, (0.0,))[:, 0]
     assert_close(ours, dense, atol=1e-4, rtol=0)
     assert_close(*(torch.autograd.grad(x.real.sum(), spectrum) for x in (ours, dense)), atol=1e-3, rtol=0)
+
+
+def test_the_pilots_outer_taps():
+    frames, outer = draw(), torch.tensor([0.02j, -0.04, 0.03 + 0.03j, 0.01])
+    pilots = FrameSource(FRAME, WIRE, 0).modem.framer.assemble(0 * frames.data)
+    echoes = sum(tap * delayed(pilots, lag) for tap, lag in zip(outer, (-2, -1, 3, 4)))
+    fit = ideal_fit(frames, frames.received + echoes)
+    near(refined(e.PilotSkirtEstimator, fit, frames, 8).skirt, outer, 0.004)
+    unknown_data = MODEL.residual(fit, frames.data, torch.ones(COUNT))
+    assert not e.PilotSkirtEstimator(MODEL)(fit, unknown_data, NEUTRAL)[0].skirt.any()

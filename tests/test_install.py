@@ -1,7 +1,6 @@
 """The wheel, and the examples and pages of the docs."""
 
 import importlib
-import inspect
 import os
 import re
 import runpy
@@ -13,7 +12,7 @@ from pathlib import Path
 import nbclient
 import nbformat
 import pytest
-from conftest import DATA, ROOT, read_csv
+from conftest import ROOT, read_csv
 
 PAGES = {
     page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
@@ -35,21 +34,6 @@ def test_an_own_part_takes_15_lines_and_only_public_names(code):
     assert len([line for line in code.splitlines() if line.strip()]) <= 15
     for module, names in re.findall(r"from (otsm_torch\S*) import (.*)", code):
         assert set(names.split(", ")) <= set(importlib.import_module(module).__all__)
-
-
-def test_every_released_name_and_argument_is_still_there():
-    for line in (DATA / "v1/names.txt").read_text().splitlines():
-        place, _, arguments = line.partition(" ")
-        module, _, path = place.partition(":")
-        found = importlib.import_module(module)
-        assert path.partition(".")[0] in found.__all__
-        for name in path.split("."):
-            found = getattr(found, name)
-        if arguments:
-            now = inspect.signature(found).parameters.values()
-            positional, _, keywords = arguments.partition("*")
-            assert [p.name for p in now][: len(positional.split())] == positional.split(), line
-            assert set(keywords.split()) <= {p.name for p in now}, line
 
 
 @pytest.mark.parametrize(

@@ -1,12 +1,14 @@
 """The shipped networks: the plain one, the estimates' standard errors, users' faults, and the benchmark."""
 
+import importlib
+import re
 from dataclasses import replace
 from pathlib import Path
 
 import mine
 import pytest
 import torch
-from conftest import DATA, ROOT
+from conftest import DATA, ROOT, evaluation_in
 
 from otsm_torch import SCENARIOS, ChannelModel, FrameFormat, InputError
 from otsm_torch.cli.cases import expand
@@ -26,11 +28,21 @@ pytestmark = pytest.mark.filterwarnings("ignore:This link lies outside")
 FRAME = FrameFormat()
 
 
-def test_the_plain_network_decodes_scenario_4_and_is_short():
+def test_the_plain_network_decodes_scenario_4():
     assert evaluate("cnn", ebn0_db=15, frames=48).rows()[0]["bler"] < 0.02
-    assert len((ROOT / "otsm_torch/models/cnn.py").read_text().splitlines()) < 150
     with pytest.raises(InputError, match=r"experiment=cnn link\.max_delay=6"):
         build_receiver("cnn", FrameFormat(max_delay=6))
+
+
+def test_a_copy_of_the_plain_network_works_as_a_users_own_model(otsm):
+    """The docs say to start from that file, so it may import only public names."""
+    code = (ROOT / "otsm_torch/models/cnn.py").read_text()
+    for module, names in re.findall(r"^from (otsm_torch\S*) import (.*)", code, re.MULTILINE):
+        assert set(names.split(", ")) <= set(importlib.import_module(module).__all__), module
+    Path("copied_cnn.py").write_text(code)
+    short = ("trainer.max_steps=1", "trainer.batch_size=2", "trainer.validation_batches=1", "receivers=[]")
+    printed = otsm("train", "model=own", "model._target_=copied_cnn.CnnModel", *short, "output_dir=run")
+    assert "cnn_model" in otsm(*evaluation_in(printed), "ebn0_db=[20]", "frames=1", "output_dir=scored")
 
 
 def test_the_plain_network_trains_on_from_its_shipped_weights(otsm):

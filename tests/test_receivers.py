@@ -27,7 +27,7 @@ def bler(name, frame, scenario, ebn0_db, count, **channel):
 
 
 def test_scenario_4_at_12_db():
-    assert bler("mtl_hwic", FrameFormat(), SCENARIOS[4], 12, 512) <= 0.03
+    assert bler("mtl_hwic", FrameFormat(), SCENARIOS[4], 12, 512) == 0
     assert bler("oracle", FrameFormat(), SCENARIOS[4], 12, 512) <= 0.005
     assert bler("classical_hwic", FrameFormat(), SCENARIOS[4], 13, 128) <= 0.01
     assert bler("pilot", FrameFormat(), SCENARIOS[4], 12, 64) > 0.95

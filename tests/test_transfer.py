@@ -151,11 +151,12 @@ def test_impair_keeps_its_phases_across_blocks(otsm):
 def test_compensate_removes_the_receivers_impairments(otsm):
     send(otsm, 4000, "oversampling=1")
     values = ("rx_iq_gain_db=2", "rx_iq_phase_deg=4", "rx_dc_db=2.5", "cfo_hz=3e4", "timing_offset=0.3")
-    link = ("input=tx.sigmf-meta", "scenario=0", "esn0_db=30")
+    # On a moving channel the mean Doppler would be removed too, and hide any carrier offset that is left.
+    link = ("input=tx.sigmf-meta", "scenario=0", "link.speed_kmh=0", "esn0_db=30")
     otsm("impair", *link, "output=ideal.sigmf-meta")
     otsm("impair", *link, "output=rx.sigmf-meta", *(f"scenario.{value}" for value in values))
     otsm("compensate", "input=rx.sigmf-meta", "output=clean.sigmf-meta")
     clean, ideal = samples_of("clean.sigmf-meta"), samples_of("ideal.sigmf-meta")
-    turned = clean * ideal.conj()
-    assert abs(np.angle(np.vdot(turned[:-1], turned[1:]))) / (2 * np.pi) * 10e6 < 17.8e3  # The mean Doppler goes too.
+    left_rad = np.unwrap(np.angle((clean * ideal.conj())[: len(ideal) // 100 * 100].reshape(-1, 100).sum(1)))
+    assert abs(np.polyfit(np.arange(len(left_rad)) * 100 / 10e6, left_rad, 1)[0]) / (2 * np.pi) < 30  # Hz, of 30,000
     assert np.linalg.norm(abs(clean) - abs(ideal)) < 0.04 * np.linalg.norm(ideal)
