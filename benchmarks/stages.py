@@ -9,10 +9,10 @@ from benchmarks.timing import Job
 from otsm_torch import SCENARIOS, ChannelModel, FrameFormat
 from otsm_torch._compute.kernels import keep_freed_memory
 from otsm_torch.coding import FrameSource
+from otsm_torch.csi.symbol_rate import SymbolRateCsi
 from otsm_torch.detectors import BandedChannel, Lmmse
 from otsm_torch.evaluation import build_receiver
 from otsm_torch.receivers import HwicReceiver
-from otsm_torch.receivers.linearised import LinearisedLink
 
 BATCH, REPEATS = 256, 7
 
@@ -23,8 +23,8 @@ def stages() -> dict[str, Callable[[], object]]:
     frames, learned = source.draw(BATCH, 12), build_receiver("mtl_hwic", frame)
     assert isinstance(learned, HwicReceiver)
 
-    def linearised() -> LinearisedLink:
-        return LinearisedLink(source.link, frames.state, frames.state.estimated_paths)
+    def linearised() -> SymbolRateCsi:
+        return SymbolRateCsi(source.link, frames.state, frames.state.estimated_paths)
 
     model, detector, llrs = linearised(), Lmmse(frame), receiver(frames.received, frames.state).llrs
     start = frame.prefix_samples + model.first_lag

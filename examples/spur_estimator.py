@@ -3,8 +3,6 @@
 python evaluate.py --config-dir examples/conf experiment=spur
 """
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -40,12 +38,12 @@ class SpurEstimator(Estimator):
         return samples - values["spur"] * tone(samples)
 
     def forward(self, fit: Fit, residual: Residual, controls: Controls) -> tuple[Fit, Residual]:
-        trial = replace(fit, values=fit.values | {"spur": fit.values["spur"] + 1})
+        trial = fit.updated(spur=fit.values["spur"] + 1)
         slope = (self.model.signal(trial) - fit.signal) * residual.derotation
         score = -(residual.weight * residual.error * slope.conj()).sum((1, 2))
         information = (residual.weight * slope.abs().square()).sum((1, 2))
         spur = fit.values["spur"] + (score / information)[:, None]
-        return replace(fit, values=fit.values | {"spur": spur}), residual
+        return fit.updated(spur=spur), residual
 
     def report(self, values: dict[str, Tensor], peak: Tensor) -> dict[str, Tensor]:
         return {"rx0_amplitude": values["spur"][:, 0].abs() * peak}

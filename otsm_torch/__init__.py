@@ -5,6 +5,8 @@ package alone does not import torch, which keeps the command line quick.
 """
 
 from otsm_torch.errors import InputError
-from otsm_torch.settings import PRESETS, SCENARIOS, ChannelModel, FrameFormat, Scenario
+from otsm_torch.settings.channel import ChannelModel
+from otsm_torch.settings.frame import FrameFormat
+from otsm_torch.settings.scenario import PRESETS, SCENARIOS, Scenario
 
 __all__ = ["PRESETS", "SCENARIOS", "ChannelModel", "FrameFormat", "InputError", "Scenario"]

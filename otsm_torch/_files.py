@@ -16,14 +16,14 @@ from otsm_torch._scratch import scratch_for
 from otsm_torch.errors import InputError
 
 FORMAT_VERSIONS = {
-    "weights": 2,
-    "checkpoint": 2,
-    "results": 2,
+    "weights": 3,
+    "checkpoint": 3,
+    "results": 3,
     "recording": 1,
     "amplifier": 2,
     "predistorter": 1,
     "report": 1,
-    "dataset": 1,
+    "dataset": 2,
     "calibration": 1,
 }
 MAX_JSON_BYTES = 256 * 2**20
@@ -171,10 +171,11 @@ def read_stamped(path: Path, kind: str) -> Iterator[dict[str, Any]]:
 
 
 def flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Nested settings under dotted keys."""
+    """Nested settings under dotted keys. A waveform or a layout is one setting, even if it names a class."""
     flat: dict[str, Any] = {}
     for key, value in config.items():
-        flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, dict) and value else {f"{prefix}{key}": value}
+        is_section = isinstance(value, dict) and value and str(key).rpartition(".")[2] not in ("waveform", "layout")
+        flat |= flatten(value, f"{prefix}{key}.") if is_section else {f"{prefix}{key}": value}
     return flat
 
 

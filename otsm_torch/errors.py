@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterable
 from typing import Any
 
+__all__ = ["InputError", "check_choice", "check_number"]
 _LONGEST_RANGE = 10**6
 
 

@@ -15,15 +15,15 @@ from torch.testing import assert_close
 
 from otsm_torch import PRESETS, ChannelModel, FrameFormat, InputError, Scenario
 from otsm_torch._compute.batched import mean_power, take
+from otsm_torch.channels.doubly_spread import apply_taps
 from otsm_torch.coding import FrameSource
+from otsm_torch.csi.analogue import AnalogueCsi
 from otsm_torch.evaluation import Results, build_receiver, evaluate, evaluate_transmitter
 from otsm_torch.formats import open_recording, write_recording
 from otsm_torch.impairments import AmplifierModel
 from otsm_torch.learning import FrameDataset
 from otsm_torch.link import FrameRandom, Impairments, Link, Paths
-from otsm_torch.link.channel import apply_taps
 from otsm_torch.radio import impair
-from otsm_torch.receivers.linearised_analogue import LinearisedAnalogueLink
 from otsm_torch.receivers.table import ANALYTICAL, KINDS
 
 pytestmark = pytest.mark.filterwarnings("ignore:This link lies outside")
@@ -126,7 +126,7 @@ def test_the_informed_receivers_taps_explain_the_linear_link(undone, tmp_path):
     AmplifierModel(torch.tensor([[1], [0.2j], [-0.1]], dtype=torch.complex128)).save(tmp_path / "fit.json", {})
     source = FrameSource(FRAME, ChannelModel(), replace(LINEAR, pa_model=tmp_path / "fit.json", csi_error_variance=0))
     frames = source.draw(4, 150)
-    model = LinearisedAnalogueLink(source.link, frames.state, frames.state.paths, undone)
+    model = AnalogueCsi(source.link, frames.state, frames.state.paths, undone)
     sent, pilots = (source.modem.framer.assemble(data) for data in (frames.data, 0 * frames.data))
     heard = model.through(sent, frames.state) - model.through(pilots, frames.state)
     parts = (model.direct(), sent - pilots), (model.image(), (sent - pilots).conj())

@@ -10,11 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from otsm_torch import ChannelModel, FrameFormat, InputError, Scenario
-from otsm_torch.cli.building import link_of
 from otsm_torch.cli.cases import expand
 from otsm_torch.cli.composing import CONF, compose
 from otsm_torch.cli.dispatch import COMMANDS
-from otsm_torch.cli.parts import model_of
+from otsm_torch.cli.parts import link_of, model_of
 from otsm_torch.coding import FrameSource
 
 

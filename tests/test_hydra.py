@@ -13,11 +13,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from otsm_torch import ChannelModel, FrameFormat, InputError, Scenario
-from otsm_torch.cli.building import link_of
 from otsm_torch.cli.cases import expand
 from otsm_torch.cli.composing import CONF, compose, defaults_of
-from otsm_torch.cli.idle import warn_idle
+from otsm_torch.cli.no_effect import warn_idle
 from otsm_torch.cli.overrides import quoted
+from otsm_torch.cli.parts import link_of
 from otsm_torch.evaluation import Results, evaluate
 
 pytestmark = pytest.mark.usefixtures("no_plots")

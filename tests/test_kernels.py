@@ -14,14 +14,14 @@ from otsm_torch import SCENARIOS, ChannelModel, FrameFormat
 from otsm_torch._compute.convolving import add_circular
 from otsm_torch._compute.hermitian import pivots, solve_loaded, toeplitz_gram, toeplitz_solver
 from otsm_torch._compute.kernels import torch_only, use_kernel
-from otsm_torch._compute.turning import ramped, turned
+from otsm_torch._compute.rotating import ramped, rotated
 from otsm_torch._compute.walks import smooth_walk
 from otsm_torch.coding import FrameSource, Ldpc, Modem
+from otsm_torch.csi.symbol_rate import SymbolRateCsi
 from otsm_torch.detectors.banded import BandedChannel, NormalEquations, solve_once
 from otsm_torch.evaluation import build_receiver
 from otsm_torch.impairments import DcOffset, RappAmplifier, SalehAmplifier, TimingOffset
 from otsm_torch.link import ContinuousChannel, Impairments, Paths, PowerAmplifier
-from otsm_torch.receivers.linearised import LinearisedLink
 
 
 def both(work):
@@ -49,7 +49,7 @@ def test_folding(offset, spill):
     scenario = replace(SCENARIOS[4], timing_offset=offset)
     source = FrameSource(FrameFormat(32, 8, code_rate="none"), ChannelModel(spill_taps=spill), scenario)
     state = source.draw(2, 10).state
-    model = LinearisedLink(source.link, state, state.paths)
+    model = SymbolRateCsi(source.link, state, state.paths)
     assert_close(*both(lambda: (model.direct(), model.image())))
 
 
@@ -97,7 +97,7 @@ def test_turning_and_saturating(length, smoothness, backoff_db):
 
     def work():
         ramps = ramped(x, cycles, -77), ramped(x, cycles, 5, x[:, -1], x.clone())
-        return turned(x, angle, -1), *ramps, *(amplifier(x) for amplifier in amplifiers)
+        return rotated(x, angle, -1), *ramps, *(amplifier(x) for amplifier in amplifiers)
 
     assert_close(*both(work), atol=2e-5, rtol=3e-5)
 

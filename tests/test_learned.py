@@ -23,6 +23,7 @@ from otsm_torch.learning.built_in import BUILT_IN_MODELS
 from otsm_torch.learning.stream import FrameStream
 from otsm_torch.link import FrameRandom
 from otsm_torch.models import ConstantsModel
+from otsm_torch.receivers.retries import Refit
 
 pytestmark = pytest.mark.filterwarnings("ignore:This link lies outside")
 FRAME = FrameFormat()
@@ -105,9 +106,8 @@ def test_a_new_fit_to_uncoded_decisions_mends_wrong_ones():
     bits = frames.message.clone()
     bits[..., ::500] ^= 1
     with torch.no_grad():
-        samples = receiver.prepare(frames.received)[0]
-        found = receiver._from_decisions(receiver.tracker.begin(samples, *receiver.tracker.guess(samples)), bits)
-    assert (found.reception.bits != frames.message).sum() < (bits != frames.message).sum() / 10
+        found = Refit().run(receiver, receiver.turbo, receiver.acquire(frames.received), bits, torch.full((3,), 48))
+    assert (found.bits != frames.message).sum() < (bits != frames.message).sum() / 10
 
 
 @pytest.mark.parametrize(("end", "stage", "steps"), [("rx", mine.Rectifier(), 40), ("tx", mine.SlowSupply(), 12)])

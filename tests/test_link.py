@@ -13,6 +13,7 @@ from torch.testing import assert_close
 from otsm_torch import SCENARIOS, ChannelModel, FrameFormat, InputError
 from otsm_torch._compute.batched import map_tensors
 from otsm_torch.coding import FrameSource
+from otsm_torch.frames.waveforms import walsh_matrix
 from otsm_torch.link import (
     AmplifierValues,
     CarrierOffset,
@@ -30,7 +31,6 @@ from otsm_torch.link import (
     TimingOffset,
     Waveform,
 )
-from otsm_torch.link.waveforms import walsh_matrix
 
 SMALL = FrameFormat(32, 8, code_rate="none")
 

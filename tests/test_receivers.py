@@ -6,14 +6,14 @@ import torch
 from torch.testing import assert_close
 
 from otsm_torch import SCENARIOS, ChannelModel, FrameFormat, InputError
+from otsm_torch.channels.doubly_spread import apply_taps
 from otsm_torch.coding import FrameSource
+from otsm_torch.csi.symbol_rate import SymbolRateCsi
 from otsm_torch.estimators import Policy
 from otsm_torch.evaluation import build_receiver, evaluate_estimates
 from otsm_torch.evaluation.monte_carlo import count_errors
 from otsm_torch.learning import learned_receiver
-from otsm_torch.link.channel import apply_taps
 from otsm_torch.receivers import HwicReceiver, InformedReceiver, true_estimates
-from otsm_torch.receivers.linearised import LinearisedLink
 
 PRACTICAL = ("pilot", "classical_hwic", "tuned_hwic", "mtl_hwic")
 FULL_SIZE = ("single_tap", "lmmse", "mfgs", "vamp_em", "near_ml", "oracle", *PRACTICAL)
@@ -107,7 +107,7 @@ def test_the_linearised_link_is_exact_for_a_linear_amplifier():
     frames = source.draw(2, 10)
     sent, model = (
         source.modem.framer.assemble(frames.data),
-        LinearisedLink(source.link, frames.state, frames.state.paths),
+        SymbolRateCsi(source.link, frames.state, frames.state.paths),
     )
     parts = apply_taps(model.direct(), sent, model.first_lag), apply_taps(model.image(), sent.conj(), model.first_lag)
     assert_close(sum(parts) + model.dc(), source.link(sent, frames.state))

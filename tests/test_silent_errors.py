@@ -13,6 +13,7 @@ from conftest import counts_in, read_csv
 
 from otsm_torch import SCENARIOS, ChannelModel, FrameFormat, InputError
 from otsm_torch._surroundings import surroundings_digest
+from otsm_torch.channels.cut_off import cut_off_loss_db
 from otsm_torch.coding import FrameSource, Modem
 from otsm_torch.detectors import Detector
 from otsm_torch.evaluation import Case, Evaluation, Plan, Results, evaluate
@@ -20,7 +21,6 @@ from otsm_torch.impairments import Stages
 from otsm_torch.learning import MultiTaskModel, Recipe
 from otsm_torch.learning.training import RunSettings, train
 from otsm_torch.link import FrameRandom, Link
-from otsm_torch.link.cut_off import cut_off_loss_db
 
 STAGE = """
 import functools, types

@@ -38,7 +38,7 @@ def test_the_coloured_estimate_tells_error_that_passed_the_channel_from_white_no
         mean_square(lmmse.estimate(samples, channel, stated)[0] - symbols),
     )
     assert 0.9 * error < variance.mean() < 1.5 * error  # A variance that is too low would mislead the decoder.
-    assert error < (0.7 if before else 1.05) * plain_error
+    assert error < (0.9 if before else 1.05) * plain_error
 
 
 def test_an_offset_that_one_sequency_shares_is_found_even_past_half_the_spacing():

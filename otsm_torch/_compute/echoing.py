@@ -12,8 +12,8 @@ from torch import Tensor
 
 from otsm_torch._compute.batched import constant
 from otsm_torch._compute.kernels import Array, kernel
+from otsm_torch._compute.rotating import ramp_frame
 from otsm_torch._compute.spectral import from_band
-from otsm_torch._compute.turning import ramp_frame
 
 _WIDTH = 8  # of the window, in samples of the doubled rate
 _BETA = 0.75 * math.pi * _WIDTH  # puts the edge of its main lobe on the nearest image of the band

@@ -7,7 +7,7 @@ even n the two ends share one bin of the DFT.
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.turning import ramped
+from otsm_torch._compute.rotating import ramped
 
 
 def to_band(samples: Tensor, reach: int | None = None) -> Tensor:

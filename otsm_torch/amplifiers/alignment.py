@@ -9,7 +9,7 @@ import scipy.ndimage
 import scipy.signal
 import scipy.stats
 
-from otsm_torch._compute.kernels import Array
+from otsm_torch._compute import Array
 from otsm_torch.errors import InputError
 from otsm_torch.formats.views import InMemory, Signal
 

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from otsm_torch._compute.kernels import Array
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import Array, pinned
 from otsm_torch._files import save_figure
 from otsm_torch.amplifiers import neural
 from otsm_torch.amplifiers.alignment import Aligned, Capture, carries_signal, signal_power
@@ -18,12 +17,12 @@ from otsm_torch.amplifiers.descent import LEAST_SAMPLES, LOOKING_AHEAD, Watch, c
 from otsm_torch.amplifiers.instruments import realign, separate
 from otsm_torch.amplifiers.plots import curves_and_spectra
 from otsm_torch.amplifiers.polynomial import Pair, core_of, generalised_polynomial, memory_polynomial
-from otsm_torch.amplifiers.quality import decibels
 from otsm_torch.errors import InputError, check_choice, check_number
 from otsm_torch.formats.arrays import write_arrays
 from otsm_torch.formats.views import InMemory, Signal
 from otsm_torch.impairments import AmplifierModel
 from otsm_torch.impairments.behaviour import KINDS, Behaviour, ImageAndDc, NeuralCore
+from otsm_torch.metrics import decibels, error_db
 from otsm_torch.settings import MAX_AMPLIFIER_DEPTH, MAX_AMPLIFIER_ORDER
 
 MAX_CAPTURES = 16
@@ -260,10 +259,8 @@ def fit_amplifier(
         realign(capture, _output(model, capture.aligned.x), faults)
     held = [(c.aligned, slice(None)) for c in tests] or [(each, part) for each, (_, part) in zip(aligned, parts)]
     given, got, predicted = np.hstack([np.stack([a.x, a.y, _output(model, a.x)])[:, _judged(a.x, p)] for a, p in held])
-    nmse_db, linear_nmse_db = (
-        decibels(np.sum(abs(got - guess) ** 2) / np.sum(abs(got) ** 2))
-        for guess in (predicted, given * np.vdot(given, got) / np.vdot(given, given))
-    )
+    nmse_db = error_db(predicted, got)
+    linear_nmse_db = error_db(given * np.vdot(given, got) / np.vdot(given, given), got)
     checked = replace(held[0][0], x=given, y=got)
     fit = AmplifierFit(model, nmse_db, linear_nmse_db, peak, aligned[0], checked, predicted, tuple(aligned))
     for doubt in fit.doubts():

@@ -13,8 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import power
-from otsm_torch._compute.kernels import Array
+from otsm_torch._compute import Array, power
 from otsm_torch.amplifiers.alignment import Capture, carries_signal
 from otsm_torch.amplifiers.polynomial import assign, regressors, ridge_of
 from otsm_torch.impairments.behaviour import ImageAndDc, PolynomialCore

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import mean_power
+from otsm_torch._compute import mean_power
 from otsm_torch.amplifiers.alignment import carries_signal, signal_power
 from otsm_torch.amplifiers.descent import LOOKING_AHEAD, SETTLING, Stretches, Watch, descend
 from otsm_torch.amplifiers.polynomial import NEAR, TAP_PRIOR, Pair, memory_polynomial

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from otsm_torch._compute.kernels import Array
+from otsm_torch._compute import Array
 from otsm_torch.amplifiers.quality import density
 
 _MOST_POINTS = 20000

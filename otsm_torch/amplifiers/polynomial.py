@@ -7,7 +7,7 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.kernels import Array
+from otsm_torch._compute import Array
 from otsm_torch.impairments.behaviour import PolynomialCore
 
 Pair = tuple[Array, Array]  # an input in units of its peak, and the output

@@ -13,9 +13,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from otsm_torch._compute.batched import mean_power, phasor, power
-from otsm_torch._compute.kernels import Array
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import Array, mean_power, phasor, pinned, power
 from otsm_torch._files import save_figure
 from otsm_torch.amplifiers import neural
 from otsm_torch.amplifiers.alignment import carries_signal, signal_power
@@ -31,12 +29,13 @@ from otsm_torch.amplifiers.descent import (
 from otsm_torch.amplifiers.fit import AmplifierFit, split, vector_of
 from otsm_torch.amplifiers.plots import curves_and_spectra
 from otsm_torch.amplifiers.polynomial import Pair
-from otsm_torch.amplifiers.quality import MEASURED_SHARE, Quality, decibels, occupied_band
+from otsm_torch.amplifiers.quality import MEASURED_SHARE, Quality, occupied_band
 from otsm_torch.amplifiers.stored import StoredFit
 from otsm_torch.errors import InputError, check_choice, check_number
 from otsm_torch.impairments import AmplifierModel, Predistorter
 from otsm_torch.impairments.behaviour import KINDS, Behaviour, ImageAndDc, NeuralCore, PolynomialCore, spacing_of
 from otsm_torch.impairments.predistorter import MAX_RATE_OVER_BANDWIDTH, cancel_peaks
+from otsm_torch.metrics import decibels
 
 STEPS = 3000
 MAX_POWER_LOSS_DB = 1.9
@@ -58,7 +57,7 @@ class PredistorterFit:
     Attributes:
         predistorter: Call it on samples, or give it to `predistort`.
         gain_db: That it aims at, over the amplifier's own linear gain.
-        input_aclr_dbc: Of the signal itself, which no predistorter improves on.
+        input_aclr_dbc: Minus the ACLR of the signal itself, which no predistorter improves on.
         before: Through the fitted amplifier, without the predistorter.
         after: The same, with it. The fit flatters a predistorter that was trained through it.
         second_before: Through a second model, or None if there is none.
@@ -85,14 +84,16 @@ class PredistorterFit:
             "gain_db": self.gain_db,
             "input_aclr_dbc": self.input_aclr_dbc,
             "power_given_up_db": -self.after.power_db,
-            "simulated": {name: q and asdict(q) | {"aclr_dbc": q.aclr_dbc} for name, q in figures.items()},
+            "simulated": {
+                name: q and asdict(q) | {"aclr_dbc": q.aclr_dbc, "aclr_db": q.aclr_db} for name, q in figures.items()
+            },
         }
 
     def figure(self) -> Figure:
         """AM/AM, AM/PM and the spectra."""
         outputs = {name: self.signals[name] for name in ("before", "after")}
         others = {name: samples for name, samples in self.signals.items() if name not in outputs}
-        title = f"Simulated ACLR {self.before.aclr_dbc:.1f} to {self.after.aclr_dbc:.1f} dBc"
+        title = f"Simulated ACLR {self.before.aclr_db:.1f} to {self.after.aclr_db:.1f} dB"
         return curves_and_spectra(self.signals["input"], outputs, others, title, self.predistorter.sample_rate_hz)
 
     def save(self, folder: str | Path) -> None:
@@ -242,7 +243,7 @@ def fit_predistorter(
         >>> x = scipy.signal.resample(np.random.default_rng(0).normal(size=(1600, 2)) @ [0.2, 0.2j], 8000)
         >>> amplifier = fit_amplifier(x, x - 0.2 * x * abs(x) ** 2, depth=0, order=2, sample_rate_hz=100e6).model
         >>> fit = fit_predistorter(amplifier, x, bandwidth_hz=20e6, second=amplifier, steps=100)
-        >>> fit.after.aclr_dbc < fit.before.aclr_dbc - 6
+        >>> fit.after.aclr_db > fit.before.aclr_db + 6
         True
     """
     check_choice("kind", kind, (*KINDS, "polynomial"))

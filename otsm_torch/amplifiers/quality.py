@@ -5,14 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.signal
 
-from otsm_torch._compute.kernels import Array
+from otsm_torch._compute import Array
+from otsm_torch.metrics import aclr_db, decibels, error_db, evm_percent
 
 MEASURED_SHARE = 0.9  # of each channel, as in LTE: the rest is its guard band
 _BINS = 4096
-
-
-def decibels(ratio: float) -> float:
-    return float(10 * np.log10(ratio + 1e-30))
 
 
 def density(samples: Array, bins: int = _BINS) -> tuple[Array, Array]:
@@ -36,7 +33,7 @@ class Quality:
     """Of an amplifier's output, against the signal that it should be, at the best gain and delay.
 
     Attributes:
-        aclr_lower_dbc: The power in the lower adjacent channel over that in the signal's own.
+        aclr_lower_dbc: The power in the lower adjacent channel over that in the signal's own: minus its ACLR.
         aclr_upper_dbc: The same of the upper one.
         evm_percent: The RMS error within the channel, over the signal.
         nmse_db: The error in the whole band.
@@ -56,17 +53,23 @@ class Quality:
         """The mean of both sides."""
         return (self.aclr_lower_dbc + self.aclr_upper_dbc) / 2
 
+    @property
+    def aclr_db(self) -> float:
+        """The ACLR, as the mean of both sides. It is positive, and higher is better."""
+        return -self.aclr_dbc
+
     @staticmethod
     def of(output: Array, wanted: Array, plain: Array, band: float) -> "Quality":
         """The channels are `band` of the sample rate wide, and as far apart."""
         ideal = _matched(wanted, output)
         (cycles, sent), (_, wrong) = density(output), density(output - ideal)
-        lower, own, upper = (abs(cycles / band - channel) < MEASURED_SHARE / 2 for channel in (-1, 0, 1))
+        lower_db, upper_db = aclr_db(cycles, sent, band, MEASURED_SHARE * band)
+        own = abs(cycles / band) < MEASURED_SHARE / 2
         return Quality(
-            decibels(sent[lower].sum() / sent[own].sum()),
-            decibels(sent[upper].sum() / sent[own].sum()),
-            100 * float(np.sqrt(wrong[own].sum() / density(ideal)[1][own].sum())),
-            decibels(np.mean(abs(output - ideal) ** 2) / np.mean(abs(ideal) ** 2)),
+            -lower_db,
+            -upper_db,
+            float(evm_percent(wrong[own].sum(), density(ideal)[1][own].sum())),
+            error_db(output, ideal),
             decibels(np.mean(abs(output) ** 2) / np.mean(abs(plain) ** 2)),
             decibels((abs(output).max() / abs(plain).max()) ** 2),
         )

@@ -4,11 +4,8 @@ from dataclasses import replace
 
 import torch
 
-from otsm_torch._compute.kernels import Array
-from otsm_torch._compute.randomness import FrameRandom
-from otsm_torch._compute.spectral import from_band, to_band
-from otsm_torch.coding.source import FrameSource
-from otsm_torch.link import Impairments
+from otsm_torch._compute import Array, FrameRandom, from_band, to_band
+from otsm_torch.link import FrameSource, Impairments
 from otsm_torch.settings import ChannelModel, FrameFormat, Scenario
 
 _SAMPLES = 2**16
@@ -24,7 +21,7 @@ def capture_of(frame: FrameFormat, channel: ChannelModel, scenario: Scenario, se
     source = FrameSource(frame, channel, replace(scenario, dpd=None), dtype=torch.complex128)
     link, count = source.link.analogue, -(-_SAMPLES // (frame.samples * scenario.oversampling))
     random = FrameRandom(seed, "capture", 0, count)
-    message = random.bits("message", frame.codewords * frame.message_bits).unflatten(1, (frame.codewords, -1))
+    message = source.modem.draw_message(random)
     state = source.link.draw(random, Impairments.of(source.scenario, count), torch.zeros(count, dtype=torch.float64))
     shaped, fast = link.shape(source.modem(message)), state.tx_phase_rad.shape[1]
     sent = link.radios.transmit(shaped, replace(state, tx_phase_rad=0 * state.tx_phase_rad))

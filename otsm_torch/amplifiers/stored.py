@@ -9,10 +9,10 @@ from otsm_torch._files import read_stamped
 from otsm_torch.amplifiers.alignment import signal_power
 from otsm_torch.amplifiers.fit import CAPTURES_NAME, AmplifierFit
 from otsm_torch.amplifiers.polynomial import Pair
-from otsm_torch.amplifiers.quality import decibels
 from otsm_torch.errors import InputError, check_number
 from otsm_torch.formats.arrays import read_arrays
 from otsm_torch.impairments import AmplifierModel
+from otsm_torch.metrics import decibels
 
 
 def _read_captures(path: Path) -> list[Pair]:

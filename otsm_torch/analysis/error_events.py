@@ -9,13 +9,12 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import take
-from otsm_torch._compute.randomness import FrameRandom
-from otsm_torch.coding.source import FrameSource
+from otsm_torch._compute import FrameRandom, take
+from otsm_torch.channels import Paths
+from otsm_torch.channels.paths import path_powers
 from otsm_torch.detectors.ml import all_bit_patterns
 from otsm_torch.errors import InputError
-from otsm_torch.link.channel import Paths, path_powers
-from otsm_torch.link.state import Impairments, LinkState
+from otsm_torch.link import FrameSource, Impairments, LinkState
 from otsm_torch.settings import TDL_PROFILES
 
 MAX_ENUMERATED_BITS = 12

@@ -10,14 +10,11 @@ import numpy as np
 import scipy.sparse
 import torch
 
-from otsm_torch._compute.batched import phasor, take
-from otsm_torch._compute.kernels import Array
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import Array, phasor, pinned, take
 from otsm_torch.errors import InputError
+from otsm_torch.frames.waveforms import walsh_matrix
 from otsm_torch.impairments.timing_offset import REACH, lagrange_taps
-from otsm_torch.link.link import Link
-from otsm_torch.link.state import LinkState
-from otsm_torch.link.waveforms import walsh_matrix
+from otsm_torch.link import Link, LinkState
 from otsm_torch.settings import FrameFormat
 
 Sparse = Any  # a scipy.sparse array

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import pinned
 
 _NODES = 24  # of the quadratures
 

@@ -5,14 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import power
-from otsm_torch._compute.pinning import pinned
-from otsm_torch._compute.randomness import FrameRandom
+from otsm_torch._compute import FrameRandom, pinned, power
 from otsm_torch.analysis.error_events import ErrorEvents, error_events
 from otsm_torch.analysis.pairwise import craig_terms, diversity_order, negative_probability, printed_pep
-from otsm_torch.coding.source import FrameSource
 from otsm_torch.detectors.ml import all_bit_patterns
-from otsm_torch.link.state import Impairments
+from otsm_torch.link import FrameSource, Impairments
 
 
 def _indecomposable(events: ErrorEvents, gains: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """From a composed config to the library's own objects."""
 
 import zlib
-from dataclasses import fields
 from itertools import chain, count
 from pathlib import Path
 from typing import Any
@@ -10,13 +9,6 @@ import yaml
 
 from otsm_torch._files import MAX_JSON_BYTES, write_text
 from otsm_torch.errors import InputError
-from otsm_torch.settings import ChannelModel, FrameFormat, Scenario
-
-
-def link_of(config: dict[str, Any]) -> tuple[FrameFormat, ChannelModel, Scenario]:
-    values = config["link"] | {"qam": config["qam"], "waveform": config["waveform"]}
-    frame, channel = ({f.name: values[f.name] for f in fields(kind)} for kind in (FrameFormat, ChannelModel))
-    return FrameFormat(**frame), ChannelModel(**channel), Scenario(**config["scenario"])
 
 
 def listed(value: Any) -> list[Any]:

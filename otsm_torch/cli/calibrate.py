@@ -4,12 +4,11 @@ from typing import Any
 
 from otsm_torch import radio
 from otsm_torch._inputs import check_outputs
-from otsm_torch.cli.building import link_of, path_of
-from otsm_torch.cli.parts import stages_of
+from otsm_torch.cli.building import path_of
+from otsm_torch.cli.parts import link_of, stages_of
 from otsm_torch.cli.radio import receivers_of, recording_of
 from otsm_torch.errors import InputError
 from otsm_torch.receivers import calibrate_link
-from otsm_torch.receivers.calibrating import compensating
 
 
 def run_calibrate(config: dict[str, Any]) -> None:
@@ -19,7 +18,7 @@ def run_calibrate(config: dict[str, Any]) -> None:
     if config["input"] is None:
         print(f"There is no input, so the frames are simulated, in the scenario {scenario.name}.")
         settings = {key: config[key] for key in ("frames", "esn0_db", "seed")}
-        receiver = compensating(receivers_of(config)(frame))
+        receiver = receivers_of(config)(frame)
         found = calibrate_link(receiver, scenario, channel, stages=stages_of(config), **settings)
     else:
         recording, receiver_for = recording_of(config)[0], receivers_of(config)

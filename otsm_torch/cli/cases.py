@@ -62,6 +62,14 @@ def _set(config: dict[str, Any], key: str, value: Any) -> None:
         config[key] = value
 
 
+def _shown(value: Any) -> str:
+    """A part of the user's own as its class and its settings."""
+    if not isinstance(value, dict) or "_target_" not in value:
+        return str(value)
+    settings = ";".join(f"{name}:{setting}" for name, setting in value.items() if name != "_target_")
+    return str(value["_target_"]).rpartition(".")[2] + (f"({settings})" if settings else "")
+
+
 def expand(config: dict[str, Any]) -> list[dict[str, Any]]:
     """Each has `label`, `panel` and `swept`, the value of its sweep."""
     cases = config["cases"] or [{}]
@@ -71,7 +79,9 @@ def expand(config: dict[str, Any]) -> list[dict[str, Any]]:
     expanded = []
     for case in cases:
         changes = flatten(case)
-        label = ", ".join(f"{key.rpartition('.')[2]}={value}" for key, value in changes.items() if key != "panel")
+        label = ", ".join(
+            f"{key.rpartition('.')[2]}={_shown(value)}" for key, value in changes.items() if key != "panel"
+        )
         base = copy.deepcopy({k: v for k, v in config.items() if k != "cases"}) | {"label": label, "panel": ""}
         for key in sorted(changes, key=lambda key: key != "scenario"):  # A preset first, then changes to it.
             _set(base, key, changes[key])
@@ -84,7 +94,7 @@ def expand(config: dict[str, Any]) -> list[dict[str, Any]]:
                 f"A sweep needs a key and 1 to {MAX_SWEEP} values: sweep.key=link.speed_kmh 'sweep.values=[30,480]'."
             )
         for value in values:
-            point = copy.deepcopy(base) | {"swept": value if isinstance(value, int | float) else str(value)}
+            point = copy.deepcopy(base) | {"swept": value if isinstance(value, int | float) else _shown(value)}
             _set(point, key, value)
             expanded.append(point)
     return expanded

@@ -4,7 +4,7 @@ import copy
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from functools import cache
 from pathlib import Path
 from typing import Any, ClassVar
@@ -80,7 +80,7 @@ def register() -> None:
     for plugin in (UserConfigs, UserFolders):
         Plugins.instance().register(plugin)
     store = ConfigStore.instance()
-    link = {key: value for key, value in asdict(FrameFormat()).items() if key not in ("qam", "waveform")}
+    link = {field.name: field.default for field in fields(FrameFormat) if field.name not in ("qam", "waveform")}
     store.store("base", link | asdict(ChannelModel()), group="link")
     for scenario in PRESETS.values():
         store.store(scenario.name, asdict(scenario), group="scenario")

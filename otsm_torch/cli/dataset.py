@@ -3,8 +3,8 @@
 from typing import Any
 
 from otsm_torch.cli import display
-from otsm_torch.cli.building import link_of, path_of
-from otsm_torch.cli.parts import stages_of
+from otsm_torch.cli.building import path_of
+from otsm_torch.cli.parts import link_of, stages_of
 from otsm_torch.learning import FrameDataset, Ranges
 
 

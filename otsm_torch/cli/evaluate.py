@@ -7,17 +7,18 @@ from typing import Any
 
 from otsm_torch._compute.devices import usable_device
 from otsm_torch.cli import display
-from otsm_torch.cli.building import link_of, listed, output_folder, save_config
+from otsm_torch.cli.building import listed, output_folder, save_config
 from otsm_torch.cli.cases import expand
-from otsm_torch.cli.parts import definitions_of, learned_of, stages_of
+from otsm_torch.cli.parts import definitions_of, learned_of, link_of, stages_of
 from otsm_torch.cli.results import check_loss, publish
 from otsm_torch.errors import InputError, check_choice
 from otsm_torch.evaluation import Case, Evaluation, Plan
 from otsm_torch.evaluation.catalogue import CONSTANT_GUESS, Catalogue
 from otsm_torch.evaluation.curves import METRICS
-from otsm_torch.evaluation.estimation import check_unused, estimation_errors, save_estimation
+from otsm_torch.evaluation.estimation import estimation_errors, save_estimation
 from otsm_torch.evaluation.plan import points_of
 from otsm_torch.evaluation.structure import save_structure
+from otsm_torch.evaluation.tables import check_unused
 from otsm_torch.evaluation.transmitter import FRAMES, frames_of, measure_transmitters
 from otsm_torch.settings import FrameFormat
 

@@ -4,13 +4,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from otsm_torch._compute.kernels import Array
+from otsm_torch._compute import Array
 from otsm_torch._inputs import check_outputs
 from otsm_torch.amplifiers import AmplifierFit, Watch, fit_amplifier
 from otsm_torch.amplifiers.fit import CAPTURES_NAME
 from otsm_torch.amplifiers.simulated import capture_of
 from otsm_torch.cli import display
-from otsm_torch.cli.building import link_of, listed, output_folder, path_of
+from otsm_torch.cli.building import listed, output_folder, path_of
+from otsm_torch.cli.parts import link_of
 from otsm_torch.errors import InputError, check_number
 from otsm_torch.formats import Recording, open_recording
 from otsm_torch.formats.samples import samples_of

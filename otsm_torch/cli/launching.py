@@ -20,7 +20,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from otsm_torch.cli import composing, folders
-from otsm_torch.cli.idle import warn_idle
+from otsm_torch.cli.no_effect import warn_idle
 from otsm_torch.cli.overrides import quoted, swept_keys
 from otsm_torch.errors import InputError
 from otsm_torch.settings import PRESETS

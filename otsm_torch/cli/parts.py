@@ -4,6 +4,7 @@ import inspect
 import os
 import sys
 from collections.abc import Iterable
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +12,20 @@ import hydra
 from hydra.errors import InstantiationException
 from torch import nn
 
-from otsm_torch._compute.randomness import seeded
+from otsm_torch._compute import seeded
 from otsm_torch.cli.building import path_of
 from otsm_torch.errors import InputError, check_choice
 from otsm_torch.evaluation.catalogue import Definition
-from otsm_torch.impairments.stages import ENDS, Stages
-from otsm_torch.learning import Model, Weights
+from otsm_torch.evaluation.looks import ENTRIES
+from otsm_torch.frames import Layout, Waveform
+from otsm_torch.impairments import Stages
+from otsm_torch.impairments.stages import ENDS
+from otsm_torch.learning import Weights
 from otsm_torch.learning.recipe import BUILT_IN
 from otsm_torch.learning.weights import SHIPPED
-from otsm_torch.receivers.table import ENTRIES, LEARNED
+from otsm_torch.models import Model
+from otsm_torch.receivers.table import LEARNED
+from otsm_torch.settings import ChannelModel, FrameFormat, Scenario
 
 
 def _locate(where: str, target: Any) -> Any:
@@ -64,6 +70,16 @@ def build(where: str, settings: Any, base: type, noun: str, **defaults: Any) -> 
         return kind(**arguments)
     except (TypeError, AttributeError) as error:
         raise InputError(f"The settings under '{where}' do not fit {target}: {error}.") from error
+
+
+def link_of(config: dict[str, Any]) -> tuple[FrameFormat, ChannelModel, Scenario]:
+    values = config["link"] | {"qam": config["qam"], "waveform": config["waveform"]}
+    for key, where, base in (("waveform", "waveform", Waveform), ("layout", "link.layout", Layout)):
+        if isinstance(values[key], dict):
+            with seeded(0):  # Training and every shard get the same values in layers that start at random.
+                values[key] = build(where, values[key], base, key)
+    frame, channel = ({f.name: values[f.name] for f in fields(kind)} for kind in (FrameFormat, ChannelModel))
+    return FrameFormat(**frame), ChannelModel(**channel), Scenario(**config["scenario"])
 
 
 def model_of(settings: Any, where: str = "model") -> Model:

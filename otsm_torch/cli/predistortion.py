@@ -33,14 +33,20 @@ def run_fit_dpd(config: dict[str, Any]) -> float:
         writer.add_figure("predistorter/simulated", fit.figure(), config["steps"])
     figures = {"the fit": (fit.before, fit.after), "a second model": (fit.second_before, fit.second_after)}
     rows = [
-        {"through": model, "dpd": used} | asdict(quality)
+        {
+            "through": model,
+            "dpd": used,
+            "aclr_lower_db": -quality.aclr_lower_dbc,
+            "aclr_upper_db": -quality.aclr_upper_dbc,
+        }
+        | asdict(quality)
         for model, both in figures.items()
         for used, quality in zip(("without", "with"), both)
         if quality
     ]
     width = f"{fit.predistorter.bandwidth_hz / 1e6:.4g} MHz"
-    print(f"Simulated, for channels of {width}. The input itself has an ACLR of {fit.input_aclr_dbc:.1f} dBc.")
-    display.table(rows, list(rows[0]))
+    print(f"Simulated, for channels of {width}. The input itself has an ACLR of {-fit.input_aclr_dbc:.1f} dB.")
+    display.table(rows, [column for column in rows[0] if not column.endswith("_dbc")])
     print(
         f"It gives up {-fit.after.power_db:.2f} dB of mean power. A fit flatters its own predistorter, and only a "
         "capture shows the real ACLR. Send the output of\n"

@@ -7,14 +7,15 @@ from typing import Any
 
 from otsm_torch import radio
 from otsm_torch.cli import display
-from otsm_torch.cli.building import link_of, path_of
-from otsm_torch.cli.parts import definitions_of, learned_of, stages_of
+from otsm_torch.cli.building import path_of
+from otsm_torch.cli.parts import definitions_of, learned_of, link_of, stages_of
 from otsm_torch.errors import InputError
+from otsm_torch.estimators.calibration import CalibrationReport
 from otsm_torch.evaluation.catalogue import Catalogue
 from otsm_torch.formats import Recording, open_recording
 from otsm_torch.impairments import Predistorter
 from otsm_torch.radio.transmit import oversampling_for
-from otsm_torch.receivers import CalibrationReport, Receiver
+from otsm_torch.receivers import Receiver
 from otsm_torch.settings import FrameFormat
 
 _RANGES_SHOWN = 20

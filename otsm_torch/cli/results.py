@@ -8,10 +8,10 @@ from otsm_torch.cli import display
 from otsm_torch.cli.building import listed, output_folder, path_of
 from otsm_torch.errors import InputError, check_choice, check_number
 from otsm_torch.evaluation import Results, merge, save_plots
-from otsm_torch.evaluation.curves import CROSSING_COLUMNS, METRICS, Row, axis_of, crossings
-from otsm_torch.evaluation.results import BENCHMARK, RESULTS_NAME, plan_difference, write_csv
-from otsm_torch.receivers import HwicReceiver, OracleReceiver
-from otsm_torch.receivers.table import KINDS
+from otsm_torch.evaluation.curves import CROSSING_COLUMNS, METRICS, axis_of, crossings
+from otsm_torch.evaluation.results import BENCHMARK, RESULTS_NAME, plan_difference
+from otsm_torch.evaluation.tables import Row, write_csv
+from otsm_torch.receivers.table import ESTIMATING
 
 
 def check_loss(metric: str, target: float) -> None:
@@ -39,7 +39,7 @@ def publish(rows: list[Row], folder: Path, metric: str, target: float) -> None:
         display.table(table, ("panel", "case", "receiver", axis, "loss_db", "note"))
     if any(row["bit_errors"] == 0 or (row["bler"] or 0) > 0.5 for row in rows if row["code_rate"] != "none"):
         print("Some coded points have no errors, or fail most blocks. uncoded_ber.png shows them before decoding.")
-        if any(KINDS.get(row["receiver"]) in (OracleReceiver, HwicReceiver) for row in rows):
+        if any(row["receiver"] in (*ESTIMATING, "oracle") for row in rows):
             print(
                 "There, the oracle and the compensating receivers show only their first round, which cancels nothing "
                 "of the transmitter's distortion. So the oracle is no bound in that plot. Set link.code_rate=none to "

@@ -17,19 +17,21 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import Logger
 
 from otsm_torch._files import flatten
-from otsm_torch.cli.building import link_of, listed, output_folder, path_of, save_config
+from otsm_torch.cli.building import listed, output_folder, path_of, save_config
 from otsm_torch.cli.overrides import override_text
-from otsm_torch.cli.parts import build, definitions_of, learned_of, model_of, stages_of
+from otsm_torch.cli.parts import build, definitions_of, learned_of, link_of, model_of, stages_of
 from otsm_torch.cli.ranks import other_ranks
 from otsm_torch.errors import InputError, plain, suggest
 from otsm_torch.evaluation.catalogue import Catalogue
+from otsm_torch.evaluation.looks import ENTRIES
 from otsm_torch.learning import Ranges, Recipe, Weights
 from otsm_torch.learning.built_in import built_in_model
 from otsm_torch.learning.recipe import BUILT_IN
-from otsm_torch.learning.training import RunSettings, train
+from otsm_torch.learning.training import RunSettings, default_baselines, train
 from otsm_torch.learning.weights import CHECKPOINT_NAME, find_checkpoint, model_name, read_checkpoint
-from otsm_torch.models.model import Model, has_receiver
-from otsm_torch.receivers.table import ENTRIES, LEARNED
+from otsm_torch.models import Model
+from otsm_torch.models.model import has_receiver
+from otsm_torch.receivers.table import LEARNED
 from otsm_torch.settings import PRESETS, SCENARIOS, ChannelModel, FrameFormat
 
 
@@ -65,6 +67,8 @@ def run_train(config: dict[str, Any]) -> float | None:
 
     name = _name(config, model)
     names = listed(config["receivers"] or []) if has_receiver(model) else []
+    if names == ["classical_hwic", "oracle"]:  # The default leaves out those that cannot take the frame.
+        names = list(default_baselines(frame, channel))
     catalogue = Catalogue(definitions_of(config, names), **learned_of(config, names))
     baselines = {other: catalogue[other].build(frame, channel).eval() for other in names}
     loggers = _lightning_parts(config, "logger", Logger, folder)
@@ -88,7 +92,9 @@ def run_train(config: dict[str, Any]) -> float | None:
         raise
     if weights is None:
         return None
-    print(f"\nThe model is in {weights}. Evaluate it with:\n  {_evaluate_command(config, model, name, str(weights))}")
+    beside = list(default_baselines(frame, channel))[: 1 if has_receiver(model) or frame.has_pilot else 0]
+    command = _evaluate_command(config, model, [name, *beside], str(weights))
+    print(f"\nThe model is in {weights}. Evaluate it with:\n  {command}")
     for best in callbacks:
         if isinstance(best, ModelCheckpoint) and best.monitor and best.best_model_path:
             print(f"The best {best.monitor}, {best.best_model_score:.4g}, is that of {best.best_model_path}.")
@@ -129,9 +135,9 @@ def _lightning_parts(config: dict[str, Any], key: str, base: type, folder: Path)
     return [build(f"{key}.{name}", entry, base, noun, **here) for name, entry in entries.items() if entry is not None]
 
 
-def _evaluate_command(config: dict[str, Any], model: Model, name: str, weights: str) -> str:
+def _evaluate_command(config: dict[str, Any], model: Model, names: list[str], weights: str) -> str:
     """With each setting of the link, the scenario and the model that evaluation would not assume."""
-    frame = asdict(FrameFormat())
+    frame, name = asdict(FrameFormat()), names[0]
     preset = PRESETS.get(config["scenario"]["name"], SCENARIOS[4])
     usual = {"link": frame | asdict(ChannelModel()), "scenario": asdict(preset), "stages": {"tx": (), "rx": ()}}
     defaults = frame | flatten(usual)
@@ -142,7 +148,7 @@ def _evaluate_command(config: dict[str, Any], model: Model, name: str, weights: 
         chosen = [f"checkpoint={weights}"]
     else:
         own = {} if built_in_model(config["model"]) else {"model": config["model"]}
-        chosen = [override_text(f"define.{name}", {"checkpoint": weights} | own), f"receivers=[{name},classical_hwic]"]
+        chosen = [override_text(f"define.{name}", {"checkpoint": weights} | own), f"receivers=[{','.join(names)}]"]
         chosen += [] if has_receiver(model) else ["task=estimation", "frames=512"]
     program = ["python", "evaluate.py"] if sys.argv[0].endswith("train.py") else ["otsm", "evaluate"]
     return shlex.join([*program, *chosen, *changed])

@@ -4,10 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.kernels import SINGLE_PRECISION, Array, kernel, use_kernel
+from otsm_torch._compute import Array, FrameRandom, kernel, pinned, use_kernel
+from otsm_torch._compute.kernels import SINGLE_PRECISION
 from otsm_torch._compute.lanes import fetch
-from otsm_torch._compute.pinning import pinned
-from otsm_torch._compute.randomness import FrameRandom
 
 
 @kernel

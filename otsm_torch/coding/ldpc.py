@@ -8,9 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from otsm_torch._compute import Array, kernel, pinned, use_kernel
 from otsm_torch._compute.batched import holds_nan, is_negative
-from otsm_torch._compute.kernels import Array, kernel, use_kernel
-from otsm_torch._compute.pinning import pinned
 from otsm_torch.coding import min_sum
 from otsm_torch.errors import InputError, check_choice, check_number
 from otsm_torch.settings import CODEWORD_BITS

@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import constant
-from otsm_torch._compute.kernels import Array, kernel, routine, use_kernel
+from otsm_torch._compute import Array, constant, kernel, routine, use_kernel
 from otsm_torch._compute.lanes import (
     LANES,
     REGISTERS,
@@ -21,7 +20,7 @@ from otsm_torch._compute.lanes import (
     store,
     vectors,
 )
-from otsm_torch.coding.min_sum_twin import CEILING, SCALE, Schedule, merged
+from otsm_torch.coding.min_sum_reference import CEILING, SCALE, Schedule, merged
 
 _WORDS_A_PART = 20 * LANES  # More parts share out better, and each leaves lanes idle at its end.
 _LOOK_EVERY = 4  # rounds between an accelerator's parity checks

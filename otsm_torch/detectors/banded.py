@@ -6,11 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import mean_power, power, real_inner
-from otsm_torch._compute.kernels import use_kernel
+from otsm_torch._compute import mean_power, pinned, power, real_inner, use_kernel
 from otsm_torch._compute.lanes import LANES
 from otsm_torch._compute.pairs import as_floats
-from otsm_torch._compute.pinning import pinned
 from otsm_torch.detectors import banded_kernels
 from otsm_torch.errors import InputError
 from otsm_torch.settings import FrameFormat

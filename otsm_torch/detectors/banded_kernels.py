@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from otsm_torch._compute.kernels import Array, kernel, routine
+from otsm_torch._compute import Array, kernel, routine
 from otsm_torch._compute.lanes import LANES, fetch, from_lanes, if_less, load, spread, store, to_lanes, vectors
 from otsm_torch._compute.pairs import get, less, less_conj, put, scaled
 

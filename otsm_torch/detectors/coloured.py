@@ -2,11 +2,11 @@
 
 from torch import Tensor
 
-from otsm_torch._compute.batched import mean_power, real_inner
+from otsm_torch._compute import mean_power, real_inner
 from otsm_torch.detectors.banded import BandedChannel, solve_once
 from otsm_torch.detectors.linearisation import Linearisation
 from otsm_torch.detectors.lmmse import ridge_for, unbias
-from otsm_torch.link.waveforms import Waveform
+from otsm_torch.frames import Waveform
 
 _WHITE_RANGE = (0.02, 3)  # times the stated noise
 _ROUGH_BLOCKS = 16  # in that sample. They fill the lanes of a kernel once.

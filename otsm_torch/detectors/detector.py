@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import pinned
 from otsm_torch.detectors.banded import BandedChannel
 from otsm_torch.errors import InputError
-from otsm_torch.link.constellation import constellation_of
-from otsm_torch.link.waveforms import Waveform
-from otsm_torch.settings import FrameFormat
+from otsm_torch.frames.constellation import constellation_of
+from otsm_torch.frames.parts import new_waveform
+from otsm_torch.settings import WAVEFORMS, FrameFormat, short_name
 
 
 @pinned
@@ -25,8 +25,9 @@ class Detector(nn.Module):
         waveform: Its transform: call it for symbols to samples, and `demodulate` for the way back.
         knows: "csi", or "csi_image_dc". The second kind gets its samples without the DC terms, and the channel that
             carries conj(s) as a fourth argument of `forward`.
-        waveforms: Those that it can detect. With "cp_ofdm" it gets the D samples after each prefix, and the channel
-            wraps around them.
+        waveforms: The names of those that it can detect. "own" stands for any of a user's. With "cp_ofdm" it also
+            takes any other frame with a cyclic prefix. It gets the D samples after each prefix, and the channel wraps
+            around them.
         reliable_qam: The densest QAM on which it has no error floor. A run with a denser one gets a warning.
 
     Example:
@@ -40,19 +41,21 @@ class Detector(nn.Module):
     """
 
     knows = "csi"
-    waveforms: tuple[str, ...] = ("otsm", "otfs", "ofdm")
+    waveforms: tuple[str, ...] = ("otsm", "otfs", "ofdm", "own")
     reliable_qam: float = math.inf
 
     def __init__(self, frame: FrameFormat) -> None:
         super().__init__()
-        if frame.waveform not in self.waveforms:
+        if (frame.waveform if frame.waveform in WAVEFORMS else "own") not in self.waveforms:
             raise InputError(
-                f"{type(self).__name__} detects {', '.join(self.waveforms)}, but not {frame.waveform}. "
+                f"{type(self).__name__} detects {', '.join(self.waveforms)}, but not {short_name(frame.waveform)}. "
                 "Use single_tap, which takes any waveform."
             )
+        if frame.cyclic and "cp_ofdm" not in self.waveforms:
+            raise InputError(f"{type(self).__name__} needs guard rows in place of a cyclic prefix. Use single_tap.")
         self.frame = frame
         self.qam = constellation_of(frame)
-        self.waveform = Waveform(frame.waveform)
+        self.waveform = new_waveform(frame)
 
     def forward(self, samples: Tensor, channel: BandedChannel, noise_variance: Tensor) -> Tensor:
         """Samples [batch, N, D + lags - 1] without the pilot, and a variance [batch], to LLRs [batch, frame bits]."""

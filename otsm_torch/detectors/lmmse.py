@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import pinned
 from otsm_torch.detectors.banded import BandedChannel, check_shapes, rough_gain, solve_once
 from otsm_torch.detectors.detector import Detector
-from otsm_torch.link.waveforms import Waveform
+from otsm_torch.frames import Waveform
 
 # Single precision cannot resolve a ridge much further from the channel's gain than this.
 _RIDGE_RANGE = (1e-6, 1e3)
@@ -56,8 +56,8 @@ def unbias(
 ) -> tuple[Tensor, Tensor]:
     """From an LMMSE step in time to what it adds to the prior symbols without bias, and the error variance."""
     ridge = ridge[:, None, None]
-    if waveform.spreads_over_blocks:
-        error = diagonal.mean(1, keepdim=True)
+    if not waveform.on_subcarriers:
+        error = waveform.symbol_mean(diagonal)
         gain = 1 - ridge * error
     else:  # Each subcarrier has its own error: shape the block's exact mean by its frequency response.
         response = channel.strength()

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import mean_power
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import mean_power, pinned
 from otsm_torch.detectors.banded import BandedChannel, NormalEquations
 from otsm_torch.detectors.detector import Detector
 from otsm_torch.detectors.single_tap import SingleTap
@@ -60,7 +59,7 @@ class Mfgs(SingleTap):
             current = self.waveform(self.qam.decide(symbols))
             if self.relaxation < 1:
                 current = torch.lerp(swept, current, self.relaxation)
-        if not self.waveform.spreads_over_blocks:  # Decisions lift no subcarrier out of a fade.
+        if self.waveform.on_subcarriers:  # Decisions lift no subcarrier out of a fade.
             return estimates, start_variance
         return estimates, self._variance(estimates, equations.energy, noise_variance)
 

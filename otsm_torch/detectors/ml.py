@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import pinned
 from otsm_torch.detectors.banded import BandedChannel
 from otsm_torch.detectors.detector import Detector
 from otsm_torch.errors import InputError
-from otsm_torch.link.qam import MAX_LLR
+from otsm_torch.frames.qam import MAX_LLR
 from otsm_torch.settings import FrameFormat
 
 MAX_ML_BITS = 16

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import power, take
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import pinned, power, take
 from otsm_torch.detectors.banded import BandedChannel
 from otsm_torch.detectors.detector import Detector
 from otsm_torch.errors import check_number
+from otsm_torch.frames import Otfs, Otsm
 from otsm_torch.settings import FrameFormat
 
 _EDGES_AT_ONCE = 2**18  # Frames are taken in groups of this many edges, whose messages stay in the cache.
@@ -39,6 +39,7 @@ class Mp(Detector):
         0.0
     """
 
+    waveform: Otsm | Otfs
     reliable_qam = 4
     waveforms = ("otsm", "otfs")
 
@@ -66,8 +67,7 @@ class Mp(Detector):
         kept, strongest = kept[:, :needed], strongest[:, :needed, None, None]
         lag, shift = strongest // blocks, strongest % blocks
         block, row = (torch.arange(count, device=spread.device) for count in (blocks, rows))
-        # A product of two Walsh functions is that of the XOR of their sequencies.
-        reached = block[:, None] ^ shift if self.frame.waveform == "otsm" else (block[:, None] + shift) % blocks
+        reached = self.waveform.product_bin(block[:, None], shift, blocks)
         gains = spread.gather(1, strongest[..., 0].expand(-1, -1, rows))[:, :, None]
         return gains, (reached * (rows + lags - 1) + row + lag).flatten(1), (strength.sum(1) - kept.sum(1)).clamp_min(0)
 

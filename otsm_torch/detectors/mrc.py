@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import mean_power, power
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import mean_power, pinned, power
 from otsm_torch.detectors.banded import BandedChannel
 from otsm_torch.detectors.mfgs import Mfgs
 from otsm_torch.detectors.single_tap import SingleTap

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import mean_power, power
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import mean_power, pinned, power
 from otsm_torch.detectors.banded import BandedChannel
 from otsm_torch.detectors.vamp_em import VampEm
 from otsm_torch.errors import check_number
@@ -47,10 +46,10 @@ class NearMl(VampEm):
         if image is not None:
             data = self.waveform(self.qam.posterior(estimates, variance)[0])
             estimates, variance = self.estimate(samples - image(data.conj()), channel, noise_variance)
-        if self.waveform.spreads_over_blocks:
-            energy = power(channel.taps).sum(1).mean(1, keepdim=True).clamp_min(1e-20)
-        else:
+        if self.waveform.on_subcarriers:
             energy = channel.strength()
+        else:
+            energy = self.waveform.symbol_mean(power(channel.taps).sum(1)).clamp_min(1e-20)
         symbols = self.qam.decide(estimates)
         error = residual(symbols)
         bold = torch.ones(len(samples), 1, 1, dtype=torch.bool, device=samples.device)

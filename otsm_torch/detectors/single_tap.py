@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import power
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import pinned, power
 from otsm_torch.detectors.banded import BandedChannel, wrap
 from otsm_torch.detectors.detector import Detector
 from otsm_torch.settings import WAVEFORMS
@@ -24,16 +23,17 @@ class SingleTap(Detector):
         0.0
     """
 
-    waveforms: tuple[str, ...] = WAVEFORMS
+    waveforms: tuple[str, ...] = (*WAVEFORMS, "own")
 
     def estimate(self, samples: Tensor, channel: BandedChannel, noise_variance: Tensor) -> tuple[Tensor, Tensor]:
         rows = self.frame.data_rows
-        bins = max(samples.shape[-1], self.frame.delay_bins) if self.waveform.spreads_over_blocks else rows
+        circular = self.waveform.on_subcarriers or self.frame.cyclic
+        bins = rows if circular else max(samples.shape[-1], self.frame.delay_bins)
         drift = power(channel.taps[..., -1] - channel.taps[..., 0]).sum(1) / 12  # the variance of a ramp
         noise = (noise_variance[:, None] * (samples.shape[-1] / bins) + drift).clamp_min(1e-12)[..., None]
         response, spectrum = channel.response(bins), torch.fft.fft(wrap(samples, bins), norm="ortho")
         strength = power(response).clamp_min(1e-20)
-        if not self.waveform.spreads_over_blocks:
+        if self.waveform.on_subcarriers:
             return spectrum * response.conj() / strength, noise / strength
         inverse = 1 / (strength + noise)
         gain = (strength * inverse).mean((1, 2), keepdim=True)

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import mean_power, real_inner
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import mean_power, pinned, real_inner
 from otsm_torch.detectors.banded import BandedChannel, NormalEquations
 from otsm_torch.detectors.detector import Detector
 from otsm_torch.detectors.lmmse import Belief, ridge_for, unbias

@@ -1,8 +1,8 @@
 """The estimators of the compensating receivers, one in each file, and the link model that they fit."""
 
+from otsm_torch.csi.truth import Estimates, true_estimates
 from otsm_torch.estimators.acquisition import Acquisition
 from otsm_torch.estimators.amplifier import AmplifierEstimator
-from otsm_torch.estimators.estimates import Estimates, true_estimates
 from otsm_torch.estimators.estimator import Estimator
 from otsm_torch.estimators.fit import Fit, FrontEnd, Start
 from otsm_torch.estimators.link_model import LinkModel
@@ -10,7 +10,7 @@ from otsm_torch.estimators.noise import NoiseEstimator
 from otsm_torch.estimators.phase import PhaseEstimator
 from otsm_torch.estimators.phase_noise import PhaseNoiseEstimator
 from otsm_torch.estimators.pilot_filter import PilotFilterEstimator
-from otsm_torch.estimators.pilot_skirt import PilotSkirtEstimator
+from otsm_torch.estimators.pilot_outer_taps import PilotSkirtEstimator
 from otsm_torch.estimators.policy import Controls, Policy
 from otsm_torch.estimators.residual import Misfit, Residual
 from otsm_torch.estimators.rx_mixer import RxMixerEstimator

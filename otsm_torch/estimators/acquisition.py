@@ -3,10 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import constant, delayed
-from otsm_torch._compute.filtering import delayed_rows
-from otsm_torch._compute.fusing import fused
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import constant, delayed, delayed_rows, fused, pinned
 from otsm_torch.estimators.carrier import estimate_carrier, quiet_bins
 from otsm_torch.estimators.cells import Cells
 from otsm_torch.estimators.fit import Start, Statistics

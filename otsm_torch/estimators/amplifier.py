@@ -1,14 +1,9 @@
 """The amplifier's distortion of the data."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import constant, limited, power
-from otsm_torch._compute.filtering import delayed_rows
-from otsm_torch._compute.fusing import fused
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import constant, delayed_rows, fused, limited, pinned, power
 from otsm_torch.estimators import transmitter
 from otsm_torch.estimators.estimator import Estimator
 from otsm_torch.estimators.fit import AMPLIFIER_LAGS, KNOTS, Fit
@@ -69,4 +64,4 @@ class AmplifierEstimator(Estimator):
         step = torch.linalg.solve_ex(information, score - precision * (fit.bends.flatten(1) + first)).result
         step = step * controls.cubic_step[:, None].clamp_max(1)
         bends = fit.bends + torch.nn.functional.pad(step[:, 1:], (1, 0)).view_as(fit.bends)
-        return replace(fit, cubic=limited(fit.cubic + step[:, 0], _MAX_CUBIC), bends=bends), residual
+        return fit.updated(cubic=limited(fit.cubic + step[:, 0], _MAX_CUBIC), bends=bends), residual

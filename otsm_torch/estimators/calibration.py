@@ -1,26 +1,26 @@
 """What stays the same about a pair of radios from frame to frame, and its file."""
 
-import json
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
-import safetensors
-import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import delayed, power
-from otsm_torch._compute.pinning import pinned
-from otsm_torch._files import atomic, check_file, check_stamp, stamp
+from otsm_torch._compute import pinned, power
+from otsm_torch._files import check_file
 from otsm_torch._identity import state_digest
+from otsm_torch._tensor_files import DAMAGE, read_tensors, write_tensors
+from otsm_torch.csi import PILOT_FILTER_TAPS
 from otsm_torch.errors import InputError, check_number
-from otsm_torch.estimators.cells import PILOT_FILTER_TAPS, SKIRT_LAGS
+from otsm_torch.estimators.cells import SKIRT_LAGS
+from otsm_torch.estimators.distortion import image_of, without_linear_part
 from otsm_torch.estimators.fit import Start
-from otsm_torch.link.pulse import MAX_OVERSAMPLING, Pulse
+from otsm_torch.link import Pulse
+from otsm_torch.link.pulse import MAX_OVERSAMPLING
 
 MAX_CALIBRATION_BYTES = 2**20
 _KNOTS = (0.4, 0.8, 1.2, 1.6, 2.1, 2.7, 3.5)  # amplitudes over the RMS, where the hidden units start
-_IMAGE_REACH, _CONJUGATE_REACH = 2, 2  # taps on either side: of the Rx filter, in half symbols, and of the sender's
+_IMAGE_LAGS = range(-2, 3)  # in half symbols at the receiver, and in symbols at the transmitter
 _ENVELOPE_OVERSAMPLING = 3  # The third-order products then alias to outside the signal's band.
 _PILOT_PHASE_VARIANCE = 0.02**2  # rad^2, once it has been measured
 
@@ -105,8 +105,8 @@ class Calibration(nn.Module):
         super().__init__()
         check_number("oversampling", oversampling, 1, MAX_OVERSAMPLING, whole=True)
         self.oversampling, self.report = oversampling, CalibrationReport()
-        self.rx_image, self.rx_amplifier = _zeros(2 * _IMAGE_REACH + 1), EnvelopeNet()
-        self.tx_image, self.tx_amplifier = _zeros(2 * _CONJUGATE_REACH + 1), EnvelopeNet()
+        self.rx_image, self.rx_amplifier = _zeros(len(_IMAGE_LAGS)), EnvelopeNet()
+        self.tx_image, self.tx_amplifier = _zeros(len(_IMAGE_LAGS)), EnvelopeNet()
         self.leak, self.pilot_filter, self.skirt = _zeros(1), _zeros(PILOT_FILTER_TAPS), _zeros(len(SKIRT_LAGS))
         self._pulse = Pulse(_ENVELOPE_OVERSAMPLING if oversampling > 1 else 1)
 
@@ -127,26 +127,22 @@ class Calibration(nn.Module):
         """
         if self.empty:
             return samples
-        mean, step = samples.mean(1, keepdim=True) if dc is None else dc, max(1, self.oversampling // 2)
-        out = samples - mean
-        conjugate = out.conj().resolve_conj()
-        for lag, tap in enumerate(_complex(self.rx_image, samples), -_IMAGE_REACH):
-            out = out + tap * delayed(conjugate, lag * step)
-        return mean + out + out * self.rx_amplifier(out.abs() / level)
+        dc = samples.mean(1, keepdim=True) if dc is None else dc
+        half_symbol = max(1, self.oversampling // 2)
+        out = samples - dc
+        out = out + image_of(out, _complex(self.rx_image, samples), [half_symbol * lag for lag in _IMAGE_LAGS])
+        return dc + out + out * self.rx_amplifier(out.abs() / level)
 
     def distortion(self, drive: Tensor, variance: Tensor) -> Tensor | None:
         """What the sender adds to data samples `[batch, time]` that are known up to a variance `[batch]`."""
         if self.empty:
             return None
-        added, conjugate = _complex(self.leak, drive), drive.conj().resolve_conj()
-        for lag, tap in enumerate(_complex(self.tx_image, drive), -_CONJUGATE_REACH):
-            added = added + tap * delayed(conjugate, lag)
-        shaped = self._pulse(drive + added)
-        bent = shaped * self.tx_amplifier((power(shaped) + 2 * variance[:, None] + 1e-9).sqrt())
-        bent = self._pulse.matched(bent)[:, :: self._pulse.oversampling]
-        # The linear gain belongs to the channel. A network that could change it would drift against the taps.
+        added = _complex(self.leak, drive) + image_of(drive, _complex(self.tx_image, drive), _IMAGE_LAGS)
         mixed = drive + added
-        return added + bent - mixed * (torch.linalg.vecdot(mixed, bent) / power(mixed).sum(1).clamp_min(1e-9))[:, None]
+        pulses = self._pulse(mixed)
+        envelope = (power(pulses) + 2 * variance[:, None] + 1e-9).sqrt()
+        nonlinear = self._pulse.matched(pulses * self.tx_amplifier(envelope))[:, :: self._pulse.oversampling]
+        return added + without_linear_part(nonlinear, mixed[..., None], power(mixed).sum(1))
 
     def start(self, guess: Start) -> Start:
         """A first guess with the pilot as it was measured."""
@@ -166,10 +162,8 @@ class Calibration(nn.Module):
 
     def save(self, path: str | Path) -> None:
         """As safetensors."""
-        header = stamp("calibration") | {"oversampling": self.oversampling, "report": asdict(self.report)}
-        tensors = {name: tensor.cpu().contiguous() for name, tensor in self.state_dict().items()}
-        with atomic(Path(path)) as scratch:
-            scratch.write_bytes(safetensors.torch.save(tensors, {"otsm_torch": json.dumps(header)}))
+        header = {"oversampling": self.oversampling, "report": asdict(self.report)}
+        write_tensors(Path(path), "calibration", header, self.state_dict())
 
     @staticmethod
     def load(path: "str | Path | Calibration") -> "Calibration":
@@ -180,17 +174,15 @@ class Calibration(nn.Module):
             raise InputError(f"calibration is {path!r:.60}; set it to the path of a file that otsm calibrate wrote.")
         check_file(path := Path(path), MAX_CALIBRATION_BYTES)
         try:
-            with safetensors.safe_open(path, "pt") as file:
-                header = json.loads((file.metadata() or {}).get("otsm_torch", "null"))
-                check_stamp(header, "calibration", path)
-                found = Calibration(header["oversampling"])
-                found.load_state_dict({name: file.get_tensor(name) for name in file.keys()})  # noqa: SIM118
+            header, tensors = read_tensors(path, "calibration")
+            found = Calibration(header["oversampling"])
+            found.load_state_dict(tensors)
             found.report = CalibrationReport(**header["report"])
             if not all((tensor.abs() < 50).all() for tensor in found.parameters()):
                 raise ValueError("its values are out of range")
         except InputError:
             raise
-        except (safetensors.SafetensorError, KeyError, TypeError, ValueError, RuntimeError) as error:
+        except DAMAGE as error:
             reason = " ".join(str(error).split()[:20])
             raise InputError(f"{path} is cut off, damaged or not a calibration ({reason}). Calibrate again.") from error
         return found.requires_grad_(False)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import constant, power
+from otsm_torch._compute import constant, power
 from otsm_torch.estimators.cells import Cells
 from otsm_torch.estimators.fit import Fit
 from otsm_torch.estimators.smoothing import taper
@@ -53,10 +53,13 @@ def estimate_carrier(cells: Cells, signal: Tensor) -> tuple[Tensor, Tensor]:
     return cycles_a_block * (2 * torch.pi / cells.size), spectrum
 
 
-def other_alias(cells: Cells, carrier_rad: Tensor) -> tuple[Tensor, Tensor]:
-    """The carrier one cycle a block away, on the other side of 0, and whether that may be the true one."""
-    cycle_rad = 2 * torch.pi / cells.size
-    return carrier_rad - cycle_rad * carrier_rad.sign(), carrier_rad.abs() > _DOUBTFUL_CYCLES * cycle_rad
+def alias_in_doubt(cells: Cells, carrier_rad: Tensor) -> Tensor:
+    return carrier_rad.abs() > _DOUBTFUL_CYCLES * (2 * torch.pi / cells.size)
+
+
+def other_alias(cells: Cells, carrier_rad: Tensor) -> Tensor:
+    """The carrier one cycle a block away, on the other side of 0."""
+    return carrier_rad - (2 * torch.pi / cells.size) * carrier_rad.sign()
 
 
 @torch.no_grad()

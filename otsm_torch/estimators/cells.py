@@ -6,13 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import constant, padded, phasor, power
-from otsm_torch._compute.filtering import blend
-from otsm_torch._compute.fusing import fused
+from otsm_torch._compute import blend, constant, fused, padded, phasor, power
+from otsm_torch.csi import PILOT_FILTER_TAPS
 from otsm_torch.errors import InputError
-from otsm_torch.settings import FrameFormat
+from otsm_torch.settings import FrameFormat, short_name
 
-PILOT_FILTER_TAPS = 3  # The amplifier's memory smears the pilot, which drives it hardest, over this many samples.
 SKIRT_LAGS = (-2, -1, 3, 4)  # and leaves a little on these
 NODES = 4  # Within a cell a tap is a cubic through this many Chebyshev nodes.
 NODE_TIMES = tuple(-math.cos(math.pi * (k + 0.5) / NODES) / 2 for k in range(NODES))  # in cells from the pilot
@@ -57,8 +55,16 @@ def _weighed(nodes: Tensor, weights: Tensor) -> Tensor:
 def check_pilots(frame: FrameFormat) -> None:
     """Refuse a frame whose pilots cannot measure the channel, and name the setting."""
     reach, instead = frame.max_delay, "or use a receiver that is told the CSI"
-    if frame.cyclic:
-        raise InputError(f"A practical receiver needs the pilot, which cp_ofdm lacks. Set waveform=ofdm, {instead}.")
+    if frame.layout != FrameFormat.layout:
+        raise InputError(
+            f"A practical receiver needs the embedded pilot, which the layout {short_name(frame.layout)} lacks. "
+            f"Set link.layout=embedded, {instead}."
+        )
+    if frame.pilot and not frame.has_pilot:
+        raise InputError(
+            f"A practical receiver needs the pilot, which {short_name(frame.waveform)} lacks. "
+            f"Set waveform=ofdm, {instead}."
+        )
     if not frame.has_pilot:
         raise InputError(f"A practical receiver needs the pilot. Set link.pilot=true, {instead}.")
     least = {

@@ -5,7 +5,7 @@ from functools import cached_property
 
 from torch import Tensor
 
-from otsm_torch._compute.batched import phasor
+from otsm_torch._compute import phasor
 from otsm_torch._compute.walks import smooth_walk
 from otsm_torch.estimators.cells import Cells
 from otsm_torch.estimators.fit import Fit

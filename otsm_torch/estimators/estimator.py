@@ -17,6 +17,7 @@ class Estimator(nn.Module):
 
     Attributes:
         needs_data: If true, the estimator is left out of the pass that has only the pilots.
+        in_transmitter: Whether its values describe the transmitter, and so go into `Fit.transmitter`.
 
     Example:
         >>> from otsm_torch import FrameFormat
@@ -31,6 +32,7 @@ class Estimator(nn.Module):
     """
 
     needs_data = True
+    in_transmitter = False
 
     def __init__(self, model: LinkModel) -> None:
         super().__init__()

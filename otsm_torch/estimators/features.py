@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import mean_power
+from otsm_torch._compute import mean_power
 from otsm_torch.estimators.fit import Fit
 from otsm_torch.estimators.phase_noise import PhaseNoiseLevel
 from otsm_torch.estimators.residual import Misfit, Residual

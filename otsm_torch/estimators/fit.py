@@ -1,13 +1,37 @@
 """What the estimators know of a batch of frames: its statistics, a first guess, and the fit that they refine."""
 
-from dataclasses import dataclass, field
+import inspect
+from collections import ChainMap
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import power
-from otsm_torch._compute.fusing import fused
+from otsm_torch._compute import fused, power
 
+_Kind = TypeVar("_Kind")
+_ARGUMENTS = [
+    "samples",
+    "front_end",
+    "carrier_rad",
+    "signal",
+    "start",
+    "nodes",
+    "phase_rad",
+    "phase_variance",
+    "tx_dc",
+    "tx_image",
+    "cubic",
+    "pilot_filter",
+    "noise_variance",
+    "features",
+    "values",
+    "bends",
+    "skirt",
+    "transmitter",
+    "receiver",
+]
 FIT_FEATURES = 28
 AMPLIFIER_LAGS = 3
 KNOTS = (0.8, 1.4, 2.0, 2.6, 3.2, 3.8)  # amplitudes, over the data's RMS, at which the amplifier's gain may bend
@@ -17,10 +41,6 @@ KNOTS = (0.8, 1.4, 2.0, 2.6, 3.2, 3.8)  # amplitudes, over the data's RMS, at wh
 def _unmixed(samples: Tensor, dc: Tensor, image: Tensor, gain: Tensor) -> Tensor:
     centred = samples - dc
     return centred.addcmul(image, centred.conj(), value=-1) * gain
-
-
-def _nothing() -> Tensor:
-    return torch.zeros(0, dtype=torch.complex64)
 
 
 @dataclass(frozen=True)
@@ -89,45 +109,94 @@ class Start:
         return Start(real, real + 0.3**2, unit, real, zero, real + noise_variance, real[:, None])
 
 
-@dataclass(frozen=True)
+class _Value(Generic[_Kind]):
+    """A value of a built-in estimator, as an attribute of `Fit`."""
+
+    def __init__(self, end: str) -> None:
+        self.end = end
+
+    def __set_name__(self, _: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, fit: Any, _: type | None = None) -> _Kind:
+        found: Any = self if fit is None else getattr(fit, self.end)[self.name]
+        return found
+
+
+@dataclass(frozen=True, init=False)
 class Fit:
-    """The values of the link model for each frame. An estimator returns a copy with its own part replaced.
+    """The values of the link model for each frame. An estimator returns a copy with its own part `updated`.
+
+    Every estimator, built in or not, keeps its values by name in `transmitter` or in `receiver`, each with the batch
+    first. The channel counts with the receiver. The built-in values are read as attributes. Those of further estimators
+    lie under the key "further", so that their names cannot clash, and are read from `values`.
 
     Attributes:
         samples: As received, `[batch, time]`.
-        front_end: The Rx DC, image and timing offset.
-        carrier_rad: The carrier offset and the mean Doppler, in radians a sample, `[batch]`.
         signal: y, the samples without the front end and the carrier, in cell time, `[batch, N + 1, M]`.
         start: The first guess.
-        nodes: The channel's taps at four times within each cell, `[batch, lags, N + 1, 4]`.
-        phase_rad: The phase of both oscillators together, `[batch, segments]`.
-        phase_variance: Of its step from one sample to the next, in rad^2, `[batch]`.
-        tx_dc: The Tx DC over the data's amplitude, `[batch, N + 1]`, complex.
-        tx_image: The Tx image over the data, `[batch, N + 1]`, complex.
-        cubic: The amplifier's third-order term, `[batch]`, complex.
-        pilot_filter: The amplifier's response to the pilot, `[batch, 3]`, complex.
         noise_variance: Of noise and model error in y, `[batch]`.
         features: What the policy saw in the latest update, `[batch, 28]`.
-        values: Those of further estimators, by name, each with the batch first.
-        bends: The amplifier's further terms: for each of three lags a cubic, and a bend at each of six amplitudes,
-            `[batch, 3, 7]`, complex. The first entry is 0, as `cubic` holds it.
-        skirt: The pilot's further taps, at the lags -2, -1, 3 and 4, `[batch, 4]`, complex.
+        transmitter: The values that describe what was sent.
+        receiver: The others.
     """
 
     samples: Tensor
-    front_end: FrontEnd
-    carrier_rad: Tensor
     signal: Tensor
     start: Start
-    nodes: Tensor
-    phase_rad: Tensor
-    phase_variance: Tensor
-    tx_dc: Tensor
-    tx_image: Tensor
-    cubic: Tensor
-    pilot_filter: Tensor
     noise_variance: Tensor
     features: Tensor
-    values: dict[str, Tensor] = field(default_factory=dict)
-    bends: Tensor = field(default_factory=_nothing)
-    skirt: Tensor = field(default_factory=_nothing)
+    transmitter: dict[str, Any]
+    receiver: dict[str, Any]
+
+    #: The Tx DC over the data's amplitude, `[batch, N + 1]`, complex.
+    tx_dc = _Value[Tensor]("transmitter")
+    #: The Tx image over the data, `[batch, N + 1]`, complex.
+    tx_image = _Value[Tensor]("transmitter")
+    #: The amplifier's third-order term, `[batch]`, complex.
+    cubic = _Value[Tensor]("transmitter")
+    #: Its further non-linear terms: at each of three lags, a cubic and a smooth step at each of six amplitudes,
+    #: `[batch, 3, 7]`, complex. The first entry is 0, as `cubic` holds it.
+    bends = _Value[Tensor]("transmitter")
+    #: The amplifier's response to the pilot, `[batch, 3]`, complex.
+    pilot_filter = _Value[Tensor]("transmitter")
+    #: The pilot's outer taps, at the lags -2, -1, 3 and 4, `[batch, 4]`, complex.
+    skirt = _Value[Tensor]("transmitter")
+    #: The channel's taps at four times within each cell, `[batch, lags, N + 1, 4]`.
+    nodes = _Value[Tensor]("receiver")
+    #: The phase of both oscillators together, `[batch, segments]`.
+    phase_rad = _Value[Tensor]("receiver")
+    #: The variance of its step from one sample to the next, in rad^2, `[batch]`.
+    phase_variance = _Value[Tensor]("receiver")
+    #: The carrier offset and the mean Doppler, in radians a sample, `[batch]`.
+    carrier_rad = _Value[Tensor]("receiver")
+    #: The Rx DC, image and timing offset.
+    front_end = _Value[FrontEnd]("receiver")
+
+    def __init__(self, *ordered: Any, **named: Any) -> None:
+        """Takes the fields, any built-in values, and further `values` as a dict. So does `dataclasses.replace`."""
+        named |= dict(zip(_ARGUMENTS, ordered))
+        ends = {end: {"further": {}} | named.pop(end, {}) for end in ("transmitter", "receiver")}
+        for name, value in named.pop("values", {}).items():
+            end = ends["transmitter" if name in ends["transmitter"]["further"] else "receiver"]
+            end["further"] = end["further"] | {name: value}
+        for name, value in named.items():
+            if name not in _ARGUMENTS:
+                raise TypeError(f"Fit has no {name}. Give a value of your own in values.")
+            place = getattr(Fit, name, None)
+            (vars(self) if place is None else ends[place.end])[name] = value
+        vars(self).update(ends)
+
+    __signature__ = inspect.Signature(
+        [inspect.Parameter(n, inspect.Parameter.POSITIONAL_OR_KEYWORD) for n in _ARGUMENTS]
+    )
+
+    @property
+    def values(self) -> Any:
+        """Those of further estimators at both ends, by name."""
+        return ChainMap(self.receiver["further"], self.transmitter["further"])
+
+    def updated(self, **changes: Any) -> "Fit":
+        """A copy with these fields or values replaced, by name."""
+        further = {name: changes.pop(name) for name in changes.keys() - _ARGUMENTS if name in self.values}
+        return Fit(**vars(self) | {"values": further} | changes)

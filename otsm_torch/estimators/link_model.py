@@ -7,17 +7,13 @@ from typing import Protocol
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import phasor, power
-from otsm_torch._compute.filtering import blend, delayed_rows
-from otsm_torch._compute.fusing import fused
-from otsm_torch._compute.pinning import pinned
-from otsm_torch._compute.randomness import FrameRandom
+from otsm_torch._compute import FrameRandom, blend, delayed_rows, fused, phasor, pinned, power
 from otsm_torch.detectors.lmmse import Belief
 from otsm_torch.estimators import transmitter
 from otsm_torch.estimators.cells import NODES, SKIRT_LAGS, Cells
 from otsm_torch.estimators.fit import AMPLIFIER_LAGS, FIT_FEATURES, KNOTS, Fit, FrontEnd, Start
 from otsm_torch.estimators.residual import Misfit, Residual
-from otsm_torch.impairments.timing_offset import TimingOffset
+from otsm_torch.impairments import TimingOffset
 from otsm_torch.settings import FrameFormat
 
 _PROBE = 1024  # samples of Gaussian data, which measure a distortion to 10 %
@@ -99,14 +95,14 @@ class LinkModel(nn.Module):
         start = start or Start.ideal(samples, 0.01)
         front_end = front_end or FrontEnd(zero.real + 1, zero, zero, zero.real)
         carrier_rad = zero.real if carrier_rad is None else carrier_rad
-        values = self.initial_values(samples)
+        tx_values, rx_values = (self._initial_values(samples, in_transmitter=end) for end in (True, False))
         track = zero.new_zeros(len(samples), cells.count)
         return Fit(
-            samples,
-            front_end,
-            carrier_rad,
-            self._signal(self.undo_terms(values, samples), front_end, carrier_rad),
-            start,
+            samples=samples,
+            front_end=front_end,
+            carrier_rad=carrier_rad,
+            signal=self._signal(self.undo_terms(tx_values | rx_values, samples), front_end, carrier_rad),
+            start=start,
             nodes=zero.new_zeros(len(samples), cells.lags, cells.count, NODES),
             phase_rad=zero.real.new_zeros(len(samples), cells.count * cells.size // cells.segment),
             phase_variance=torch.full_like(start.timing, _DEFAULT_PHASE_VARIANCE),
@@ -116,7 +112,8 @@ class LinkModel(nn.Module):
             pilot_filter=start.pilot_filter,
             noise_variance=start.noise_variance,
             features=zero.real.new_zeros(len(samples), FIT_FEATURES),
-            values=values,
+            transmitter={"further": tx_values},
+            receiver={"further": rx_values},
             bends=zero.new_zeros(len(samples), AMPLIFIER_LAGS, 1 + len(KNOTS)),
             skirt=zero.new_zeros(len(samples), len(SKIRT_LAGS)),
         )
@@ -157,7 +154,11 @@ class LinkModel(nn.Module):
 
     def initial_values(self, samples: Tensor) -> dict[str, Tensor]:
         """The first `Fit.values`."""
-        return {name: value for term in self.terms for name, value in term.initial(samples).items()}
+        return self._initial_values(samples, in_transmitter=True) | self._initial_values(samples, in_transmitter=False)
+
+    def _initial_values(self, samples: Tensor, *, in_transmitter: bool) -> dict[str, Tensor]:
+        terms = (term for term in self.terms if getattr(term, "in_transmitter", False) == in_transmitter)
+        return {name: value for term in terms for name, value in term.initial(samples).items()}
 
     def undo_terms(self, values: dict[str, Tensor], samples: Tensor) -> Tensor:
         """Samples `[batch, time]` without the Rx faults of the further estimators."""

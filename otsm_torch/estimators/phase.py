@@ -45,4 +45,4 @@ class PhaseEstimator(Estimator):
         smoothed = smooth_walk(information + _ANCHOR, score.addcmul(information, fit.phase_rad), step_precision)
         phase_rad = torch.lerp(fit.phase_rad, smoothed, controls.phase_step[:, None])
         error = self.model.error(fit.signal, phase_rad, residual.predicted)
-        return replace(fit, phase_rad=phase_rad), replace(residual, phase_rad=phase_rad, error=error)
+        return fit.updated(phase_rad=phase_rad), replace(residual, phase_rad=phase_rad, error=error)

@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import constant, power
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import constant, pinned, power
 from otsm_torch.estimators.fit import Fit
 from otsm_torch.estimators.residual import Residual
 

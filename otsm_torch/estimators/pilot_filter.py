@@ -3,11 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import limited, power
-from otsm_torch._compute.filtering import delayed_rows
-from otsm_torch._compute.pinning import pinned
-from otsm_torch.estimators.cells import PILOT_FILTER_TAPS, Cells
-from otsm_torch.estimators.estimates import divide_filters
+from otsm_torch._compute import delayed_rows, limited, pinned, power
+from otsm_torch.csi import PILOT_FILTER_TAPS, divide_filters
+from otsm_torch.estimators.cells import Cells
 from otsm_torch.estimators.fit import Fit, Statistics
 from otsm_torch.estimators.policy import Controls
 from otsm_torch.estimators.tap_evidence import TapEvidence

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor, nn
 
-from otsm_torch.estimators.estimates import Estimates
+from otsm_torch.csi import Estimates
 from otsm_torch.estimators.fit import Start, Statistics
 
 

@@ -5,9 +5,7 @@ from functools import cached_property
 
 from torch import Tensor
 
-from otsm_torch._compute.batched import phasor, power
-from otsm_torch._compute.filtering import delayed_rows
-from otsm_torch._compute.fusing import fused
+from otsm_torch._compute import delayed_rows, fused, phasor, power
 from otsm_torch.estimators.cells import Cells
 
 

@@ -5,9 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import limited, phasor, power
-from otsm_torch._compute.fusing import fused
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import fused, limited, phasor, pinned, power
 from otsm_torch.estimators.estimator import Estimator
 from otsm_torch.estimators.fit import Fit, FrontEnd
 from otsm_torch.estimators.policy import Controls
@@ -72,4 +70,4 @@ class RxMixerEstimator(Estimator):
         old = fit.front_end
         dc = old.dc + old.scale * (dc_step + old.image * dc_step.conj())
         image = limited(old.image + controls.rx_image_step * image_step, _MAX_IMAGE)
-        return replace(fit, front_end=replace(old, dc=dc, image=image)), residual
+        return fit.updated(front_end=replace(old, dc=dc, image=image)), residual

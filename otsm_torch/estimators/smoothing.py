@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import constant, phasor, power
+from otsm_torch._compute import constant, phasor, power
 from otsm_torch._compute.hermitian import toeplitz_solver
 
 # A tap's spectrum is this share of its own, the rest from the other taps, and this much of the noise floor. More of its

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import power
-from otsm_torch._compute.filtering import delayed_rows
+from otsm_torch._compute import delayed_rows, power
 from otsm_torch.estimators.fit import Fit
 from otsm_torch.estimators.link_model import LinkModel
 from otsm_torch.estimators.residual import Residual

@@ -5,8 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import constant
-from otsm_torch.estimators.estimates import NAMES, Estimates, stacked
+from otsm_torch._compute import constant
+from otsm_torch.csi import NAMES, Estimates, stacked
 
 # The size of an error is the root of the sum of three squares: of the noise in a frame of the default size, of the
 # value's own size, and of a floor. The first factors give its median. The errors have long tails, so the second are

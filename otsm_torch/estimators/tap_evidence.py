@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import power
-from otsm_torch._compute.filtering import delayed_rows, windows
-from otsm_torch._compute.fusing import fused
+from otsm_torch._compute import delayed_rows, fused, power
+from otsm_torch._compute.filtering import windows
 from otsm_torch._compute.hermitian import solve_loaded, toeplitz_gram
 from otsm_torch.estimators.fit import Fit
 from otsm_torch.estimators.link_model import LinkModel

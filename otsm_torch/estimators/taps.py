@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import pinned
 from otsm_torch.estimators.cells import NODE_TIMES
 from otsm_torch.estimators.estimator import Estimator
 from otsm_torch.estimators.fit import Fit, Statistics
@@ -53,7 +53,7 @@ class TapEstimator(Estimator):
         if smooth:
             return self._smoothed(fit, observed, variance)
         spectrum = _FIRST_SHARE * doppler_prior(*doppler_periodogram(observed.detach(), variance.detach()))
-        return replace(fit, nodes=filter_taps(observed, variance, spectrum, NODE_TIMES))
+        return fit.updated(nodes=filter_taps(observed, variance, spectrum, NODE_TIMES))
 
     def forward(self, fit: Fit, residual: Residual, controls: Controls) -> tuple[Fit, Residual]:
         data = residual.data if residual.has_data else None
@@ -61,18 +61,18 @@ class TapEstimator(Estimator):
         taps = self.model.cells.centres(fit.nodes)
         if residual.has_data:
             pilot_filter, taps, evidence = self.pilot_filter(fit, taps, evidence, residual.data_variance, controls)
-            fit = replace(fit, pilot_filter=pilot_filter)
+            fit = fit.updated(pilot_filter=pilot_filter)
         observed, variance = evidence.observe(taps, controls.data_weight, controls.tap_step)
         if residual.has_data and self.model.cells.spill:  # Wide taps take up any timing offset themselves.
-            fit = replace(fit, signal=self.model.signal(fit))
+            fit = fit.updated(signal=self.model.signal(fit))
         elif residual.has_data:
             timing, explained = self.timing(fit, taps, evidence, controls)
-            observed, fit = observed - explained, replace(fit, front_end=replace(fit.front_end, timing=timing))
-            fit = replace(fit, signal=self.model.signal(fit))
+            observed, fit = observed - explained, fit.updated(front_end=replace(fit.front_end, timing=timing))
+            fit = fit.updated(signal=self.model.signal(fit))
         return self._smoothed(fit, observed, variance), residual
 
     def _smoothed(self, fit: Fit, observed: Tensor, variance: Tensor) -> Fit:
         periodogram, floor = doppler_periodogram(observed.detach(), variance.detach())
         classical = doppler_prior(periodogram, floor)
         spectrum = self._spectrum(fit.start.context, fit.features, classical, periodogram, floor)
-        return replace(fit, nodes=smooth_taps(observed, variance, spectrum, NODE_TIMES))
+        return fit.updated(nodes=smooth_taps(observed, variance, spectrum, NODE_TIMES))

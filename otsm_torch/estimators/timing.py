@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import power
+from otsm_torch._compute import pinned, power
 from otsm_torch._compute.hermitian import pivots
-from otsm_torch._compute.pinning import pinned
 from otsm_torch.estimators.cells import Cells
 from otsm_torch.estimators.fit import Fit
 from otsm_torch.estimators.policy import Controls

@@ -3,10 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import constant, power
-from otsm_torch._compute.filtering import blend, delayed_rows
-from otsm_torch._compute.fusing import fused
-from otsm_torch.estimators.cells import PILOT_FILTER_TAPS, SKIRT_LAGS, Cells
+from otsm_torch._compute import blend, constant, delayed_rows, fused, power
+from otsm_torch.csi import PILOT_FILTER_TAPS
+from otsm_torch.estimators.cells import SKIRT_LAGS, Cells
 from otsm_torch.estimators.fit import AMPLIFIER_LAGS, KNOTS, Fit
 
 _KNOT_WIDTH = 0.2  # in amplitude: a third of the knots' spacing, so that the steps blend

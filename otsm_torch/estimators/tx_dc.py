@@ -5,10 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import limited, power
-from otsm_torch._compute.filtering import blend
-from otsm_torch._compute.fusing import fused
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import blend, fused, limited, pinned, power
 from otsm_torch.estimators.drift import TrackEvidence, smooth_drift, tx_phase_step_variance
 from otsm_torch.estimators.estimator import Estimator
 from otsm_torch.estimators.fit import Fit
@@ -57,4 +54,4 @@ class TxDcEstimator(Estimator):
         """With this track. The pilots' rows carry the DC too, and the taps are updated from their error next."""
         cells, dc = self.model.cells, limited(dc, _MAX_DC)
         error = _less(residual.error, residual.response, cells.valid, *cells.lines(dc - fit.tx_dc))
-        return replace(fit, tx_dc=dc), replace(residual, error=error)
+        return fit.updated(tx_dc=dc), replace(residual, error=error)

@@ -1,12 +1,8 @@
 """The transmitter's IQ imbalance."""
 
-from dataclasses import replace
-
 from torch import Tensor
 
-from otsm_torch._compute.batched import limited, power
-from otsm_torch._compute.fusing import fused
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import fused, limited, pinned, power
 from otsm_torch.estimators.drift import TrackEvidence, smooth_drift, tx_phase_step_variance
 from otsm_torch.estimators.estimator import Estimator
 from otsm_torch.estimators.fit import Fit
@@ -43,4 +39,4 @@ class TxImageEstimator(Estimator):
 
     def moved(self, fit: Fit, image: Tensor) -> Fit:
         """With this track."""
-        return replace(fit, tx_image=limited(image, _MAX_IMAGE))
+        return fit.updated(tx_image=limited(image, _MAX_IMAGE))

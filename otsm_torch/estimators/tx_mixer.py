@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import power
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import pinned, power
 from otsm_torch._compute.walks import smooth_walk
 from otsm_torch.estimators.drift import TrackEvidence, smooth_drift, tx_phase_step_variance
 from otsm_torch.estimators.estimator import Estimator

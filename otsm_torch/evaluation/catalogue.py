@@ -15,19 +15,21 @@ from matplotlib.colors import is_color_like
 from matplotlib.markers import MarkerStyle
 from torch import Tensor, nn
 
-from otsm_torch._compute.pinning import pinned
-from otsm_torch._compute.randomness import seeded
+from otsm_torch._compute import pinned, seeded
 from otsm_torch._identity import describe, snake_case
 from otsm_torch.detectors import Detector
 from otsm_torch.errors import InputError, check_choice, suggest
+from otsm_torch.evaluation.looks import ENTRIES, SPARE_COLOURS, SPARE_MARKERS, Entry
 from otsm_torch.evaluation.plan import Case
-from otsm_torch.learning import Model, Weights
+from otsm_torch.learning import Weights
 from otsm_torch.learning.built_in import BUILT_IN_MODELS
+from otsm_torch.models import Model
 from otsm_torch.receivers import HwicReceiver, InformedReceiver, KnownCsiReceiver, Receiver
-from otsm_torch.receivers.table import ANALYTICAL, ENTRIES, KINDS, LEARNED, SPARE_COLOURS, SPARE_MARKERS, Entry
+from otsm_torch.receivers.table import ANALYTICAL, KINDS, LEARNED
 from otsm_torch.settings import ChannelModel, FrameFormat
 
 _PARTS = (Detector, Receiver, InformedReceiver)
+_Named = dict[str, Tensor]
 _LOOK = ("label", "colour", "marker")
 _SOURCES = ("_target_", "checkpoint", "receiver")
 RUNNABLE = tuple(name for name in KINDS if name not in ANALYTICAL)
@@ -131,15 +133,15 @@ class Definition:
         part = self.part(frame, channel := channel or ChannelModel())
         return KnownCsiReceiver(part, channel) if isinstance(part, Detector) else part
 
-    def estimator(self, case: Case) -> tuple[nn.Module, Callable[[Tensor], dict[str, Tensor]]]:
-        """What estimates the impairments, and its function of the samples."""
+    def estimator(self, case: Case) -> tuple[nn.Module, Callable[[Tensor], tuple[_Named, _Named]]]:
+        """What estimates the impairments, and its function from samples to the estimates and their standard errors."""
         model = self.source
         if isinstance(model, Model) and type(model).estimate_impairments is not Model.estimate_impairments:
             if self.weights is not None:
                 self.weights.check_frame(case.frame)
-            return model, lambda samples: model.estimate_impairments(samples, case.frame)
+            return model, lambda samples: (model.estimate_impairments(samples, case.frame), {})
         part = self.part(case.frame, case.channel)
-        return part, part.estimate_impairments if isinstance(part, Receiver) else lambda _: {}
+        return part, part.estimates_with_errors if isinstance(part, Receiver) else lambda _: ({}, {})
 
     def identity(self, receiver: nn.Module) -> str:
         part = receiver.detector if type(receiver) is KnownCsiReceiver else receiver

@@ -3,9 +3,9 @@
 import math
 from collections import defaultdict
 from itertools import pairwise
-from typing import Any
 
-Row = dict[str, Any]
+from otsm_torch.evaluation.tables import Row
+
 METRICS = {"ber": "Bit error rate", "bler": "Block error rate", "uncoded_ber": "Bit error rate before the decoder"}
 CROSSING_COLUMNS = (
     "receiver",

@@ -6,40 +6,30 @@ from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 
-import matplotlib
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from otsm_torch._compute.randomness import FrameRandom
-from otsm_torch._files import save_figure
-from otsm_torch.coding.source import FrameSource
+from otsm_torch._compute import FrameRandom
+from otsm_torch.csi import errors_of, true_labels
 from otsm_torch.errors import InputError
-from otsm_torch.estimators.estimates import errors_of, true_labels
 from otsm_torch.estimators.standard_errors import NORMAL_QUANTILE
 from otsm_torch.evaluation.catalogue import CONSTANT_GUESS, Catalogue, evaluating
-from otsm_torch.evaluation.curves import Row
 from otsm_torch.evaluation.labels import axis_label
+from otsm_torch.evaluation.looks import Entry
 from otsm_torch.evaluation.plan import Case
-from otsm_torch.evaluation.plots import AXIS_LABELS, STYLE, look_of
-from otsm_torch.evaluation.results import write_csv
-from otsm_torch.learning.stream import FrameStream, Ranges
-from otsm_torch.receivers import HwicReceiver, Receiver
-from otsm_torch.receivers.table import KINDS, Entry
+from otsm_torch.evaluation.plots import AXIS_LABELS, look_of
+from otsm_torch.evaluation.tables import Row, save_table
+from otsm_torch.learning import Ranges
+from otsm_torch.learning.stream import FrameStream
+from otsm_torch.link import FrameSource
+from otsm_torch.receivers import Receiver
+from otsm_torch.receivers.table import ESTIMATING
 from otsm_torch.settings import check_batch
 
 _COLUMNS = ("quantity", "estimator", "ebn0_db", "frames", "rms_error", "median_error", "coverage")
 _PRIOR_FRAMES = 2048
-_Named = dict[str, Tensor]
 _CONSTANT = Entry("Always the prior's mean", "samples", "#999999", "x")
-
-
-def _with_spreads(part: object, estimate: Callable[[Tensor], _Named], samples: Tensor) -> tuple[_Named, _Named]:
-    """The estimates, and the standard errors of those that have one."""
-    if not isinstance(part, HwicReceiver) or type(part).estimate_impairments is not HwicReceiver.estimate_impairments:
-        return estimate(samples), {}
-    analysis = part.analyse(samples)
-    return vars(analysis.estimates) | analysis.others, vars(analysis.standard_errors)
 
 
 def estimation_errors(
@@ -56,7 +46,7 @@ def estimation_errors(
     Built-in receivers that estimate nothing are left out, unless there is no other.
     """
     check_batch(batch_size, case.frame, scenario=case.scenario)
-    names = [name for name in case.receivers if name in catalogue.own or KINDS.get(name) is HwicReceiver]
+    names = [name for name in case.receivers if name in catalogue.own or name in ESTIMATING]
     estimators = {name: catalogue[name].estimator(case) for name in names or case.receivers}
     for name, (part, _) in estimators.items():
         catalogue[name].warn_outside(case)
@@ -80,8 +70,8 @@ def estimation_errors(
             for start in range(0, frames, batch_size):
                 received, truth = draw("evaluation", start, frames, ebn0_db)
                 labels.append(truth)
-                for name, (part, estimate) in estimators.items():
-                    values, spreads = _with_spreads(part, estimate, received.clone())
+                for name, (_, estimate) in estimators.items():
+                    values, spreads = estimate(received.clone())
                     if not (found := errors_of(name, values, truth)):
                         raise InputError(
                             f"{name} estimates no impairment that has a label. Use receivers such as classical_hwic "
@@ -119,29 +109,23 @@ def _warn_worse_than_a_guess(rows: list[Row]) -> None:
         warnings.warn(f"{name} does worse than a constant guess on {', '.join(places)}.", stacklevel=1)
 
 
-def check_unused(folder: Path) -> None:
-    if any((folder / name).exists() for name in ("results.json", "estimation.csv", "structure.csv", "transmitter.csv")):
-        raise InputError(f"{folder} already holds results. Choose another output_dir.")
-
-
-def save_estimation(rows: list[Row], catalogue: Catalogue, folder: Path) -> None:
-    """estimation.csv, .png and .pdf."""
-    write_csv(folder / "estimation.csv", _COLUMNS, rows)
+def _figure(rows: list[Row], catalogue: Catalogue) -> Figure:
     quantities, names = (list(dict.fromkeys(row[key] for row in rows)) for key in ("quantity", "estimator"))
     entries = catalogue.entries({name: "samples" for name in names if name != CONSTANT_GUESS})
     across, lines = min(4, len(quantities)), {}
     down = math.ceil(len(quantities) / across)
-    with matplotlib.rc_context(STYLE):
-        figure = Figure(figsize=(max(5, 2.75 * across), 2.2 * down + 0.6), layout="constrained")
-        for place, quantity in enumerate(quantities, 1):
-            axes = figure.add_subplot(down, across, place, yscale="log")
-            for name, entry in (entries | {CONSTANT_GUESS: _CONSTANT}).items():
-                curve = [row for row in rows if (row["quantity"], row["estimator"]) == (quantity, name)]
-                look = look_of({"receiver": name} | vars(entry))
-                (lines[look["label"]],) = axes.plot(
-                    [r["ebn0_db"] for r in curve], [r["rms_error"] for r in curve], **look
-                )
-            axes.set(title=axis_label(quantity), xlabel=AXIS_LABELS["ebn0_db"], ylabel="RMS error")
-            axes.grid(True, which="both", lw=0.3, alpha=0.5)
-        figure.legend(lines.values(), lines, loc="outside upper center", ncols=3, frameon=False)
-        save_figure(figure, folder / "estimation")
+    figure = Figure(figsize=(max(5, 2.75 * across), 2.2 * down + 0.6), layout="constrained")
+    for place, quantity in enumerate(quantities, 1):
+        axes = figure.add_subplot(down, across, place, yscale="log")
+        for name, entry in (entries | {CONSTANT_GUESS: _CONSTANT}).items():
+            curve = [row for row in rows if (row["quantity"], row["estimator"]) == (quantity, name)]
+            look = look_of({"receiver": name} | vars(entry))
+            (lines[look["label"]],) = axes.plot([r["ebn0_db"] for r in curve], [r["rms_error"] for r in curve], **look)
+        axes.set(title=axis_label(quantity), xlabel=AXIS_LABELS["ebn0_db"], ylabel="RMS error")
+        axes.grid(True, which="both", lw=0.3, alpha=0.5)
+    figure.legend(lines.values(), lines, loc="outside upper center", ncols=3, frameon=False)
+    return figure
+
+
+def save_estimation(rows: list[Row], catalogue: Catalogue, folder: Path) -> None:
+    save_table(folder / "estimation", _COLUMNS, rows, lambda: _figure(rows, catalogue))

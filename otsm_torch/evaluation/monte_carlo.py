@@ -12,29 +12,30 @@ from typing import Any, TypeGuard
 import numpy as np
 import torch
 
-from otsm_torch._compute.batched import take
+from otsm_torch._compute import pinned, take
 from otsm_torch._compute.devices import usable_device
 from otsm_torch._compute.kernels import compile_seconds
-from otsm_torch._compute.pinning import pinned
 from otsm_torch._files import read_json, sole_writer
 from otsm_torch._identity import state_digest
 from otsm_torch._inputs import reading_own_output
 from otsm_torch._surroundings import surroundings_digest
 from otsm_torch.analysis import abep
 from otsm_torch.analysis.error_events import MAX_ENUMERATED_BITS
-from otsm_torch.coding.source import Frames, FrameSource
 from otsm_torch.errors import InputError, check_choice, plain
+from otsm_torch.estimators.calibration import Calibration
 from otsm_torch.evaluation.catalogue import Catalogue, evaluating
 from otsm_torch.evaluation.counts import Counts
 from otsm_torch.evaluation.curves import METRICS, bracket
+from otsm_torch.evaluation.looks import ENTRIES
 from otsm_torch.evaluation.plan import Case, Plan
 from otsm_torch.evaluation.results import RESULTS_NAME, Key, Results, plan_difference
-from otsm_torch.learning import Model, Weights
-from otsm_torch.link.analogue import RECORDED
+from otsm_torch.learning import Weights
+from otsm_torch.link import BaseLink, Frames, FrameSource
 from otsm_torch.link.link import file_digests
-from otsm_torch.receivers import Calibration, HwicReceiver, InformedReceiver, Receiver, calibrate_link
+from otsm_torch.models import Model
+from otsm_torch.receivers import InformedReceiver, Receiver, calibrate_link
 from otsm_torch.receivers.receiver import run_receiver
-from otsm_torch.receivers.table import ANALYTICAL, ENTRIES, LEARNED
+from otsm_torch.receivers.table import ANALYTICAL, LEARNED
 from otsm_torch.settings import check_batch, warn_no_effect
 
 _SAVE_SECONDS = 2.0
@@ -64,15 +65,12 @@ def count_errors(receiver: Receiver | InformedReceiver, frames: Frames, until_fa
     return Counts(errors.shape[1], int((errors[0] > 0).sum()), *sums) + Counts(seconds=_clock() - began)
 
 
-def _warn_overlap(case: Case) -> None:
+def _warn_overlap(case: Case, link: BaseLink) -> None:
     """The channel itself must fit the guard rows. Its tails and the hardware's filters add to it."""
-    frame, channel, scenario = case.frame, case.channel, case.scenario
-    tails = 2 * channel.spill_taps * (not channel.integer_delays) + 2 * bool(scenario.timing_offset)
-    tails += bool(scenario.pa_model or (scenario.pa_depth and scenario.pa_order))
-    tails = 4 if scenario.analogue else tails  # of the pulse, two on either side
-    reach = frame.max_delay * (channel.profile != "awgn") + tails
-    if tails and frame.zero_rows < reach and frame.sequency_bins > 1 and set(case.receivers) - {"ml_true", *ANALYTICAL}:
-        cause = "the pulse's tails" if scenario.analogue else "its timing offset, amplifier memory and spill_taps"
+    frame, (added_taps, cause) = case.frame, link.added_taps(case.scenario, case.channel)
+    reach = frame.max_delay * (case.channel.profile != "awgn") + added_taps
+    takes_blocks_alone = frame.sequency_bins > 1 and set(case.receivers) - {"ml_true", *ANALYTICAL}
+    if added_taps and frame.zero_rows < reach and takes_blocks_alone:
         warnings.warn(
             f"With {cause} the link reaches over {reach} samples, past the "
             f"{frame.zero_rows} guard_rows. What leaks into the next block is not modelled, and may set a floor.",
@@ -89,17 +87,17 @@ def _warn_approximate(case: Case) -> None:
         )
 
 
-def _takes_calibration(receiver: object) -> TypeGuard[HwicReceiver]:
-    return isinstance(receiver, HwicReceiver) and receiver.calibration is None
+def _takes_calibration(receiver: object) -> TypeGuard[Receiver]:
+    return isinstance(receiver, Receiver) and receiver.can_calibrate and receiver.given_calibration() is None
 
 
-def _calibration_inputs(case: Case, receivers: Iterable[object]) -> dict[str, str]:
+def _calibration_inputs(case: Case, link: BaseLink, receivers: Iterable[object]) -> dict[str, str]:
     if not any(map(_takes_calibration, receivers)):
         warn_no_effect("calibration", "without mtl_hwic or classical_hwic among the receivers")
     if case.calibration in (None, _FIT):
         return {}
     calibration = Calibration.load(str(case.calibration))
-    calibration.check_oversampling(RECORDED if case.scenario.analogue else 1)
+    calibration.check_oversampling(link.recorded_oversampling)
     return {str(case.calibration): calibration.digest}
 
 
@@ -155,14 +153,15 @@ class Evaluation:
             check_batch(batch_size, case.frame, scenario=case.scenario)
             for name in case.receivers:
                 check_choice("A receiver", name, (*catalogue.own, *ENTRIES))
-            _warn_overlap(case)
             _warn_approximate(case)
             inputs |= file_digests(case.channel, case.scenario)
-            receivers = self._build(index)[1]
+            source, receivers = self._build(index)
+            link = source.link.kind(case.scenario)
+            _warn_overlap(case, link)
             if read := surroundings_digest(*case.stages.modules.values()):
                 inputs[f"what the stages of case {index} read"] = read
             if case.calibration is not None:
-                inputs |= _calibration_inputs(case, receivers.values())
+                inputs |= _calibration_inputs(case, link, receivers.values())
             for name, receiver in receivers.items():
                 definition = catalogue[name]
                 definition.warn_outside(case)

@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from otsm_torch.errors import InputError, check_choice, check_number, check_numbers, make_plain, plain
-from otsm_torch.impairments.stages import Stages
+from otsm_torch.impairments import Stages
 from otsm_torch.settings import EBN0_RANGE_DB, ChannelModel, FrameFormat, Scenario
 
 AXES = ("ebn0_db", "esn0_db")
@@ -122,7 +122,8 @@ class Plan:
 
     def to_dict(self) -> dict[str, Any]:
         """As plain data."""
-        return asdict(self)
+        cases = [asdict(case) | {"frame": case.frame.to_dict()} for case in self.cases]
+        return asdict(self) | {"cases": tuple(cases)}
 
     @staticmethod
     def from_dict(values: dict[str, Any]) -> "Plan":

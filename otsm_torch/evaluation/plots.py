@@ -16,14 +16,15 @@ from matplotlib.ticker import MaxNLocator
 
 from otsm_torch._files import save_figure
 from otsm_torch.errors import InputError, check_choice
-from otsm_torch.evaluation.curves import METRICS, REFERENCE, Row, axis_of, curves
+from otsm_torch.evaluation.curves import METRICS, REFERENCE, axis_of, curves
 from otsm_torch.evaluation.labels import as_text, axis_label, case_label
-from otsm_torch.receivers.table import ANALYTICAL, ENTRIES, KNOWLEDGE, SPARE_COLOURS
+from otsm_torch.evaluation.looks import ENTRIES, KNOWLEDGE, SPARE_COLOURS
+from otsm_torch.evaluation.tables import STYLE, Row
+from otsm_torch.receivers.table import ANALYTICAL
 
 _VARIANT_COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#882255", "#999999")
 _NARROW_INCHES = 4.0  # Axes narrower than this get a smaller legend.
 _MOST_STRETCHES = 20  # of the y axis by 5 %, to make room for it
-STYLE: dict[Any, Any] = {"font.size": 9, "pdf.fonttype": 42, "text.parse_math": True}
 AXIS_LABELS = {"ebn0_db": "$E_b/N_0$ (dB)", "esn0_db": "$E_s/N_0$ (dB)"}
 Curves = dict[tuple[str, str, str], list[Row]]
 

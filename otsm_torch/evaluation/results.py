@@ -1,24 +1,22 @@
 """The results of an evaluation, and their files: results.json holds the counts, results.csv the rates."""
 
-import csv
-import io
 import json
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 from matplotlib.axes import Axes
 
-from otsm_torch._files import first_difference, read_stamped, write_stamped, write_text
+from otsm_torch._files import first_difference, read_stamped, write_stamped
 from otsm_torch.errors import InputError, check_number
 from otsm_torch.evaluation.counts import Counts, interval
-from otsm_torch.evaluation.curves import Row
+from otsm_torch.evaluation.looks import ENTRIES, Entry
 from otsm_torch.evaluation.plan import Case, Plan
 from otsm_torch.evaluation.plots import plot_rows
-from otsm_torch.receivers.table import ANALYTICAL, ENTRIES, Entry
-from otsm_torch.settings import EBN0_RANGE_DB
+from otsm_torch.evaluation.tables import Row, write_csv
+from otsm_torch.receivers.table import ANALYTICAL
+from otsm_torch.settings import EBN0_RANGE_DB, short_name
 
 Key = tuple[int, str, float]  # a case's index, a receiver and an Eb/N0
 RESULTS_NAME = "results.json"
@@ -29,20 +27,8 @@ COLUMNS = (
     *("receiver", "waveform", "scenario", "qam", "ebn0_db", "frames", "bits", "bit_errors", *_RATES),
     *("uncoded_ber", "uncoded_ber_low", "uncoded_ber_high", "failed_frames", "seconds", "esn0_db"),
     *("spectral_efficiency", "code_rate", "knows", "case", "panel", "sweep_key", "sweep_value"),
-    *("label", "stages"),
+    *("label", "stages", "layout"),
 )
-
-
-def write_csv(path: Path, columns: tuple[str, ...], rows: list[Row]) -> None:
-    def cell(value: Any) -> Any:
-        # A spreadsheet would run a label that starts like a formula.
-        return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
-
-    text = io.StringIO()
-    writer = csv.DictWriter(text, columns, lineterminator="\n", extrasaction="ignore")
-    writer.writeheader()
-    writer.writerows({name: cell(value) for name, value in row.items()} for row in rows)
-    write_text(path, text.getvalue(), viewed=True)
 
 
 def plan_difference(stored: Plan, wanted: Plan) -> str | None:
@@ -190,7 +176,8 @@ def _row(case: Case, receiver: str, entry: Entry, ebn0_db: float, counts: Counts
     frame = case.frame
     row: Row = dict.fromkeys(COLUMNS) | {
         "receiver": receiver,
-        "waveform": frame.waveform,
+        "waveform": short_name(frame.waveform),
+        "layout": short_name(frame.layout),
         "scenario": case.scenario.name,
         "qam": frame.qam,
         "ebn0_db": ebn0_db,

@@ -7,17 +7,17 @@ from typing import Any
 
 import torch
 
+from otsm_torch._compute import pinned
 from otsm_torch._compute.devices import usable_device
-from otsm_torch._compute.pinning import pinned
 from otsm_torch.errors import check_number, plain
 from otsm_torch.evaluation.catalogue import Catalogue, named
-from otsm_torch.evaluation.curves import Row
-from otsm_torch.evaluation.estimation import check_unused, estimation_errors, save_estimation
+from otsm_torch.evaluation.estimation import estimation_errors, save_estimation
 from otsm_torch.evaluation.monte_carlo import Evaluation
 from otsm_torch.evaluation.plan import MAX_FRAMES, Case, Plan, points_of
 from otsm_torch.evaluation.plots import save_plots
 from otsm_torch.evaluation.results import Results
-from otsm_torch.impairments.stages import Stages
+from otsm_torch.evaluation.tables import Row, check_unused
+from otsm_torch.impairments import Stages
 from otsm_torch.settings import ChannelModel, FrameFormat, Scenario, scenario_of, warn_no_effect
 
 _Stages = Stages | Mapping[str, Any] | None
@@ -139,8 +139,7 @@ def evaluate_estimates(
     """
     case, define = _case(receivers, ebn0_db, frame, channel, scenario, stages, qam=qam, waveform=waveform)
     check_number("frames", frames, 1, MAX_FRAMES, whole=True)
-    if output_dir is not None:
-        check_unused(Path(output_dir))
+    check_unused(output_dir)
     catalogue = Catalogue(define)
     rows = estimation_errors(case, catalogue, plain(frames), seed, batch_size, usable_device(device))
     if output_dir is not None:

@@ -3,23 +3,21 @@
 from dataclasses import replace
 from pathlib import Path
 
-import matplotlib
 import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from otsm_torch._compute.kernels import Array
-from otsm_torch._files import save_figure
+from otsm_torch._compute import Array
 from otsm_torch.analysis import io_relation
-from otsm_torch.coding.source import FrameSource
 from otsm_torch.errors import InputError
 from otsm_torch.evaluation.labels import case_label
 from otsm_torch.evaluation.plan import Case
-from otsm_torch.evaluation.plots import STYLE
-from otsm_torch.evaluation.results import write_csv
+from otsm_torch.evaluation.tables import save_table
+from otsm_torch.link import FrameSource
 
 _MAX_DRAWN_SAMPLES = 1024
 _RANGE_DB = 50
+_COLUMNS = ("case", "term", "row", "column", "magnitude")
 
 
 def _pictures(case: Case, seed: int, matrices: bool) -> dict[str, Array]:
@@ -53,26 +51,23 @@ def save_structure(cases: tuple[Case, ...], seed: int, folder: Path, *, matrices
     if any(case.stages for case in cases):
         raise InputError("The input-output relations have no model of further stages. Leave the stages out.")
     pictures = [_pictures(case, seed, matrices) for case in cases]
+    rows = [
+        dict(zip(_COLUMNS, (case.label, name, int(row), int(column), float(abs(values[row, column])))))
+        for case, terms in zip(cases, pictures)
+        for name, values in terms.items()
+        for row, column in np.argwhere(abs(values) > 1e-9)
+    ]
+    save_table(folder / "structure", _COLUMNS, rows, lambda: _figure(cases, pictures, matrices))
+
+
+def _figure(cases: tuple[Case, ...], pictures: list[dict[str, Array]], matrices: bool) -> Figure:
     labels = ("Column (m N + n)", "Row (m N + n)") if matrices else ("Sequency", "Delay")
-    rows = []
-    with matplotlib.rc_context(STYLE):
-        figure = Figure(figsize=(2.8 * len(pictures[0]) + 1, 2.9 * len(cases)), layout="constrained")
-        grid = figure.subplots(len(cases), len(pictures[0]), squeeze=False)
-        for case, terms, line in zip(cases, pictures, grid):
-            for (name, values), axes in zip(terms.items(), line):
-                level = 20 * np.log10(abs(values) + 1e-12)
-                image = axes.imshow(level, vmin=5 - _RANGE_DB, vmax=5, cmap="Blues", interpolation="nearest")
-                axes.set(title=f"{case_label(case.label)}: {name}".lstrip(": "), xlabel=labels[0], ylabel=labels[1])
-                rows += [
-                    {
-                        "case": case.label,
-                        "term": name,
-                        "row": int(r),
-                        "column": int(c),
-                        "magnitude": float(abs(values[r, c])),
-                    }
-                    for r, c in np.argwhere(abs(values) > 1e-9)
-                ]
-        figure.colorbar(image, ax=grid, label="Magnitude (dB)", shrink=0.8)
-        save_figure(figure, folder / "structure")
-    write_csv(folder / "structure.csv", ("case", "term", "row", "column", "magnitude"), rows)
+    figure = Figure(figsize=(2.8 * len(pictures[0]) + 1, 2.9 * len(cases)), layout="constrained")
+    grid = figure.subplots(len(cases), len(pictures[0]), squeeze=False)
+    for case, terms, line in zip(cases, pictures, grid):
+        for (name, values), axes in zip(terms.items(), line):
+            level = 20 * np.log10(abs(values) + 1e-12)
+            image = axes.imshow(level, vmin=5 - _RANGE_DB, vmax=5, cmap="Blues", interpolation="nearest")
+            axes.set(title=f"{case_label(case.label)}: {name}".lstrip(": "), xlabel=labels[0], ylabel=labels[1])
+    figure.colorbar(image, ax=grid, label="Magnitude (dB)", shrink=0.8)
+    return figure

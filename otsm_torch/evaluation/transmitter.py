@@ -11,20 +11,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import phasor, power
-from otsm_torch._compute.pinning import pinned
-from otsm_torch._compute.randomness import FrameRandom
-from otsm_torch._compute.spectral import delayed_band, from_band, to_band
-from otsm_torch.coding.source import FrameSource
-from otsm_torch.errors import InputError, check_choice, check_number, check_numbers, plain
-from otsm_torch.evaluation.curves import Row
-from otsm_torch.evaluation.estimation import check_unused
+from otsm_torch._compute import FrameRandom, delayed_band, from_band, phasor, pinned, power, to_band
+from otsm_torch.errors import InputError, check_number, check_numbers, plain
 from otsm_torch.evaluation.plan import MAX_FRAMES
+from otsm_torch.evaluation.tables import Row, check_unused
 from otsm_torch.evaluation.transmitter_results import TransmitterResults
-from otsm_torch.impairments.stages import Stages
+from otsm_torch.impairments import Stages
+from otsm_torch.link import FrameSource, Impairments
 from otsm_torch.link.pulse import ROLL_OFF
-from otsm_torch.link.state import Impairments, amplifier_values
-from otsm_torch.settings import WAVEFORMS, ChannelModel, FrameFormat, Scenario, scenario_of
+from otsm_torch.link.state import amplifier_values
+from otsm_torch.metrics import aclr_db, decibels, evm_percent, peak_to_mean
+from otsm_torch.settings import WAVEFORMS, ChannelModel, FrameFormat, Scenario, scenario_of, short_name
 from otsm_torch.settings.scenario import LIMITS
 
 MAX_BACKOFFS = 100
@@ -45,13 +42,12 @@ def _peak_counts(source: FrameSource, samples: Tensor) -> Tensor:
     """How many blocks of the ideal signal have their peak in each step over its mean power."""
     link, frame, step = source.link.analogue, source.frame, source.scenario.oversampling
     shaped = link.shape(samples)
-    level = power(link.in_frame(from_band(to_band(shaped), shaped.shape[1] * step // 2)))
-    blocks = level[:, frame.prefix_samples * step :].unflatten(1, (frame.sequency_bins, -1))
-    ratio = _decibels(blocks.amax(2) / blocks.mean((1, 2))[:, None])
+    analogue = link.in_frame(from_band(to_band(shaped), shaped.shape[1] * step // 2))
+    ratio = _decibels(peak_to_mean(analogue[:, frame.prefix_samples * step :].unflatten(1, (frame.sequency_bins, -1))))
     return torch.bincount((ratio / _PAPR_STEP_DB).long().clamp(0, _PAPR_STEPS - 1).flatten(), minlength=_PAPR_STEPS)
 
 
-def _error_vector(source: FrameSource, samples: Tensor, data: Tensor, sent: Tensor) -> Tensor:
+def _error_vector(source: FrameSource, samples: Tensor, sent: Tensor) -> Tensor:
     """The energy of the error and of the data, once each frame's delay, gain and carrier leak are taken off."""
     link, frame = source.link.analogue, source.frame
     ideal = to_band(link.shape(samples))
@@ -60,8 +56,8 @@ def _error_vector(source: FrameSource, samples: Tensor, data: Tensor, sent: Tens
     cross = cross * (bins != 0)
     cross = cross * phasor(-cross.sum(1, keepdim=True).angle())
     periods = (cross.imag * bins).sum(1) / (2 * math.pi * (cross.abs() * bins.square()).sum(1).clamp_min(1e-30))
-    grid = link.on_time(from_band(delayed_band(band, periods), length))[:, frame.prefix_samples :]
-    heard = grid.unflatten(1, (frame.sequency_bins, -1))[..., frame.zero_rows * frame.cyclic :][..., : frame.data_rows]
+    retimed = link.on_time(from_band(delayed_band(band, periods), length))
+    heard, data = (source.modem.framer.blocks(each)[..., : frame.data_rows] for each in (retimed, samples))
     # The waveform's transform is unitary, so the error of the samples is that of the symbols.
     heard, data = (part.flatten(1) - part.mean((1, 2))[:, None] for part in (heard, data))
     gain = (data.conj() * heard).sum(1, keepdim=True) / power(data).sum(1, keepdim=True).clamp_min(1e-30)
@@ -70,26 +66,21 @@ def _error_vector(source: FrameSource, samples: Tensor, data: Tensor, sent: Tens
 
 def _measure(source: FrameSource, backoffs: list[float], frames: int, names: Row, results: TransmitterResults) -> None:
     frame, scenario, link, framer = source.frame, source.scenario, source.link, source.modem.framer
-    bare = torch.ones(frame.samples, dtype=torch.bool)
-    if frame.has_pilot:
-        bare[(frame.prefix_samples + frame.pilot_row) % frame.delay_bins :: frame.delay_bins] = False
     length = link.analogue.recorded_samples * scenario.oversampling // 2
     peaks, errors = torch.zeros(2, _PAPR_STEPS, dtype=torch.long), torch.zeros(len(backoffs), 2, dtype=torch.float64)
     spectra, at_once = errors.new_zeros(len(backoffs), length), max(1, _SAMPLES_AT_ONCE // length)
     levels = errors.new_zeros(len(backoffs))
     for start in range(0, frames, at_once):
         random = FrameRandom(source.seed, source.stream, start, min(at_once, frames - start))
-        message = random.bits("message", frame.codewords * frame.message_bits).unflatten(1, (frame.codewords, -1))
-        data = framer.waveform(source.modem.symbols(source.modem.encode(message)))
-        samples, values = framer.assemble(data), Impairments.of(scenario, random.count)
-        peaks += torch.stack([_peak_counts(source, each) for each in (samples, samples * bare)])
+        samples, values = source.modem(source.modem.draw_message(random)), Impairments.of(scenario, random.count)
+        peaks += torch.stack([_peak_counts(source, each) for each in (samples, samples - framer.pilot.to(samples))])
         state = link.draw(random, values, torch.zeros(random.count, dtype=torch.float32))
         for k, backoff_db in enumerate(backoffs):
             amplifier = amplifier_values(scenario, torch.full_like(values.cfo_hz, backoff_db))
             driven = replace(state, impairments=replace(state.impairments, amplifier=amplifier))
             sent, gain = link.analogue.transmit(samples, driven)
             levels[k] += gain.pow(-2).sum() / frames * 10 ** (-backoff_db / 10)
-            errors[k] += _error_vector(source, samples, data, sent)
+            errors[k] += _error_vector(source, samples, sent)
             spectra[k] += power(torch.fft.fft(sent)).sum(0)
     above = peaks.flip(1).cumsum(1).flip(1).double() / peaks.sum(1, keepdim=True)
     papr_db, data_papr_db = (round(_PAPR_STEP_DB * int((share > _PAPR_SHARE).sum()), 1) for share in above)
@@ -101,17 +92,17 @@ def _measure(source: FrameSource, backoffs: list[float], frames: int, names: Row
     offsets = torch.fft.fftfreq(length, 1 / scenario.oversampling, dtype=torch.float64)
     steps, places, counts = (offsets / _SPECTRUM_STEP).round().unique(return_inverse=True, return_counts=True)
     for backoff_db, (error, signal), spectrum, output in zip(backoffs, errors, spectra, levels):
-        lower, own, upper = (spectrum[(offsets / _CHANNEL).round() == channel] for channel in (-1, 0, 1))
+        own, (lower_db, upper_db) = (
+            spectrum[offsets.abs() <= _CHANNEL / 2],
+            aclr_db(offsets, spectrum, _CHANNEL, _CHANNEL),
+        )
         point = names | {"backoff_db": backoff_db}
         results.rows.append(
             point
             | {"own_backoff": backoff_db == scenario.pa_backoff_db, "frames": frames}
-            | {"evm_percent": 100 * float((error / signal).sqrt()), "evm_db": float(_decibels(error / signal))}
-            | {
-                f"aclr_{side}_db": float(_decibels(own.sum() / p.sum()))
-                for side, p in (("lower", lower), ("upper", upper))
-            }
-            | {"papr_db": papr_db, "data_papr_db": data_papr_db, "output_power_db": float(_decibels(output))}
+            | {"evm_percent": float(evm_percent(error, signal)), "evm_db": decibels(error / signal)}
+            | {"aclr_lower_db": lower_db, "aclr_upper_db": upper_db}
+            | {"papr_db": papr_db, "data_papr_db": data_papr_db, "output_power_db": decibels(output)}
         )
         density = _decibels(torch.bincount(places, spectrum) / counts / own.mean())
         results.spectra += [
@@ -140,12 +131,12 @@ def measure_transmitters(
     ]
     results = TransmitterResults()
     for done, (label, source) in enumerate(sources):
-        progress(done / len(sources), f"{label} {source.frame.waveform}".strip())
-        scenario = source.scenario
+        scenario, waveform = source.scenario, short_name(source.frame.waveform)
+        progress(done / len(sources), f"{label} {waveform}".strip())
         points = sorted(
             {float(value) for value in (scenario.pa_backoff_db, *backoffs * (scenario.amplifier != "linear"))}
         )
-        _measure(source, points, frames, {"case": label, "waveform": source.frame.waveform}, results)
+        _measure(source, points, frames, {"case": label, "waveform": waveform}, results)
     return results
 
 
@@ -153,13 +144,11 @@ def frames_of(frame: FrameFormat, waveforms: Any) -> list[FrameFormat]:
     """With each of these waveforms. None means all that fit the frame."""
     if waveforms is None:
         fitting = []
-        for waveform in WAVEFORMS:
+        for waveform in dict.fromkeys((*WAVEFORMS, frame.waveform)):
             with suppress(InputError), warnings.catch_warnings(action="ignore"):
                 fitting.append(replace(frame, waveform=waveform))
         return fitting
     names = waveforms if isinstance(waveforms := plain(waveforms), tuple) and waveforms else (waveforms,)
-    for name in names:
-        check_choice("A waveform", name, WAVEFORMS)
     return [replace(frame, waveform=name) for name in dict.fromkeys(names)]
 
 
@@ -194,8 +183,7 @@ def evaluate_transmitter(
         >>> [(row["backoff_db"], round(row["evm_db"])) for row in rows]
         [(6.0, -18), (12.0, -20)]
     """
-    if output_dir is not None:
-        check_unused(Path(output_dir))
+    check_unused(output_dir)
     link = channel or ChannelModel(), scenario_of(scenario), Stages.of(stages)
     links = [("", each, *link) for each in frames_of(frame or FrameFormat(), waveforms)]
     results = measure_transmitters(links, backoff_db, plain(frames), plain(seed))

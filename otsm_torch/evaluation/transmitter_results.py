@@ -4,15 +4,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import matplotlib
 from matplotlib.figure import Figure
 
-from otsm_torch._files import save_figure
-from otsm_torch.evaluation.curves import Row
 from otsm_torch.evaluation.labels import case_label
-from otsm_torch.evaluation.plots import STYLE
-from otsm_torch.evaluation.results import write_csv
-from otsm_torch.receivers.table import SPARE_COLOURS, SPARE_MARKERS
+from otsm_torch.evaluation.looks import SPARE_COLOURS, SPARE_MARKERS
+from otsm_torch.evaluation.tables import Row, save_table, write_csv
 
 
 @dataclass
@@ -33,10 +29,9 @@ class TransmitterResults:
 
     def save(self, folder: str | Path) -> None:
         """transmitter.csv, papr.csv and spectrum.csv, and the plots as transmitter.png and .pdf."""
-        for name, rows in (("transmitter", self.rows), ("papr", self.ccdf), ("spectrum", self.spectra)):
+        for name, rows in (("papr", self.ccdf), ("spectrum", self.spectra)):
             write_csv(Path(folder, f"{name}.csv"), tuple(rows[0]), rows)
-        with matplotlib.rc_context(STYLE):
-            save_figure(self.figure(), Path(folder, "transmitter"))
+        save_table(Path(folder, "transmitter"), tuple(self.rows[0]), self.rows, self.figure)
 
     def figure(self) -> Figure:
         """EVM and ACLR against back-off, the PAPR's CCDF, and the spectra at the scenario's own back-off."""

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from otsm_torch._compute.kernels import Array
+from otsm_torch._compute import Array
 from otsm_torch._files import atomic, check_file
 from otsm_torch.errors import InputError
 from otsm_torch.formats.matlab import read_mat

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from otsm_torch._compute.kernels import Array
+from otsm_torch._compute import Array
 from otsm_torch.formats.recording import LARGEST, SampleType
 
 COMMON_TYPES = ("cf32_le", "ci16_le", "ci8", "cu8", "ci16_be", "cf32_be", "cf64_le", "cu16_le", "ci32_le")

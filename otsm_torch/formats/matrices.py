@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from otsm_torch._compute.kernels import Array
+from otsm_torch._compute import Array
 from otsm_torch.errors import InputError
 from otsm_torch.formats.arrays import MAX_ARRAY_ENTRIES, numeric, read_variables
 from otsm_torch.formats.recording import Recording, SampleType, recording_of

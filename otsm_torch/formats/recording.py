@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from sigmf.sigmffile import dtype_info
 
-from otsm_torch._compute.kernels import Array
+from otsm_torch._compute import Array
 from otsm_torch.errors import InputError, check_number
 
 MAX_RECORDING_BYTES = 2**42

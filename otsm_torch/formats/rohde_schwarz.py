@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from otsm_torch._compute.kernels import Array
+from otsm_torch._compute import Array
 from otsm_torch.errors import InputError, check_number
 from otsm_torch.formats.recording import MAX_CHANNELS, Recording, recording_of
 from otsm_torch.formats.table_text import Rows, number_in

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from otsm_torch._compute.kernels import Array
+from otsm_torch._compute import Array
 from otsm_torch.errors import InputError
 from otsm_torch.formats.reading import open_recording
 from otsm_torch.formats.views import Signal

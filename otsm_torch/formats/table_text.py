@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from otsm_torch._compute.kernels import Array
+from otsm_torch._compute import Array
 from otsm_torch.errors import InputError
 
 COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")  # but not a spreadsheet's #VALUE!

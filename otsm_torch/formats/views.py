@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 import scipy  # It loads `signal`, which takes a second, only when that is used.
 
-from otsm_torch._compute.kernels import Array
+from otsm_torch._compute import Array
 from otsm_torch.formats.recording import Recording
 
 _SPLINE_RATE, _SPLINE_REACH = 3, 24

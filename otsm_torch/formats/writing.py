@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import sigmf
 
-from otsm_torch._compute.kernels import Array
+from otsm_torch._compute import Array
 from otsm_torch._files import atomic, stamp
 from otsm_torch._inputs import check_outputs
 from otsm_torch.errors import InputError, check_number, plain

@@ -9,11 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import limited, power
-from otsm_torch._compute.filtering import delayed_rows
-from otsm_torch._compute.fusing import fused
-from otsm_torch._compute.kernels import Array
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import Array, delayed_rows, fused, limited, pinned, power
 from otsm_torch.errors import check_number
 from otsm_torch.impairments.behaviour import Behaviour, spacing_of
 from otsm_torch.impairments.predistorter import Predistortion
@@ -31,6 +27,47 @@ def amplified(behaviour: Behaviour, samples: Tensor, spacing: float) -> Tensor:
     """One period through a fitted amplifier, in units of its largest measured input."""
     frames = limited(samples, 1.0).split(max(1, _SAMPLES_AT_ONCE // samples.shape[1]))
     return torch.cat([behaviour.core(behaviour.mixer(part, spacing), spacing) for part in frames])
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    behaviour: Behaviour
+    peak: Tensor
+    sample_rate_hz: float | None
+
+    def response(self, amplitude: Tensor) -> Tensor:
+        peak = self.peak[:, None]
+        return (peak * self.behaviour.steady(torch.minimum(amplitude, peak) / peak))[:, None]
+
+    def __call__(self, samples: Tensor, sample_rate_hz: float | None = None) -> Tensor:
+        peak = self.peak.to(samples.real)[:, None]
+        return peak * amplified(self.behaviour, samples / peak, spacing_of(sample_rate_hz, self.sample_rate_hz))
+
+
+@fused(1)
+def _memory_polynomial(samples: Tensor, rho: Tensor, limit: Tensor) -> Tensor:
+    size = samples.abs()
+    held, (*lower, gain) = size.clamp_max(limit)[:, None], rho.unbind(2)
+    for coefficient in reversed(lower):
+        gain = torch.addcmul(coefficient, gain, held)
+    terms = gain * (samples * (limit / size.clamp_min(limit)))[:, None]
+    return delayed_rows(terms, range(rho.shape[1])).sum(1)
+
+
+@dataclass(frozen=True)
+class _Polynomial:
+    rho: Tensor
+    limit: Tensor
+
+    def response(self, amplitude: Tensor) -> Tensor:
+        held = torch.minimum(amplitude, self.limit[:, None])
+        orders = torch.arange(1, self.rho.shape[-1] + 1).to(held)
+        return self.rho @ (held[:, None] ** orders[:, None]).to(self.rho.dtype)
+
+    def __call__(self, samples: Tensor, sample_rate_hz: float | None = None) -> Tensor:
+        rho = self.rho.to(samples.dtype).expand(len(samples), -1, -1)
+        limit = self.limit.to(samples.real.dtype).expand(len(samples))
+        return _memory_polynomial(samples, rho[..., None], limit[:, None])
 
 
 @pinned
@@ -76,14 +113,15 @@ class AmplifierValues:
         if self.predistortion is not None:
             drive = self.predistortion.steady(amplitude)
             return (replace(self, predistortion=None).response(drive.abs()).sum(1) * drive.sgn())[:, None]
+        return self._model().response(amplitude)
+
+    def _model(self) -> "Saturation | _Fitted | _Polynomial":
+        """Each kind can be called on samples, and has a `response`."""
         if self.curve is not None:
-            return (amplitude * self.curve.gain(amplitude.square()))[:, None]
-        limit = self.limit[:, None]
-        held = torch.minimum(amplitude, limit)
+            return self.curve
         if self.behaviour is not None:
-            return (limit * self.behaviour.steady(held / limit))[:, None]
-        orders = torch.arange(1, self.coefficients.shape[-1] + 1).to(held)
-        return self.coefficients @ (held[:, None] ** orders[:, None]).to(self.coefficients.dtype)
+            return _Fitted(self.behaviour, self.limit, self.sample_rate_hz)
+        return _Polynomial(self.coefficients, self.limit)
 
     def linear_part(self, input_power: Tensor) -> tuple[Tensor, Tensor]:
         """For a Gaussian input: the best linear filter, [batch, depth + 1], and the power it leaves, [batch]."""
@@ -145,21 +183,4 @@ class PowerAmplifier(nn.Module):
         if values is None:
             shape = soft_limiter_shape(self.depth, self.order).to(samples.device, samples.dtype)
             values = AmplifierValues.at_backoff(shape, samples.real.new_full((1,), self.backoff_db))
-        if values.curve is not None:
-            return values.curve(samples)
-        if values.behaviour is not None:
-            peak, spacing = values.limit.to(samples.real)[:, None], spacing_of(sample_rate_hz, values.sample_rate_hz)
-            return peak * amplified(values.behaviour, samples / peak, spacing)
-        rho = values.coefficients.to(samples.dtype).expand(len(samples), -1, -1)
-        limit = values.limit.to(samples.real.dtype).expand(len(samples))
-        return _memory_polynomial(samples, rho[..., None], limit[:, None])
-
-
-@fused(1)
-def _memory_polynomial(samples: Tensor, rho: Tensor, limit: Tensor) -> Tensor:
-    size = samples.abs()
-    held, (*lower, gain) = size.clamp_max(limit)[:, None], rho.unbind(2)
-    for coefficient in reversed(lower):
-        gain = torch.addcmul(coefficient, gain, held)
-    terms = gain * (samples * (limit / size.clamp_min(limit)))[:, None]
-    return delayed_rows(terms, range(rho.shape[1])).sum(1)
+        return values._model()(samples, sample_rate_hz)

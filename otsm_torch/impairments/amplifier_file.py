@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import pinned
 from otsm_torch._files import read_stamped, write_stamped
 from otsm_torch.errors import check_number
 from otsm_torch.impairments.amplifier import AmplifierValues, PowerAmplifier, amplified

@@ -12,8 +12,7 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import phasor, power
-from otsm_torch._compute.spectral import centred_response
+from otsm_torch._compute import centred_response, phasor, power
 from otsm_torch.errors import check_choice, check_number
 from otsm_torch.settings import MAX_AMPLIFIER_DEPTH, MAX_AMPLIFIER_ORDER
 

@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import per_frame, power
-from otsm_torch._compute.pinning import pinned
-from otsm_torch._compute.spectral import band_response, delayed_band, from_band, mirrored, to_band
+from otsm_torch._compute import band_response, delayed_band, from_band, per_frame, pinned, power, to_band
+from otsm_torch._compute.spectral import mirrored
 from otsm_torch.errors import plain
 from otsm_torch.settings.scenario import check_branch_filter
 

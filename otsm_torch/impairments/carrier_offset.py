@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import per_frame, phasor
+from otsm_torch._compute import per_frame, phasor
 
 
 class CarrierOffset(nn.Module):

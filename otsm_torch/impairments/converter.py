@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import per_frame, power
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import per_frame, pinned, power
 from otsm_torch.errors import check_number
 from otsm_torch.settings.scenario import LIMITS
 

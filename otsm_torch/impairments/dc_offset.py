@@ -2,7 +2,7 @@
 
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import per_frame
+from otsm_torch._compute import per_frame
 
 
 class DcOffset(nn.Module):

@@ -4,8 +4,7 @@ import scipy.fft
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import constant, phasor, power
-from otsm_torch._compute.kernels import Array, kernel, routine, use_kernel
+from otsm_torch._compute import Array, constant, kernel, phasor, power, routine, use_kernel
 from otsm_torch._compute.lanes import LANES, from_lanes, load, spread, store, to_lanes, vectors
 from otsm_torch._compute.pairs import as_floats, get, put
 

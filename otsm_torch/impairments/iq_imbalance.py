@@ -5,14 +5,19 @@ import math
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import per_frame, phasor
-from otsm_torch._compute.fusing import fused
+from otsm_torch._compute import fused, per_frame, phasor
 
 
 def iq_coefficients(gain_db: Tensor, phase_deg: Tensor) -> tuple[Tensor, Tensor]:
     """alpha = (1 + g exp(-j phi/2))/2 and beta = (1 - g exp(j phi/2))/2."""
     half = (gain_db * (math.log(10) / 20)).exp() * phasor(phase_deg * (math.pi / 360)) / 2
     return half.conj() + 0.5, 0.5 - half
+
+
+def iq_from_image(image: Tensor) -> tuple[Tensor, Tensor]:
+    """Gain in dB and phase in degrees from beta / conj(alpha)."""
+    branch = (1 - image) / (1 + image)
+    return 20 * branch.abs().log10(), 2 * torch.rad2deg(branch.angle())
 
 
 @fused(1)

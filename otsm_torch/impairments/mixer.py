@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from otsm_torch._compute.batched import power
+from otsm_torch._compute import power
 from otsm_torch.impairments.iq_imbalance import iq_coefficients
 
 

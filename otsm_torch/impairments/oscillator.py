@@ -8,9 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import phasor
-from otsm_torch._compute.pinning import pinned
-from otsm_torch._compute.randomness import FrameRandom
+from otsm_torch._compute import FrameRandom, phasor, pinned
 from otsm_torch._compute.spectral import stretched
 from otsm_torch.errors import InputError, check_number
 from otsm_torch.settings.masks import PHASE_MODELS, Mask, checked_mask

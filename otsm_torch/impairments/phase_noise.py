@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import per_frame, phasor
-from otsm_torch._compute.kernels import Array, kernel, use_kernel
+from otsm_torch._compute import Array, kernel, per_frame, phasor, use_kernel
 
 
 @kernel

@@ -9,8 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import limited, power
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import limited, pinned, power
 from otsm_torch._files import read_stamped, write_stamped
 from otsm_torch.errors import InputError, check_number
 from otsm_torch.impairments.behaviour import REACH, Behaviour, spacing_of, with_silence

@@ -6,9 +6,7 @@ import scipy.fft
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import per_frame, phasor
-from otsm_torch._compute.pinning import pinned
-from otsm_torch._compute.spectral import delayed_band, from_band, to_band
+from otsm_torch._compute import delayed_band, from_band, per_frame, phasor, pinned, to_band
 
 
 @pinned

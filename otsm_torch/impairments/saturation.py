@@ -7,10 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import phasor, power
-from otsm_torch._compute.kernels import Array, kernel, routine, use_kernel
-from otsm_torch._compute.pinning import pinned
-from otsm_torch._compute.turning import cosine_sine
+from otsm_torch._compute import Array, kernel, phasor, pinned, power, routine, use_kernel
+from otsm_torch._compute.rotating import cosine_sine
 from otsm_torch.errors import check_number, plain
 from otsm_torch.settings.scenario import LIMITS, SALEH, check_saleh
 
@@ -61,7 +59,11 @@ class Saturation:
         size = (-exponent * nn.functional.softplus((smoothness * drive.log()).clamp_min(-40))).exp()
         return size * phasor(turn * drive / (drive + half))
 
-    def __call__(self, samples: Tensor) -> Tensor:
+    def response(self, amplitude: Tensor) -> Tensor:
+        """As that of `AmplifierValues`."""
+        return (amplitude * self.gain(amplitude.square()))[:, None]
+
+    def __call__(self, samples: Tensor, sample_rate_hz: float | None = None) -> Tensor:
         values = torch.stack(list(vars(self).values()), 1).to(samples.real)
         if samples.ndim != 2 or not use_kernel(samples, values):
             return samples * self.gain(power(samples))

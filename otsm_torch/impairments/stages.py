@@ -8,8 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.pinning import pinned
-from otsm_torch._compute.randomness import FrameRandom, seeded
+from otsm_torch._compute import FrameRandom, pinned, seeded
 from otsm_torch._identity import describe
 from otsm_torch.errors import InputError, check_choice
 

@@ -3,9 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import constant, per_frame
-from otsm_torch._compute.filtering import filtered
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import constant, filtered, per_frame, pinned
 from otsm_torch.errors import check_number
 from otsm_torch.impairments.deconvolution import REACH, deconvolved, response
 

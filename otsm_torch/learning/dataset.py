@@ -11,16 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.pinning import pinned
-from otsm_torch._compute.randomness import FrameRandom
+from otsm_torch._compute import FrameRandom, pinned
 from otsm_torch._files import stamp
 from otsm_torch._inputs import check_outputs, protecting_inputs
 from otsm_torch.errors import InputError, check_choice, check_number, check_numbers, plain
 from otsm_torch.formats.arrays import check_array_name, write_arrays
-from otsm_torch.impairments.stages import Stages
+from otsm_torch.impairments import Stages
 from otsm_torch.learning.stream import FrameStream, Ranges
 from otsm_torch.link.link import file_digests
-from otsm_torch.models.model import Batch
+from otsm_torch.models import Batch
 from otsm_torch.settings import EBN0_RANGE_DB, ChannelModel, FrameFormat, Scenario, scenario_of, warn_no_effect
 
 MAX_SAVED_SAMPLES = 2**27  # The largest array then stays under the 2 GiB that a MAT file allows.
@@ -131,9 +130,8 @@ class FrameDataset(torch.utils.data.Dataset[Item]):
             ).items():
                 arrays[name][start : start + step] = column.numpy()
             progress(start / len(self), "drawing frames")
-        settings = {
-            name: asdict(getattr(stream, name)) for name in ("frame", "channel", "scenario", "ranges", "stages")
-        }
+        settings = {name: asdict(getattr(stream, name)) for name in ("channel", "scenario", "ranges", "stages")}
+        settings = {"frame": stream.frame.to_dict()} | settings
         drawn = {"seed": stream.seed, "stream": stream.stream, "epoch": self._epoch, "ebn0_db": self._ebn0_db}
         write_arrays(path, arrays | {"settings": np.array(json.dumps(stamp("dataset") | settings | drawn))})
 

@@ -11,18 +11,18 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 from torch.utils.tensorboard.summary import hparams
 
-from otsm_torch._compute.randomness import FrameRandom, seeded
+from otsm_torch._compute import FrameRandom, seeded
 from otsm_torch._files import flatten
-from otsm_torch.coding.source import Frames, FrameSource
+from otsm_torch.csi import errors_of
 from otsm_torch.errors import InputError
-from otsm_torch.estimators.estimates import errors_of
 from otsm_torch.learning.panels import constellations, phase_track
 from otsm_torch.learning.recipe import Recipe
 from otsm_torch.learning.stream import FrameStream
-from otsm_torch.link.link import Link
-from otsm_torch.models.model import THRESHOLD_DB, Batch, Model, has_receiver
-from otsm_torch.receivers.hwic import HwicReceiver
-from otsm_torch.receivers.receiver import InformedReceiver, Receiver, run_receiver
+from otsm_torch.link import Frames, FrameSource, Link
+from otsm_torch.models import Batch, Model
+from otsm_torch.models.model import THRESHOLD_DB, has_receiver
+from otsm_torch.receivers import InformedReceiver, Receiver
+from otsm_torch.receivers.receiver import run_receiver
 
 VALIDATION_BATCH = 32
 _VALIDATION_MARGIN_DB = 4.0  # Es/N0 over the code's threshold: low enough that a small set shows errors
@@ -125,13 +125,15 @@ class TrainingModule(lightning.LightningModule):
             self._baseline_errors[index] = {name: ber(receiver) for name, receiver in self._baselines.items()}
         receiver = self.model.receiver(frame)
         rates = self._baseline_errors[index] | {self.name: ber(receiver)}
-        if index == 0 and isinstance(receiver, HwicReceiver):
+        if index == 0:
             self._draw(receiver, source.link, source.draw(1, ebn0_db + 12))
         return rates
 
-    def _draw(self, receiver: HwicReceiver, link: Link, frames: Frames) -> None:
+    def _draw(self, receiver: Receiver, link: Link, frames: Frames) -> None:
         for board in self._boards:
-            analysis, frame = receiver.analyse(frames.received), receiver.frame
+            analysis, frame = receiver.hardware_analysis(frames.received), receiver.frame
+            if analysis is None:
+                return
             before = receiver.modem.framer.grid(frames.received)[0, : frame.data_rows]
             board.add_figure("constellations", constellations(before, analysis.symbols[0]), self.global_step)
             true = -torch.add(*link.phase_noise(frames.state))[0]

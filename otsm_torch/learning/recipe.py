@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from otsm_torch.errors import check_number, make_plain
-from otsm_torch.impairments.stages import Stages
+from otsm_torch.impairments import Stages
 from otsm_torch.learning.stream import FAR_BACKOFF_DB, FAR_IQ_PHASE_REACH, FAR_REACH, Ranges
 from otsm_torch.settings import PRESETS, SCENARIOS, ChannelModel, FrameFormat, Scenario, check_batch
 
@@ -57,7 +57,7 @@ class Recipe:
 
     def to_dict(self) -> dict[str, Any]:
         """As plain data."""
-        return asdict(self)
+        return asdict(self) | {"frame": self.frame.to_dict()}
 
     @staticmethod
     def from_dict(values: dict[str, Any]) -> "Recipe":

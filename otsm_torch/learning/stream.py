@@ -8,17 +8,15 @@ from functools import cached_property
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.randomness import FrameRandom
-from otsm_torch.coding.source import FrameSource
+from otsm_torch._compute import FrameRandom
 from otsm_torch.errors import InputError, check_choice, check_number, check_numbers, make_plain
 from otsm_torch.estimators.timing import MAX_TIMING
-from otsm_torch.impairments.amplifier import AmplifierValues, soft_limiter_shape
-from otsm_torch.impairments.mixer import MixerValues
-from otsm_torch.impairments.saturation import Saturation
-from otsm_torch.impairments.stages import Stages
+from otsm_torch.impairments import AmplifierValues, MixerValues, Saturation, Stages, soft_limiter_shape
+from otsm_torch.link import AnalogueEnd, AnalogueValues, FrameSource, Impairments
 from otsm_torch.link.radios import analogue_of
-from otsm_torch.link.state import AnalogueEnd, AnalogueValues, Impairments, amplifier_values
-from otsm_torch.models.model import THRESHOLD_DB, Batch
+from otsm_torch.link.state import amplifier_values
+from otsm_torch.models import Batch
+from otsm_torch.models.model import THRESHOLD_DB
 from otsm_torch.settings import PRESETS, QAM_ORDERS, ChannelModel, FrameFormat, Scenario
 
 FAR_REACH, FAR_IQ_PHASE_REACH, FAR_BACKOFF_DB = 2, 3, 6.0

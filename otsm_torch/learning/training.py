@@ -4,7 +4,7 @@ import io
 import logging
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from itertools import count
 from pathlib import Path
@@ -17,13 +17,14 @@ from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from otsm_torch._compute import pinned
 from otsm_torch._compute.devices import usable_accelerator
-from otsm_torch._compute.pinning import pinned
 from otsm_torch._files import atomic, sole_writer
 from otsm_torch._identity import class_name, design_digest
 from otsm_torch._inputs import check_outputs, reading_own_output
 from otsm_torch._surroundings import surroundings_digest
 from otsm_torch.errors import InputError, check_choice, check_number, make_plain
+from otsm_torch.frames.parts import own_parts
 from otsm_torch.learning.cluster import DeferredSignals, cluster_plugins
 from otsm_torch.learning.module import TrainingModule
 from otsm_torch.learning.recipe import Recipe
@@ -36,9 +37,10 @@ from otsm_torch.learning.weights import (
     read_checkpoint,
 )
 from otsm_torch.link.link import file_digests
-from otsm_torch.models.model import Model, has_receiver
-from otsm_torch.models.multitask import MultiTaskModel
+from otsm_torch.models import Model, MultiTaskModel
+from otsm_torch.models.model import has_receiver
 from otsm_torch.receivers import HwicReceiver, InformedReceiver, OracleReceiver, Receiver
+from otsm_torch.settings import ChannelModel, FrameFormat
 
 __all__ = ["RunSettings", "train"]
 
@@ -186,6 +188,16 @@ def _completed(recipe: Recipe, model: Model) -> Recipe:
     return replace(recipe, model=described, inputs=file_digests(recipe.channel, recipe.scenario))
 
 
+def default_baselines(frame: FrameFormat, channel: ChannelModel) -> dict[str, Receiver | InformedReceiver]:
+    """`classical_hwic` and `oracle`, as far as they take the frame."""
+    baselines: dict[str, Receiver | InformedReceiver] = {}
+    with suppress(InputError):
+        baselines["classical_hwic"] = HwicReceiver(frame)
+    with suppress(InputError):
+        baselines["oracle"] = OracleReceiver(frame, channel)
+    return baselines
+
+
 @pinned
 def train(
     model: Model,
@@ -233,7 +245,8 @@ def train(
     ranks, name = settings.devices * settings.num_nodes, name or model_name(model)
     accelerator = usable_accelerator(settings.accelerator, settings.devices)
     design = None if type(model) is MultiTaskModel else design_digest(model)
-    identity = RunIdentity(recipe, ranks, design, surroundings_digest(model, *recipe.stages.modules.values()))
+    own_modules = *recipe.stages.modules.values(), *own_parts(recipe.frame)
+    identity = RunIdentity(recipe, ranks, design, surroundings_digest(model, *own_modules))
     with reading_own_output():
         start = identity.starting_point(folder, resume)
     if start == folder / WEIGHTS_NAME:
@@ -249,8 +262,7 @@ def train(
         receiver = model.receiver(recipe.frame)  # refuses a frame that the model cannot receive
         receiver.operating_range.warn_past(name, recipe.frame, recipe.channel, recipe.scenario)
         if baselines is None:
-            oracle = OracleReceiver(recipe.frame, recipe.channel)
-            baselines = {"classical_hwic": HwicReceiver(recipe.frame), "oracle": oracle}
+            baselines = default_baselines(recipe.frame, recipe.channel)
     if name in baselines:
         raise InputError(f"The model in training and a receiver beside it are both called {name}. Set name=OTHER.")
     if loggers is None:

@@ -8,29 +8,26 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import safetensors
-import safetensors.torch
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.pinning import pinned
-from otsm_torch._compute.randomness import seeded
-from otsm_torch._files import atomic, check_file, check_stamp, stamp
+from otsm_torch._compute import pinned, seeded
+from otsm_torch._files import check_file, check_stamp
 from otsm_torch._identity import snake_case, state_digest
+from otsm_torch._tensor_files import DAMAGE, read_tensors, write_tensors
 from otsm_torch.errors import InputError
-from otsm_torch.impairments.stages import Stages
+from otsm_torch.impairments import Stages
 from otsm_torch.learning.built_in import BUILT_IN_MODELS, built_in_model
 from otsm_torch.learning.recipe import Recipe
-from otsm_torch.models.model import Model
-from otsm_torch.models.multitask import MultiTaskModel
-from otsm_torch.receivers.hwic import HwicReceiver
+from otsm_torch.models import Model, MultiTaskModel
+from otsm_torch.receivers import HwicReceiver
 from otsm_torch.receivers.table import LEARNED
-from otsm_torch.settings import ChannelModel, FrameFormat, Scenario
+from otsm_torch.settings import WAVEFORMS, ChannelModel, FrameFormat, Scenario
 
 SHIPPED = BUILT_IN_MODELS[0].shipped
 WEIGHTS_NAME, CHECKPOINT_NAME = "weights.safetensors", "last.ckpt"
 MAX_WEIGHTS_BYTES = 2**31
-_LAYOUT = ("max_delay", "zero_rows", "prefix_samples", "pilot", "pilot_excess_db")
+_LAYOUT = ("layout", "max_delay", "zero_rows", "prefix_samples", "pilot", "pilot_excess_db")
 _SHAPE = ("max_delay", "guard_rows", "prefix", "pilot", "pilot_excess_db", "delay_bins", "sequency_bins")
 
 
@@ -69,15 +66,7 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
         if not zipfile.is_zipfile(path):
             raise ValueError("not a zip archive")
         content = torch.load(path, map_location="cpu", weights_only=True)
-    except (
-        pickle.UnpicklingError,
-        RuntimeError,
-        ValueError,
-        EOFError,
-        KeyError,
-        IndexError,
-        zipfile.BadZipFile,
-    ) as error:
+    except (pickle.UnpicklingError, EOFError, IndexError, zipfile.BadZipFile, *DAMAGE) as error:
         raise InputError(
             f"{path} is cut off, or is not an otsm_torch checkpoint of plain tensors. Use a file that training wrote."
         ) from error
@@ -113,9 +102,7 @@ class Weights:
             raise InputError("Training diverged, so its weights were not saved. Lower trainer.learning_rate.")
         pairs = {n: torch.view_as_real(t.resolve_conj()) for n, t in self.tensors.items() if t.is_complex()}
         details = {"recipe": self.recipe.to_dict(), "steps": self.steps, "complex": list(pairs)}
-        tensors = {name: tensor.cpu().contiguous().clone() for name, tensor in (self.tensors | pairs).items()}
-        with atomic(Path(path)) as scratch:
-            scratch.write_bytes(safetensors.torch.save(tensors, {"otsm_torch": json.dumps(stamp("weights") | details)}))
+        write_tensors(Path(path), "weights", details, self.tensors | pairs)
 
     @staticmethod
     def load(checkpoint: str | Path | None = None) -> "Weights":
@@ -128,17 +115,14 @@ class Weights:
                 header = content["otsm_torch"] | {"steps": content["global_step"]}
                 tensors = {name.removeprefix("model."): value for name, value in content["state_dict"].items()}
             else:
-                with safetensors.safe_open(path, "pt") as file:
-                    header = json.loads((file.metadata() or {}).get("otsm_torch", "null"))
-                    check_stamp(header, "weights", path)
-                    tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+                header, tensors = read_tensors(path, "weights")
                 tensors |= {name: torch.view_as_complex(tensors[name]) for name in header.get("complex", ())}
             if not all(tensor.isfinite().all() for tensor in tensors.values()):
                 raise ValueError("it holds NaN or infinite values")
             return Weights(tensors, Recipe.from_dict(header["recipe"]), int(header["steps"]), path)
         except InputError:
             raise
-        except (safetensors.SafetensorError, KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+        except DAMAGE as error:
             raise InputError(
                 f"{path} is cut off, damaged or not a weights file ({error}). Use a file that training wrote."
             ) from error
@@ -178,7 +162,7 @@ class Weights:
                 built_in.check_trainable(frame)
         changed = [key for key in _SHAPE if getattr(frame, key) != getattr(FrameFormat, key)]
         changes = [f"link.{key}={json.dumps(getattr(frame, key))}" for key in changed]
-        changes += [f"waveform={frame.waveform}"] * (frame.waveform != FrameFormat.waveform)
+        changes += [f"waveform={frame.waveform}"] * (frame.waveform in WAVEFORMS[1:])
         changes += ["link.code_rate=none"] * (not frame.coded)
         command = built_in.training_command if built_in else "the command that trained them, and"
         raise InputError(

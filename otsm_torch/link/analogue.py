@@ -1,18 +1,19 @@
 """A frame through pulses, two radios and the receiver's front end."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import mean_power
-from otsm_torch._compute.pinning import pinned
-from otsm_torch._compute.randomness import FrameRandom
+from otsm_torch._compute import FrameRandom, mean_power, pinned
 from otsm_torch.errors import InputError
+from otsm_torch.impairments import Stages
 from otsm_torch.impairments.oscillator import phase_track
-from otsm_torch.impairments.stages import Stages
+from otsm_torch.link.base import BaseLink
 from otsm_torch.link.front_end import LEAD, SymbolSampler
 from otsm_torch.link.radios import Radios, analogue_of
 from otsm_torch.link.state import Capture, Impairments, LinkState
-from otsm_torch.settings import FrameFormat
+from otsm_torch.settings import ChannelModel, FrameFormat, Scenario
 
 RECORDED = 2  # samples a symbol, as in a recording
 
@@ -23,11 +24,11 @@ def _fast_length(least: int) -> int:
 
 
 @pinned
-class AnalogueLink(nn.Module):
+class AnalogueLink(nn.Module, BaseLink):
     """Pulses, DAC, Tx mixer, amplifier, Tx stages, channel, noise, Rx filter, Rx amplifier, Rx mixer, sample clock,
     ADC, Rx stages and front end, in that order. Each `Link` has one, and passes analogue states on to it.
 
-    The amplifier's output is scaled to the power of the ideal frame, so no fault buys SNR.
+    The amplifier's output is scaled to the power of the ideal frame, so no impairment buys SNR.
 
     Attributes:
         recorded_samples: The length of a frame's recording, at two samples a symbol.
@@ -41,12 +42,20 @@ class AnalogueLink(nn.Module):
         (torch.Size([2, 4101]), torch.Size([2, 8640]))
     """
 
+    recorded_oversampling = RECORDED
+
     def __init__(self, frame: FrameFormat, carrier_hz: float, stages: Stages) -> None:
         super().__init__()
         self.frame, self.stages, self.front_end = frame, stages, SymbolSampler(frame, RECORDED)
         self.radios = Radios(frame, carrier_hz, RECORDED, RECORDED * (LEAD + frame.prefix_samples))
         self._symbols = _fast_length(frame.samples + 2 * LEAD + frame.max_delay)
         self.recorded_samples, self._rms = RECORDED * self._symbols, frame.mean_power**0.5
+
+    def check(self, scenario: Scenario, channel: ChannelModel) -> None:
+        self.radios.check(scenario, channel, self.frame.samples)
+
+    def added_taps(self, scenario: Scenario, channel: ChannelModel) -> tuple[int, str]:
+        return 4, "the pulse's tails"  # two on either side
 
     def draw_phases(self, random: FrameRandom, values: Impairments) -> list[Tensor]:
         """Of the Tx and the Rx oscillator, at the analogue rate."""
@@ -65,6 +74,31 @@ class AnalogueLink(nn.Module):
         recording, level = self.record(self.propagate(sent, state, noise), state)
         received, instant = self.sample(recording, state)
         return Capture(recording, received, tx_gain, level, instant)
+
+    def send(self, samples: Tensor, state: LinkState, noise: Tensor | None = None) -> tuple[Tensor, LinkState]:
+        capture = self(samples, state, noise)
+        return capture.received, replace(state, capture=capture)
+
+    def radiate(self, samples: Tensor, state: LinkState, rounding: bool = True) -> Tensor:
+        return self.transmit(samples, state, rounding)[0]
+
+    def receive(self, samples: Tensor, state: LinkState) -> Tensor:
+        return self.frames_in(self.record(samples, state)[0], state)
+
+    def undo_receive(self, samples: Tensor, state: LinkState) -> Tensor:
+        return self.undo(self.recording_of(samples, state), state)
+
+    def arriving(self, radiated: Tensor, state: LinkState, rounding: bool = False) -> Tensor:
+        return self.undo(self.record(self.propagate(radiated, state), state, rounding)[0], state)
+
+    def frames_in(self, recording: Tensor, state: LinkState) -> Tensor:
+        return self.sample(recording, state)[0]
+
+    def rx_phase(self, state: LinkState) -> Tensor:
+        return self.radios.rx_phase(state)
+
+    def phase_noise(self, state: LinkState) -> tuple[Tensor, Tensor]:
+        return self.at_symbols(state.tx_phase_rad), self.at_symbols(state.rx_phase_rad)
 
     def in_frame(self, samples: Tensor) -> Tensor:
         """Without the silence around the frame, at any rate."""

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import pinned
 from otsm_torch.errors import InputError
 from otsm_torch.link.pulse import PULSE_REACH, Pulse
 from otsm_torch.settings import FrameFormat

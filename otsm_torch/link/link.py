@@ -1,34 +1,35 @@
 """The whole impaired link, from the frame's time signal to the received samples."""
 
 import hashlib
-from dataclasses import replace
 from functools import cached_property
 
-import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import map_tensors, per_frame, to_precision
-from otsm_torch._compute.fusing import fused
-from otsm_torch._compute.pinning import pinned
-from otsm_torch._compute.randomness import FrameRandom
-from otsm_torch._compute.turning import turned
+from otsm_torch._compute import FrameRandom, fused, map_tensors, per_frame, pinned, to_precision
+from otsm_torch._compute.rotating import rotated
 from otsm_torch._identity import digest
-from otsm_torch.impairments.amplifier import PowerAmplifier
-from otsm_torch.impairments.amplifier_file import AmplifierModel
-from otsm_torch.impairments.carrier_offset import CarrierOffset
-from otsm_torch.impairments.dc_offset import DcOffset
-from otsm_torch.impairments.iq_imbalance import IqImbalance, with_image
-from otsm_torch.impairments.mixer import MixerValues
-from otsm_torch.impairments.phase_noise import PhaseNoise
-from otsm_torch.impairments.predistorter import Predistorter
-from otsm_torch.impairments.stages import Stages
-from otsm_torch.impairments.timing_offset import TimingOffset
+from otsm_torch.channels import DoublySpreadChannel, Paths
+from otsm_torch.channels.cut_off import warn_cut_off
+from otsm_torch.channels.from_file import draw_snapshots, file_digest, file_snapshots
+from otsm_torch.channels.paths import draw_paths
+from otsm_torch.channels.tdl import draw_tdl_paths
+from otsm_torch.frames import Framer
+from otsm_torch.impairments import (
+    AmplifierModel,
+    CarrierOffset,
+    DcOffset,
+    IqImbalance,
+    MixerValues,
+    PowerAmplifier,
+    Predistorter,
+    Stages,
+    TimingOffset,
+)
+from otsm_torch.impairments.iq_imbalance import with_image
 from otsm_torch.link.analogue import AnalogueLink
-from otsm_torch.link.channel import DoublySpreadChannel, Paths, draw_paths
-from otsm_torch.link.cut_off import warn_cut_off
-from otsm_torch.link.file_channel import draw_snapshots, file_digest, file_snapshots
+from otsm_torch.link.base import BaseLink
 from otsm_torch.link.state import Impairments, LinkState
-from otsm_torch.link.tdl import draw_tdl_paths
+from otsm_torch.link.symbol_rate import SymbolRateLink
 from otsm_torch.settings import TDL_PROFILES, ChannelModel, FrameFormat, Scenario
 
 _POWER_DRAWS = 256
@@ -43,7 +44,7 @@ def _is_plain(module: nn.Module, kind: type) -> bool:
 
 @fused(1)
 def _mixed(samples: Tensor, phase_rad: Tensor, alpha: Tensor, beta: Tensor, dc: Tensor) -> Tensor:
-    return with_image(turned(samples, phase_rad, -1), alpha, beta) + dc
+    return with_image(rotated(samples, phase_rad, -1), alpha, beta) + dc
 
 
 def _content(model: AmplifierModel | Predistorter) -> str:
@@ -65,13 +66,16 @@ def file_digests(channel: ChannelModel, scenario: Scenario) -> dict[str, str]:
 
 @pinned
 class Link(nn.Module):
-    """Tx mixer, amplifier, Tx stages, channel, noise, Rx mixer, timing offset and Rx stages, in that order.
+    """The hardware of both ends and the channel between them.
 
-    A state with analogue hardware goes through `analogue` in its place. `transmit` then gives the analogue rate, and
-    `propagate` two samples a symbol. With `checks_power`, the first draw warns if the paper's channel would lose much
-    of the paths' power past its taps.
+    The state's hardware chooses the kind of link. The paper's has the Tx mixer, the amplifier, the Tx stages, the
+    channel, noise, the Rx mixer, the timing offset and the Rx stages, in that order. With analogue hardware the
+    `AnalogueLink` runs, whose `transmit` gives the analogue rate, and whose `propagate` two samples a symbol.
+
+    With `checks_power`, the first draw warns if the paper's channel would lose much of the paths' power past its taps.
 
     Example:
+        >>> import torch
         >>> from otsm_torch import SCENARIOS
         >>> link = Link(FrameFormat(), ChannelModel())
         >>> state = link.draw(FrameRandom(0, "example", 0, 2), Impairments.of(SCENARIOS[4], 2), torch.zeros(2))
@@ -84,7 +88,7 @@ class Link(nn.Module):
     ) -> None:
         super().__init__()
         self._checks_power = checks_power
-        self.frame = frame
+        self.frame, self.framer = frame, Framer(frame)
         self.stages = Stages.of(stages)
         self.channel_model = channel
         self.iq_imbalance = IqImbalance()
@@ -93,7 +97,11 @@ class Link(nn.Module):
         self.channel = DoublySpreadChannel(frame, channel.spill_taps)
         self.carrier_offset = CarrierOffset(frame.sample_rate_hz, frame.prefix_samples)
         self.timing_offset = TimingOffset()
-        self.analogue = AnalogueLink(frame, channel.carrier_hz, self.stages)
+        self.symbol_rate, self.analogue = SymbolRateLink(self), AnalogueLink(frame, channel.carrier_hz, self.stages)
+
+    def kind(self, hardware: Scenario | Impairments) -> BaseLink:
+        """The link that simulates this hardware."""
+        return self.analogue if hardware.analogue else self.symbol_rate
 
     @cached_property
     def _snapshots(self) -> Paths:
@@ -121,12 +129,7 @@ class Link(nn.Module):
             return to_precision(tensor, dtype, device)
 
         impairments, paths = map_tensors(impairments, convert), map_tensors(self.draw_paths(random), convert)
-        if impairments.analogue:
-            tx_phase, rx_phase = self.analogue.draw_phases(random, impairments)
-        else:
-            steps = convert(random.normal("phase", self.frame.samples))  # Each part has half the variance.
-            tx_phase = PhaseNoise.track(steps.real, 2 * impairments.tx.phase_noise_deg2)
-            rx_phase = PhaseNoise.track(steps.imag, 2 * impairments.rx.phase_noise_deg2)
+        tx_phase, rx_phase = self.kind(impairments).draw_phases(random, impairments)
         return LinkState(
             impairments,
             paths,
@@ -139,15 +142,11 @@ class Link(nn.Module):
 
     def draw_noise(self, random: FrameRandom, state: LinkState) -> Tensor:
         """Of unit variance, for `forward`. The analogue link takes a whole recording's worth."""
-        length = self.analogue.recorded_samples if state.impairments.analogue else self.frame.samples
-        return random.normal("noise", length).to(state.paths.gains)
+        return random.normal("noise", self.kind(state.impairments).recorded_samples).to(state.paths.gains)
 
     def send(self, samples: Tensor, state: LinkState, noise: Tensor | None = None) -> tuple[Tensor, LinkState]:
         """What `forward` returns, and the state that an informed receiver needs: with the analogue link's capture."""
-        if not state.impairments.analogue:
-            return self(samples, state, noise), state
-        capture = self.analogue(samples, state, noise)
-        return capture.received, replace(state, capture=capture)
+        return self.kind(state.impairments).send(samples, state, noise)
 
     def forward(self, samples: Tensor, state: LinkState, noise: Tensor | None = None) -> Tensor:
         """[batch, time] to [batch, time]. `noise` has unit variance; without it the link adds none."""
@@ -155,52 +154,32 @@ class Link(nn.Module):
 
     def propagate(self, samples: Tensor, state: LinkState, noise: Tensor | None = None) -> Tensor:
         """The channel and the noise alone."""
-        if state.impairments.analogue:
-            return self.analogue.propagate(samples, state, noise)
-        arriving = self.channel(samples, state.paths)
-        if noise is not None:
-            arriving = torch.addcmul(arriving, noise, state.noise_variance.sqrt()[:, None].to(noise.dtype))
-        return arriving
+        return self.kind(state.impairments).propagate(samples, state, noise)
 
     def mix(self, samples: Tensor, phase_rad: Tensor, mixer: MixerValues) -> Tensor:
         """Through one mixer: its oscillator, its IQ imbalance and its DC offset."""
         if _is_plain(self.iq_imbalance, IqImbalance) and _is_plain(self.dc_offset, DcOffset):
             values = (per_frame(value, samples, samples.dtype) for value in (*mixer.iq, mixer.dc))
             return _mixed(samples, phase_rad, *values)
-        mixed = self.iq_imbalance(turned(samples, phase_rad, -1), mixer.iq_gain_db, mixer.iq_phase_deg)
+        mixed = self.iq_imbalance(rotated(samples, phase_rad, -1), mixer.iq_gain_db, mixer.iq_phase_deg)
         return self.dc_offset(mixed, mixer.dc)
 
     def transmit(self, samples: Tensor, state: LinkState) -> Tensor:
         """The transmitter's hardware alone."""
-        if state.impairments.analogue:
-            return self.analogue.transmit(samples, state)[0]
-        values = state.impairments
-        amplified = self.amplifier(self.mix(samples, state.tx_phase_rad, values.tx), values.amplifier)
-        return self.stages.apply("tx", amplified, state.stages)
+        return self.kind(state.impairments).radiate(samples, state)
 
     def rx_phase(self, state: LinkState) -> Tensor:
         """The phase that the receiver's oscillator takes off: its noise and its offset."""
-        if state.impairments.analogue:
-            return self.analogue.radios.rx_phase(state)
-        return state.rx_phase_rad + self.carrier_offset.track(state.rx_phase_rad, state.impairments.cfo_hz)
+        return self.kind(state.impairments).rx_phase(state)
 
     def receive(self, samples: Tensor, state: LinkState) -> Tensor:
         """The receiver's hardware alone."""
-        if state.impairments.analogue:
-            return self.analogue.sample(self.analogue.record(samples, state)[0], state)[0]
-        values = state.impairments
-        sampled = self.timing_offset(self.mix(samples, self.rx_phase(state), values.rx), values.timing_offset)
-        return self.stages.apply("rx", sampled, state.stages)
+        return self.kind(state.impairments).receive(samples, state)
 
     def undo_receive(self, samples: Tensor, state: LinkState) -> Tensor:
         """The inverse of `receive`, but for the stages, and for the analogue link's Rx amplifier and ADC."""
-        values = state.impairments
-        if values.analogue:
-            return self.analogue.undo(self.analogue.recording_of(samples, state), state)
-        sampled = self.timing_offset.undo(samples, values.timing_offset, ridge=1e-8)
-        return turned(values.rx.undo(sampled), self.rx_phase(state))
+        return self.kind(state.impairments).undo_receive(samples, state)
 
     def phase_noise(self, state: LinkState) -> tuple[Tensor, Tensor]:
         """That of the transmitter and of the receiver at each symbol, `[batch, frame.samples]`."""
-        tx, rx = state.tx_phase_rad, state.rx_phase_rad
-        return (self.analogue.at_symbols(tx), self.analogue.at_symbols(rx)) if state.impairments.analogue else (tx, rx)
+        return self.kind(state.impairments).phase_noise(state)

@@ -6,10 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import constant
-from otsm_torch._compute.kernels import Array
-from otsm_torch._compute.pinning import pinned
-from otsm_torch._compute.spectral import centred_response
+from otsm_torch._compute import Array, centred_response, constant, pinned
 from otsm_torch.errors import check_number
 
 MAX_OVERSAMPLING = 64

@@ -5,17 +5,14 @@ import math
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.spectral import from_band, mirrored, to_band
-from otsm_torch._compute.turning import turned
+from otsm_torch._compute import from_band, to_band
+from otsm_torch._compute.rotating import rotated
+from otsm_torch._compute.spectral import mirrored
+from otsm_torch.channels import ContinuousChannel
 from otsm_torch.errors import InputError
-from otsm_torch.impairments.amplifier import PowerAmplifier
-from otsm_torch.impairments.amplifier_file import AmplifierModel
+from otsm_torch.impairments import AmplifierModel, MixerValues, PowerAmplifier, Predistorter, SampleClock
 from otsm_torch.impairments.branch_filters import through_branches
-from otsm_torch.impairments.mixer import MixerValues
 from otsm_torch.impairments.oscillator import Density, check_mask_power, mask_density
-from otsm_torch.impairments.predistorter import Predistorter
-from otsm_torch.impairments.sample_clock import SampleClock
-from otsm_torch.link.continuous_channel import ContinuousChannel
 from otsm_torch.link.pulse import ROLL_OFF
 from otsm_torch.link.state import AnalogueEnd, AnalogueValues, Impairments, LinkState
 from otsm_torch.settings import ChannelModel, FrameFormat, Scenario
@@ -106,7 +103,7 @@ class Radios(nn.Module):
         if (predistortion := state.impairments.amplifier.predistortion) is not None:  # It needs a DAC of that rate.
             samples = predistortion(from_band(to_band(samples), fast), self.rate_hz * fast / length)
         mixed = self.mix(to_band(end.converter(samples, rounding=rounding)), length, state.impairments.tx, end)
-        return turned(from_band(mixed, fast), state.tx_phase_rad, -1)
+        return rotated(from_band(mixed, fast), state.tx_phase_rad, -1)
 
     def transmit(self, samples: Tensor, state: LinkState, rounding: bool = True) -> Tensor:
         """The amplifier's output."""
@@ -131,7 +128,7 @@ class Radios(nn.Module):
         """Filter, amplifier, oscillator, branches and sample clock: the ADC's input."""
         values, analogue, length = state.impairments, analogue_of(state.impairments), samples.shape[1]
         passed = from_band(to_band(samples, math.ceil(RX_PASSBAND * length) - 1), state.rx_phase_rad.shape[1])
-        passed = turned(passed if analogue.lna is None else analogue.lna(passed), self.rx_phase(state), -1)
+        passed = rotated(passed if analogue.lna is None else analogue.lna(passed), self.rx_phase(state), -1)
         mixed = self.mix(to_band(passed, length // 2), length, values.rx, analogue.rx)
         return self.clock.read(mixed, length, values.timing_offset * self.symbol_samples, analogue.clock_error_ppm)
 
@@ -148,4 +145,4 @@ class Radios(nn.Module):
                 from_band(through_branches(band, length, skew, end.taps, inverse=True), length) + mixer.dc[:, None]
             )
         unmixed = from_band(to_band(mixer.undo(samples)), state.rx_phase_rad.shape[1])
-        return from_band(to_band(turned(unmixed, self.rx_phase(state)), length // 2), length)
+        return from_band(to_band(rotated(unmixed, self.rx_phase(state)), length // 2), length)

@@ -8,17 +8,21 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import power
-from otsm_torch._compute.pinning import pinned
-from otsm_torch.impairments.amplifier import FIT_RANGE, AmplifierValues, soft_limiter_shape
-from otsm_torch.impairments.amplifier_file import AmplifierModel
+from otsm_torch._compute import pinned, power
+from otsm_torch.channels import Paths
+from otsm_torch.impairments import (
+    AmplifierModel,
+    AmplifierValues,
+    Converter,
+    MixerValues,
+    Predistorter,
+    Saturation,
+    StageDraws,
+    soft_limiter_shape,
+)
+from otsm_torch.impairments.amplifier import FIT_RANGE
 from otsm_torch.impairments.branch_filters import branch_taps
-from otsm_torch.impairments.converter import Converter
-from otsm_torch.impairments.mixer import MixerValues
-from otsm_torch.impairments.predistorter import Predistorter, Predistortion
-from otsm_torch.impairments.saturation import Saturation
-from otsm_torch.impairments.stages import StageDraws
-from otsm_torch.link.channel import Paths
+from otsm_torch.impairments.predistorter import Predistortion
 from otsm_torch.settings import Scenario
 from otsm_torch.settings.masks import Mask
 

@@ -6,8 +6,7 @@ from torch import Tensor, nn
 from otsm_torch.detectors import BandedChannel, VampEm
 from otsm_torch.errors import InputError, check_number
 from otsm_torch.models.model import Batch, Model
-from otsm_torch.receivers import Receiver, Reception
-from otsm_torch.receivers.limits import ONE_PILOT_A_BLOCK
+from otsm_torch.receivers import OperatingRange, Receiver, Reception
 from otsm_torch.settings import FrameFormat
 
 BEFORE, AFTER = 1, 2  # taps on either side of the channel's own, for what the hardware's filters add
@@ -107,7 +106,7 @@ class CnnModel(Model):
 
 
 class CnnReceiver(Receiver):
-    operating_range = ONE_PILOT_A_BLOCK
+    operating_range = OperatingRange(shift_cycles=0.5, doppler_cycles=0.3)  # of one pilot a block
 
     def __init__(self, frame: FrameFormat, model: CnnModel) -> None:
         super().__init__(frame)

@@ -5,9 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.pinning import pinned
-from otsm_torch.estimators.fit import Start, Statistics
-from otsm_torch.estimators.policy import CONTROLS, Controls, Policy
+from otsm_torch._compute import pinned
+from otsm_torch.estimators import Controls, Policy, Start
+from otsm_torch.estimators.fit import Statistics
+from otsm_torch.estimators.policy import CONTROLS
 from otsm_torch.estimators.smoothing import FLOOR_SHARE
 from otsm_torch.models.unrolled import UnrolledModel
 

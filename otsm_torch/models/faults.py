@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import delayed, power
+from otsm_torch._compute import power
+from otsm_torch.estimators.distortion import delayed_copies, image_of, without_linear_part
 
 _WIDTH = 32
 _NEAR, _FAR = 2, 8  # samples on either side that the hidden layers see, and that the linear filter sees
@@ -65,12 +66,9 @@ class TxFaultNet(nn.Module):
 
     def forward(self, drive: Tensor, variance: Tensor) -> Tensor:
         """What the fault adds to the data at the amplifier, `[batch, time]`, which are known up to a variance."""
-        copies = torch.stack([delayed(drive, lag) for lag in _MEMORY], 2)
+        copies = delayed_copies(drive, _MEMORY)
         sizes = (power(copies) + variance[:, None, None] + 1e-12).sqrt()
-        seen = torch.cat([_pairs(copies * drive.sgn().conj()[..., None]), 2 * (sizes - 1)], 2)
-        gains = torch.view_as_complex(_LEARNING_BOOST * self.layers(seen).unflatten(2, (-1, 2)))
-        added = (gains * copies).sum(2) + copies.conj() @ torch.view_as_complex(self.conjugate)
-        linear = (added[..., None] * copies.conj()).sum(1, keepdim=True) / power(drive).sum(1).clamp_min(1e-9)[
-            :, None, None
-        ]
-        return added - (linear * copies).sum(2)
+        features = torch.cat([_pairs(copies * drive.sgn().conj()[..., None]), 2 * (sizes - 1)], 2)
+        gains = torch.view_as_complex(_LEARNING_BOOST * self.layers(features).unflatten(2, (-1, 2)))
+        added = (gains * copies).sum(2) + image_of(drive, torch.view_as_complex(self.conjugate), _MEMORY)
+        return without_linear_part(added, copies, power(drive).sum(1))

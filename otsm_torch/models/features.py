@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from otsm_torch.estimators.fit import Start, Statistics
+from otsm_torch.estimators import Start
+from otsm_torch.estimators.fit import Statistics
 from otsm_torch.estimators.timing import TIMING_GRID
 
 _ROWS_AT_START, _ROWS_AT_END = range(-4, 3), range(-2, 4)  # from the pilot's first echo, and from just past its last

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 from torch import Tensor, nn
 
-from otsm_torch.coding.source import Frames, FrameSource
+from otsm_torch.csi import true_labels
 from otsm_torch.errors import InputError
-from otsm_torch.estimators.estimates import true_labels
-from otsm_torch.receivers.receiver import Receiver
+from otsm_torch.link import Frames, FrameSource
+from otsm_torch.receivers import Receiver
 from otsm_torch.settings import FrameFormat
 
 # The Es/N0 of a frame at which a rate-1/2 code starts to work on this channel. Training stays mostly near it.

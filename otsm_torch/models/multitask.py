@@ -6,20 +6,19 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import map_tensors, mean_power, power, take
-from otsm_torch._compute.pinning import pinned
-from otsm_torch.coding.source import Frames
+from otsm_torch._compute import map_tensors, mean_power, pinned, power, take
+from otsm_torch.csi import Estimates, stacked, true_estimates
 from otsm_torch.errors import check_choice, check_number
-from otsm_torch.estimators.estimates import Estimates, stacked, true_estimates
-from otsm_torch.estimators.fit import Fit
+from otsm_torch.estimators import Fit
 from otsm_torch.estimators.standard_errors import NORMAL_QUANTILE
-from otsm_torch.link.link import Link
+from otsm_torch.link import Frames, Link
 from otsm_torch.models.model import Batch
 from otsm_torch.models.networks import PARTS, TASKS, MultiTaskPolicy, sizes
 from otsm_torch.models.unrolled import UNROLLED_WEIGHTS, UnrolledModel
-from otsm_torch.receivers.hwic import HwicReceiver, known_where
+from otsm_torch.receivers import HwicReceiver
 from otsm_torch.receivers.reporting import report
 from otsm_torch.receivers.tracker import Tracker
+from otsm_torch.receivers.turbo import known_where
 
 LOSS_WEIGHTS = {
     **UNROLLED_WEIGHTS,
@@ -127,7 +126,7 @@ class MultiTaskModel(UnrolledModel):
     def _rx_fault_loss(self, frames: Frames, batch: Batch) -> Tensor:
         """The frames go through the link again, with and without the Rx stages, and with the same noise."""
         link, sent = batch.source.link, batch.source.modem.framer.assemble(frames.data)
-        noise = torch.randn_like(frames.received if frames.recording is None else frames.recording)
+        noise = torch.randn_like(frames.as_recorded[0])
         bare = Link(link.frame, link.channel_model, link.stages.without("rx"))
         with torch.no_grad():
             faulty, wanted = (each(sent, frames.state, noise) for each in (link, bare))
@@ -142,7 +141,7 @@ class MultiTaskModel(UnrolledModel):
         with torch.no_grad():
             for _ in range(_KNOWN_ROUNDS):
                 fit = tracker.update(fit, data, known)
-                fit = replace(fit, cubic=0 * fit.cubic, bends=0 * fit.bends)  # What frames share is the network's.
+                fit = fit.updated(cubic=0 * fit.cubic, bends=0 * fit.bends)  # What frames share is the network's.
                 fit = tracker.linearise(fit, data, known)[0]
         self.policy.learning_tx_fault = True
         try:

@@ -10,14 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import constant
+from otsm_torch._compute import constant, fused, mixture, seeded
 from otsm_torch._compute.convolving import add_circular
-from otsm_torch._compute.filtering import mixture
-from otsm_torch._compute.fusing import fused
-from otsm_torch._compute.randomness import seeded
-from otsm_torch.estimators.estimates import NAMES, Estimates, stacked
-from otsm_torch.estimators.fit import FIT_FEATURES, Start, Statistics
-from otsm_torch.estimators.policy import CONTROLS, Controls, Policy
+from otsm_torch.csi import NAMES, Estimates, stacked
+from otsm_torch.estimators import Controls, Policy, Start
+from otsm_torch.estimators.fit import FIT_FEATURES, Statistics
+from otsm_torch.estimators.policy import CONTROLS
 from otsm_torch.estimators.smoothing import blur
 from otsm_torch.estimators.timing import TIMING_GRID, timing_grid
 from otsm_torch.models.faults import RxFaultNet, TxFaultNet

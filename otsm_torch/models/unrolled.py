@@ -5,19 +5,16 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import joined, map_tensors, power, take
-from otsm_torch._compute.pinning import pinned
-from otsm_torch.coding.source import Frames
+from otsm_torch._compute import joined, map_tensors, pinned, power, take
+from otsm_torch.csi import truth_of
 from otsm_torch.detectors.lmmse import Belief
 from otsm_torch.errors import check_number
-from otsm_torch.estimators.estimates import measured_pilot_filter, true_pilot_filter
-from otsm_torch.estimators.fit import Fit, Start
-from otsm_torch.estimators.link_model import LinkModel
-from otsm_torch.estimators.policy import Policy
-from otsm_torch.link.link import Link
+from otsm_torch.estimators import Fit, LinkModel, Policy, Start
+from otsm_torch.link import Frames, Link
 from otsm_torch.models.model import THRESHOLD_DB, Batch, Model
-from otsm_torch.receivers.hwic import KNOWN, HwicReceiver
+from otsm_torch.receivers import HwicReceiver
 from otsm_torch.receivers.tracker import Tracker
+from otsm_torch.receivers.turbo import KNOWN
 from otsm_torch.settings import FrameFormat
 
 UNROLLED_WEIGHTS = {"fit": 4.0, "noise": 0.5, "first_timing": 0.3, "first_amplifier": 0.5, "first_snr": 0.3}
@@ -48,7 +45,7 @@ def _log_ratio(estimate: Tensor, truth: Tensor) -> Tensor:
 
 def _model_error(model: LinkModel, fit: Fit, data: Tensor) -> Tensor:
     """The power that a fit leaves of its samples, given the true data."""
-    fit = replace(fit, signal=model.signal(fit))
+    fit = fit.updated(signal=model.signal(fit))
     return model.cells.data_power(model.misfit(fit, data, torch.zeros_like(fit.noise_variance)).error)
 
 
@@ -99,22 +96,14 @@ class UnrolledModel(Model):
 
     @staticmethod
     def _first_losses(start: Start, batch: Batch, noise: Tensor) -> dict[str, Tensor]:
-        frames, link, framer = batch.frames, batch.source.link, batch.source.modem.framer
-        if link.stages.tx and not frames.state.impairments.analogue:
-            with torch.no_grad():
-                truth = measured_pilot_filter(
-                    link, frames.state, framer.assemble(frames.data), framer.assemble(0 * frames.data)
-                )
-        else:
-            truth = true_pilot_filter(link, frames.state)
-        miss = (power(start.pilot_filter - truth).sum(1) / power(truth).sum(1) + 1e-4).sqrt().mean()
-        turn = (start.pilot_filter[:, 0].detach() * truth[:, 0].conj()).angle()
-        values = frames.state.impairments
+        truth = truth_of(batch.source.link, batch.frames.state)
+        true_filter = truth.pilot_filter_with_stages(batch.frames.data)
+        filter_error = (power(start.pilot_filter - true_filter).sum(1) / power(true_filter).sum(1) + 1e-4).sqrt()
+        rotation_error = (start.pilot_filter[:, 0].detach() * true_filter[:, 0].conj()).angle()
         return {
-            "first_timing": _laplace(
-                start.timing - (0 if values.analogue else values.timing_offset), start.timing_variance
-            ),
-            "first_amplifier": 10 * miss + 0.1 * _laplace(turn, start.rotation_variance + 1e-5),
+            "first_timing": _laplace(start.timing - truth.timing_offset(), start.timing_variance),
+            "first_amplifier": 10 * filter_error.mean()
+            + 0.1 * _laplace(rotation_error, start.rotation_variance + 1e-5),
             # Even the pilot's rows hold some model error, so the tracker should never take them as clean.
             "first_snr": _log_ratio(start.noise_variance, noise + 0.002),
         }
@@ -134,13 +123,13 @@ class UnrolledModel(Model):
         clean = self.policy.front_end(link(receiver.modem.framer.assemble(frames.data), frames.state)) / peak[:, None]
         for index in range(self.rounds):
             fit, linearised = receiver.linearise(fit, belief, index, tracker)
-            fits.append(replace(fit, samples=clean))
+            fits.append(fit.updated(samples=clean))
             if index + 1 < self.rounds:
                 belief = turbo.belief(turbo.round(linearised, belief))
                 start = replace(map_tensors(fit.start, Tensor.detach), context=fit.start.context)
                 if index + 2 == self.rounds and self.skipped_rounds:
                     fit, belief = self._skipping(receiver, tracker, fit, belief)
-                fit = replace(map_tensors(fit, Tensor.detach), start=start)
+                fit = map_tensors(fit, Tensor.detach).updated(start=start)
         every, noise = joined(fits), noise.repeat(self.rounds)  # All rounds are judged as one batch.
         error = _model_error(tracker.model, every, frames.data.repeat(self.rounds, 1, 1))
         harmless = 0.1 * 10 ** (-THRESHOLD_DB[link.frame.qam] / 10)  # an error this small no longer costs blocks

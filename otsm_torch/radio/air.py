@@ -4,8 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from otsm_torch._compute.kernels import Array
-from otsm_torch._compute.randomness import FrameRandom
+from otsm_torch._compute import Array, FrameRandom
 
 HALF_PREAMBLE = 127  # odd, so that the pilots, which repeat every M samples, never look like a preamble
 _GAP = 10  # zeros that keep the preamble's echoes off the first pilot

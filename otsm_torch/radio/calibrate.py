@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import pinned
 from otsm_torch.errors import check_number
-from otsm_torch.formats.recording import Recording
+from otsm_torch.estimators.calibration import Calibration
+from otsm_torch.formats import Recording
 from otsm_torch.radio.listen import Listener
-from otsm_torch.receivers import Calibration, Receiver
+from otsm_torch.receivers import Receiver
 from otsm_torch.receivers.calibrating import FRAMES, LEAST_FRAMES, MAX_FRAMES
 from otsm_torch.settings import FrameFormat
 

@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 import torch
 
-from otsm_torch._compute.kernels import Array
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import Array, pinned
 from otsm_torch._inputs import check_outputs, note_inputs, protecting_inputs
 from otsm_torch.errors import check_number
-from otsm_torch.estimators.fit import FrontEnd
+from otsm_torch.estimators import FrontEnd
+from otsm_torch.estimators.calibration import Calibration
 from otsm_torch.estimators.timing import MAX_TIMING
-from otsm_torch.formats.recording import Recording
-from otsm_torch.formats.writing import files_of, write_recording
+from otsm_torch.formats import Recording, write_recording
+from otsm_torch.formats.writing import files_of
+from otsm_torch.impairments import TimingOffset
 from otsm_torch.impairments.iq_imbalance import iq_coefficients
-from otsm_torch.impairments.timing_offset import TimingOffset
 from otsm_torch.radio.demodulate import Demodulator
 from otsm_torch.radio.listen import Listener
 from otsm_torch.radio.measuring import MEASURED_FRAMES
-from otsm_torch.receivers import Calibration, Receiver
+from otsm_torch.receivers import Receiver
 from otsm_torch.settings import FrameFormat
 
 _BLOCK, _MARGIN = 2**16, 256

@@ -7,16 +7,14 @@ import numpy as np
 import scipy.fft
 import torch
 
-from otsm_torch._compute.batched import padded
-from otsm_torch._compute.filtering import delayed_rows
-from otsm_torch._compute.fusing import fused
-from otsm_torch._compute.kernels import Array, use_kernel
+from otsm_torch._compute import Array, delayed_rows, fused, padded, use_kernel
 from otsm_torch._compute.pairs import as_floats
+from otsm_torch.estimators import FrontEnd
 from otsm_torch.estimators.cells import Cells
-from otsm_torch.estimators.fit import FrontEnd
 from otsm_torch.estimators.rx_mixer import blind_front_end
 from otsm_torch.formats.views import Signal, read_rows
-from otsm_torch.link.front_end import LEAD, SLACK, SymbolSampler
+from otsm_torch.link import SymbolSampler
+from otsm_torch.link.front_end import LEAD, SLACK
 from otsm_torch.link.pulse import PULSE_REACH, pulse
 from otsm_torch.radio.air import PREAMBLE
 
@@ -45,6 +43,10 @@ class Cut:
 
     def frame(self, shift: int) -> Array:
         return self.symbols[SLACK + shift : shift - SLACK]
+
+
+def stacked_frames(cuts: Sequence[Cut], shift: int) -> torch.Tensor:
+    return torch.from_numpy(np.stack([cut.frame(shift) for cut in cuts]))
 
 
 @fused(1)

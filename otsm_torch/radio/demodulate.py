@@ -1,30 +1,41 @@
 """Running a receiver over the frames of a recording."""
 
+import math
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby, islice
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import take
+from otsm_torch._compute import take
+from otsm_torch.estimators.calibration import Calibration
 from otsm_torch.estimators.cells import Cells
 from otsm_torch.formats.views import Signal
 from otsm_torch.radio.air import PREAMBLE
-from otsm_torch.radio.cutting import Burst, Cut
+from otsm_torch.radio.cutting import Burst, Cut, stacked_frames
 from otsm_torch.radio.measuring import Measurements
 from otsm_torch.radio.packets import Packet, Packets
 from otsm_torch.radio.sync import Synchroniser
 from otsm_torch.radio.tuning import Tuning
-from otsm_torch.receivers import Calibration, HwicReceiver, Receiver
-from otsm_torch.receivers.calibrating import FRAMES, LEAST_FRAMES, Decoded, compensating, fit_calibration
+from otsm_torch.receivers import KnownFrames, Receiver, Reception
+from otsm_torch.receivers.calibrating import FRAMES, LEAST_FRAMES
 from otsm_torch.settings import FrameFormat
 
-_FIRST_SAMPLES, _RECORDED_SAMPLES = 2**17 + 2**8, 2**22 + 2**13  # in a batch: 32 and 512 frames of the default size
-_SHIFTS = (0, -1, 1, -2, 2)  # of the frame's start, tried until the CRC holds
+# The samples in a batch: at first 32 frames of the default size, as some callers want only a few, and later 512.
+_FIRST_SAMPLES, _LATER_SAMPLES = 2**17 + 2**8, 2**22 + 2**13
 _SPANS = 16
+
+
+@dataclass(frozen=True)
+class _Attempt:
+    shift: int  # of the frame's start, in symbols
+    budget: float  # the most iterations. A shifted frame needs no retries, as wide taps have had their chance.
+
+
+_ATTEMPTS = (_Attempt(0, math.inf), _Attempt(-1, 0), _Attempt(1, 0), _Attempt(-2, 0), _Attempt(2, 0))
 
 
 @dataclass(frozen=True)
@@ -34,10 +45,19 @@ class Arrival:
     start: int  # in the tuned samples
 
 
+@dataclass(frozen=True)
+class _DecodedBurst:
+    burst: Burst
+    instant: int  # that decoded
+    data: Tensor
+
+
 class Demodulator:
     """`arrivals` gives the packets whose CRC holds. Afterwards it holds counts and measurements.
 
-    The hardware is measured as it is, without any calibration, unless `measure_calibrated` is set.
+    A frame gets the `_ATTEMPTS` with each calibration in turn, until its CRC holds or it has used up the receiver's
+    `iteration_budget`. `spent` counts the iterations of frames that have failed, and all tunings of a recording share
+    it. The hardware is measured as it is, without any calibration, unless `measure_calibrated` is set.
     """
 
     def __init__(
@@ -47,6 +67,7 @@ class Demodulator:
         frame: FrameFormat,
         receiver_for: Callable[[FrameFormat], Receiver],
         calibration: Calibration | None = None,
+        spent: Counter[int] | None = None,
         *,
         kept: int = FRAMES,
         measure_calibrated: bool = False,
@@ -61,35 +82,44 @@ class Demodulator:
         self.spans: list[tuple[int, int]] = []  # the start and the length of the first bursts, in the untuned samples
         self.own_calibration: Calibration | None = None
         self.cut_off = False
+        self._spent = Counter[int]() if spent is None else spent
         self._lost: list[Burst] = []
-        self._decoded: list[tuple[Burst, int, Tensor]] = []  # with the instant that decoded, and the data
+        self._decoded: list[_DecodedBurst] = []  # the first `kept`, to calibrate on
         self._kept, self._measure_calibrated, self._measure = kept, measure_calibrated, True
 
     def arrivals(self, *, measure: bool = True, self_calibrate: bool = False) -> Iterator[Arrival]:
-        """Lost frames are tried again: uncalibrated, and calibrated on the others."""
+        """Lost frames are tried again: without the given calibration, and with one made from the other frames."""
         self._measure &= measure
         yield from self._pass(self._found(), self.calibration)
         if self.calibration is not None:
             yield from self._again(None)
-        receiver, used = self._receiver_for(self.frame), 0
-        self_calibrate = self_calibrate and isinstance(receiver, HwicReceiver)
-        while (
-            self_calibrate
-            and any(map(self._is_whole, self._lost))
-            and len(self._decoded) >= max(LEAST_FRAMES, 2 * used)
-        ):
-            used, lost, self.own_calibration = len(self._decoded), len(self._lost), self.calibrated()
+        self_calibrate, calibrated_on = self_calibrate and self._receiver_for(self.frame).can_calibrate, 0
+        while self_calibrate and self._worth_calibrating(calibrated_on):
+            calibrated_on, lost_before = len(self._decoded), len(self._lost)
+            self.own_calibration = self.calibrated()
             if not self.own_calibration.empty:
                 yield from self._again(self.own_calibration)
-            self.recovered += lost - len(self._lost)
+            self.recovered += lost_before - len(self._lost)
+
+    def _worth_calibrating(self, calibrated_on: int) -> bool:
+        """If there is a frame to win back, and twice as many frames to learn from as last time."""
+        can_win = any(self._is_whole(burst) and self._budget_left(burst) > 0 for burst in self._lost)
+        return can_win and len(self._decoded) >= max(LEAST_FRAMES, 2 * calibrated_on)
 
     def calibrated(self) -> Calibration:
         """From the first frames that have decoded."""
-        bursts, instants, data = (list(column) for column in zip(*self._decoded))
-        windows = self._sync.cutter.windows(bursts) / self.level
-        sample = partial(self._sync.cutter.sampled, bursts=bursts, instants=torch.tensor(instants))
-        frames = Decoded(windows, self.oversampling, 1.0, sample, torch.stack(data))
-        return fit_calibration(compensating(self._receiver_for(self.frame)), frames)
+        cutter, bursts = self._sync.cutter, [each.burst for each in self._decoded]
+        sample = partial(cutter.sampled, bursts=bursts, instants=torch.tensor([each.instant for each in self._decoded]))
+        data = torch.stack([each.data for each in self._decoded])
+        frames = KnownFrames(cutter.windows(bursts) / self.level, self.oversampling, 1.0, sample, data)
+        return self._receiver_for(self.frame).fit_calibration(frames)
+
+    def _place(self, burst: Burst) -> int:
+        """The burst's start in frames, which is the same in any tuning."""
+        return round(burst.start / self.period)
+
+    def _budget_left(self, burst: Burst) -> float:
+        return self._receiver_for(self.frame).iteration_budget - self._spent[self._place(burst)]
 
     def _found(self) -> Iterator[Burst]:
         for burst in self._sync.bursts():
@@ -100,21 +130,21 @@ class Demodulator:
             yield burst
 
     def _again(self, calibration: Calibration | None) -> Iterator[Arrival]:
-        lost, self._lost = self._lost, []
-        yield from self._pass(iter(lost), calibration)
+        wanted = [burst for burst in self._lost if self._budget_left(burst) > 0]
+        self._lost = [burst for burst in self._lost if self._budget_left(burst) <= 0]
+        yield from self._pass(iter(wanted), calibration)
 
     def _pass(self, found: Iterator[Burst], calibration: Calibration | None) -> Iterator[Arrival]:
         for qam, bursts in groupby(found, lambda burst: burst.qam):
             receiver = self._receiver_for(replace(self.frame, qam=qam))
-            if isinstance(receiver, HwicReceiver) and receiver.calibration is not calibration:
+            if receiver.can_calibrate and receiver.given_calibration() is not calibration:
                 receiver = receiver.with_settings(calibration=calibration)
             while batch := list(islice(bursts, self._batch_size())):
-                yield from self._decode(batch, receiver, calibration)
+                yield from self._decode(self._cuts(batch, calibration), receiver, calibration)
 
     def _batch_size(self) -> int:
-        """Small at first, as some callers want only a few frames."""
-        samples = max(_FIRST_SAMPLES, bool(self.decoded) * _RECORDED_SAMPLES // max(2, self.oversampling))
-        return max(1, samples // self.frame.samples)
+        samples = _LATER_SAMPLES // max(2, self.oversampling) if self.decoded else 0
+        return max(1, max(_FIRST_SAMPLES, samples) // self.frame.samples)
 
     def _is_whole(self, burst: Burst) -> bool:
         return burst.start + PREAMBLE * self.oversampling >= 0 and not self._runs_past_end(burst)
@@ -129,36 +159,54 @@ class Demodulator:
         return self._sync.cutter.cuts(bursts, windows)
 
     @torch.no_grad()
-    def _decode(self, bursts: list[Burst], receiver: Receiver, calibration: Calibration | None) -> Iterator[Arrival]:
-        packets, modem, step = Packets(receiver.frame), receiver.modem, self.oversampling
-        cuts = self._cuts(bursts, calibration)
-        usable: list[Cut] = []
-        for cut in cuts:
-            if cut.frame(0)[len(_SHIFTS)] or all(cut.frame(shift).any() for shift in _SHIFTS):
-                usable.append(cut)
-            else:
-                self._lost.append(cut.burst)
-        for shift in _SHIFTS:
-            if not usable:
+    def _decode(self, cuts: list[Cut], receiver: Receiver, calibration: Calibration | None) -> Iterator[Arrival]:
+        packets = Packets(receiver.frame)
+        self._lost += [cut.burst for cut in cuts if _is_silent(cut)]
+        cuts = [cut for cut in cuts if not _is_silent(cut)]
+        for attempt in _ATTEMPTS:
+            if not cuts:
                 break
-            if shift == _SHIFTS[1] and isinstance(receiver, HwicReceiver):  # Its wide taps have had their chance.
-                receiver = receiver.with_settings(extra_rounds=0)
-            reception = receiver(torch.from_numpy(np.stack([cut.frame(shift) for cut in usable])))
-            decoded = packets.unpack(reception.bits)
-            good = [k for k, packet in enumerate(decoded) if packet]
+            budget = min(attempt.budget, max(self._budget_left(cut.burst) for cut in cuts))
+            reception = receiver.with_budget(budget)(stacked_frames(cuts, attempt.shift))
+            unpacked = packets.unpack(reception.bits)
+            good = [k for k, packet in enumerate(unpacked) if packet]
             self.decoded += len(good)
-            if kept := good[: self._kept - len(self._decoded)]:
-                sent = modem.framer.waveform(modem.symbols(modem.encode(reception.bits[kept])))
-                self._decoded += [
-                    (usable[k].burst, usable[k].instant + shift * step, data) for k, data in zip(kept, sent)
-                ]
-            while self._measure and good and (wanted := good[: self.measurements.wanted]):
-                chosen, good = [usable[k] for k in wanted], good[len(wanted) :]
-                if calibration is not None and not self._measure_calibrated:
-                    chosen = self._cuts([cut.burst for cut in chosen], None)
-                self.measurements.add(receiver, chosen, shift, take(reception, torch.tensor(wanted)))
-            for cut, packet in zip(usable, decoded):
+            self._keep(receiver, cuts, good, attempt.shift, reception)
+            self._add_measurements(receiver, cuts, good, attempt.shift, reception, calibration)
+            iterations = [0] * len(cuts) if reception.iterations is None else reception.iterations.tolist()
+            failed = []
+            for cut, packet, count in zip(cuts, unpacked, iterations):
                 if packet:
-                    yield Arrival(packet, packets.payload_bytes, cut.burst.start + PREAMBLE * step + cut.instant)
-            usable = [cut for cut, packet in zip(usable, decoded) if not packet]
-        self._lost += [cut.burst for cut in usable]
+                    start = cut.burst.start + PREAMBLE * self.oversampling + cut.instant
+                    yield Arrival(packet, packets.payload_bytes, start)
+                else:
+                    self._spent[self._place(cut.burst)] += count
+                    failed.append(cut)
+            self._lost += [cut.burst for cut in failed if self._budget_left(cut.burst) <= 0]
+            cuts = [cut for cut in failed if self._budget_left(cut.burst) > 0]
+        self._lost += [cut.burst for cut in cuts]
+
+    def _keep(self, receiver: Receiver, cuts: list[Cut], good: list[int], shift: int, reception: Reception) -> None:
+        if kept := good[: self._kept - len(self._decoded)]:
+            for k, data in zip(kept, receiver.modem.data_samples(reception.bits[kept])):
+                self._decoded.append(_DecodedBurst(cuts[k].burst, cuts[k].instant + shift * self.oversampling, data))
+
+    def _add_measurements(
+        self,
+        receiver: Receiver,
+        cuts: list[Cut],
+        good: list[int],
+        shift: int,
+        reception: Reception,
+        calibration: Calibration | None,
+    ) -> None:
+        while self._measure and good and (wanted := good[: self.measurements.wanted]):
+            chosen, good = [cuts[k] for k in wanted], good[len(wanted) :]
+            if calibration is not None and not self._measure_calibrated:
+                chosen = self._cuts([cut.burst for cut in chosen], None)
+            self.measurements.add(receiver, chosen, shift, take(reception, torch.tensor(wanted)))
+
+
+def _is_silent(cut: Cut) -> bool:
+    """Whether any attempt would see only zeros. One sample that all of them share usually settles that."""
+    return not (cut.frame(0)[len(_ATTEMPTS)] or all(cut.frame(attempt.shift).any() for attempt in _ATTEMPTS))

@@ -1,79 +1,30 @@
 """Passing a recording of any waveform through a scenario's hardware and a channel."""
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 
-from otsm_torch._compute.batched import map_tensors, phasor, to_precision
-from otsm_torch._compute.kernels import Array
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import Array, FrameRandom, map_tensors, pinned, to_precision
 from otsm_torch._inputs import check_outputs, note_inputs, protecting_inputs
 from otsm_torch.errors import InputError, check_number
-from otsm_torch.formats.recording import Recording
+from otsm_torch.formats import Recording, write_recording
 from otsm_torch.formats.views import InMemory
-from otsm_torch.formats.writing import files_of, write_recording
+from otsm_torch.formats.writing import files_of
 from otsm_torch.impairments import Stages
-from otsm_torch.link import FrameRandom, Impairments, Link, LinkState, PhaseNoise
+from otsm_torch.link import Link
 from otsm_torch.link.analogue import RECORDED
-from otsm_torch.radio.analogue_run import AnalogueRun, Read
+from otsm_torch.radio.long_link import LongAnalogueLink, LongLink, LongSymbolRateLink
 from otsm_torch.radio.survey import Level, level_of
 from otsm_torch.settings import EBN0_RANGE_DB, TDL_PROFILES, ChannelModel, FrameFormat, Scenario, scenario_of
 
 MAX_STAGED_SAMPLES = 2**26
-_Part = Callable[[torch.Tensor, LinkState, torch.Tensor], torch.Tensor]
-_Onward = Callable[[Read | None], Iterator[Array]]  # from what the antenna sends, or else from the recording
-_BLOCK = 2**15
-_MARGIN = 256  # samples of context on each side: more than the longest channel and amplifier memory together
+_PIECE = 2**15
 
 
-def _blockwise(
-    read: Read,
-    length: int,
-    link: Link,
-    scenario: Scenario,
-    noise_variance: float,
-    seed: int,
-    part: _Part,
-) -> Iterator[Array]:
-    """Through a part of the link, with one set of paths and unbroken phases for the whole recording."""
-    frame = link.frame
-    values, paths = Impairments.of(scenario), link.draw_paths(FrameRandom(seed, "impair", 0, 1))
-    window, drift = slice(_BLOCK - _MARGIN, 2 * _BLOCK + _MARGIN), torch.zeros((), dtype=torch.complex128)
-    for block, first in enumerate(range(0, length, _BLOCK)):
-        random, start = FrameRandom(seed, "impair", block, 3), first - _MARGIN
-        steps, noise = (random.normal(name, _BLOCK).to(torch.complex128).view(1, -1) for name in ("phase", "noise"))
-        steps[0, 0] += drift
-        drift = steps[0, :_BLOCK].sum()
-        turned = phasor(2 * math.pi * paths.dopplers * start / (frame.delay_bins * frame.sequency_bins))
-        carrier = 2 * math.pi * scenario.cfo_hz * start / frame.sample_rate_hz
-        state = LinkState(
-            values,
-            replace(paths, gains=paths.gains * turned),
-            torch.zeros_like(paths.gains),
-            PhaseNoise.track(steps.real, 2 * scenario.tx_phase_noise_deg2)[:, window],
-            PhaseNoise.track(steps.imag, 2 * scenario.rx_phase_noise_deg2)[:, window] + carrier,
-            torch.tensor([noise_variance], dtype=torch.float64),
-        )
-        samples = torch.from_numpy(read(start, _BLOCK + 2 * _MARGIN))[None]
-        yield part(samples, state, noise[:, window])[0, _MARGIN:-_MARGIN][: length - first].numpy()
-
-
-def _on_paper_link(run: Callable[..., Iterator[Array]], read: Read, link: Link) -> tuple[Iterator[Array], _Onward]:
-    def onward(sent: Read | None) -> Iterator[Array]:
-        if sent is None:
-            return run(read, part=link)
-        return run(sent, part=lambda x, state, noise: link.receive(link.propagate(x, state, noise), state))
-
-    return run(read, part=lambda x, state, _: link.transmit(x, state)), onward
-
-
-def _staged(transmitted: Iterator[Array], onward: _Onward, stages: Stages, seed: int) -> Iterator[Array]:
+def _received(link: LongLink, noise_variance: float, stages: Stages, seed: int) -> Iterator[Array]:
     """A stage may have any memory and may count time, so it gets the whole recording as one frame."""
     draws = map_tensors(
         stages.draw(FrameRandom(seed, "impair", 0, 1)), lambda t: to_precision(t, torch.complex64, "cpu")
@@ -84,10 +35,10 @@ def _staged(transmitted: Iterator[Array], onward: _Onward, stages: Stages, seed:
         whole = torch.cat([torch.from_numpy(piece).to(torch.complex64) for piece in pieces])
         return stages.apply(end, whole[None], draws)[0].numpy(force=True)
 
-    pieces = onward(InMemory(through("tx", transmitted)).read if stages.tx else None)
+    pieces = link.received(noise_variance, InMemory(through("tx", link.transmitted())).read if stages.tx else None)
     if stages.rx:
         whole = through("rx", pieces)
-        pieces = iter(np.array_split(whole, 1 + len(whole) // _BLOCK))
+        pieces = iter(np.array_split(whole, 1 + len(whole) // _PIECE))
     yield from pieces
 
 
@@ -143,19 +94,12 @@ def impair(
     def read(start: int, count: int) -> Array:
         return recording.read(start, count) / rms
 
-    if scenario.analogue:
-        radios = AnalogueRun(read, len(recording), rate, frame, channel, scenario, seed, level.gap_power / rms**2)
-        ends: tuple[Iterator[Array], _Onward] = radios.transmitted(), partial(radios.received, noise_variance)
-    else:
-        link = Link(replace(frame, sample_rate_hz=rate, subcarrier_spacing_hz=None), channel)
-        fixed: dict[str, Any] = {
-            "length": len(recording),
-            "scenario": scenario,
-            "noise_variance": noise_variance,
-            "seed": seed,
-        }
-        ends = _on_paper_link(partial(_blockwise, link=link, **fixed), read, link)
-    pieces = (rms * piece for piece in _staged(*ends, stages, seed))
+    # On the analogue link a symbol lasts as long as the frame's, or two samples if the recording is too slow for that.
+    symbol_rate_hz = min(frame.sample_rate_hz, rate / RECORDED) if scenario.analogue else rate
+    frame = replace(frame, sample_rate_hz=symbol_rate_hz, subcarrier_spacing_hz=None)
+    parts = read, len(recording), Link(frame, channel, checks_power=not scenario.analogue), scenario, seed
+    link = LongAnalogueLink(*parts, rate, level.gap_power / rms**2) if scenario.analogue else LongSymbolRateLink(*parts)
+    pieces = (rms * piece for piece in _received(link, noise_variance, stages, seed))
     write_recording(
         output, pieces, rate, description=f"Impaired by scenario {scenario.name}", peak=peak, like=recording
     )

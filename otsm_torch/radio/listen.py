@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections import Counter
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from dataclasses import replace
@@ -12,9 +13,11 @@ from typing import Any
 import numpy as np
 
 from otsm_torch.errors import InputError, check_number
+from otsm_torch.estimators.calibration import Calibration
 from otsm_torch.estimators.cells import Cells
+from otsm_torch.formats import Recording
 from otsm_torch.formats.guessing import datatype_costs
-from otsm_torch.formats.recording import Recording, SampleType
+from otsm_torch.formats.recording import SampleType
 from otsm_torch.formats.views import InMemory, Signal
 from otsm_torch.link.pulse import MAX_OVERSAMPLING
 from otsm_torch.radio.air import PREAMBLE
@@ -22,7 +25,7 @@ from otsm_torch.radio.demodulate import Demodulator
 from otsm_torch.radio.search import Sighting, announced_hz, sightings
 from otsm_torch.radio.survey import CLIPPED, clipped_share, level_of, loudest
 from otsm_torch.radio.tuning import NOTCH_SYMBOLS, Tuning, shifted_to, tones_in
-from otsm_torch.receivers import Calibration, Receiver
+from otsm_torch.receivers import Receiver
 from otsm_torch.settings import FrameFormat
 
 MAX_SAMPLES_PER_SYMBOL = 512
@@ -65,8 +68,7 @@ class Listener:
     ) -> None:
         self.recording, self.frame, self._receiver_for = recording, frame, lru_cache(receiver_for)
         self.rate, self._stated = _samples_per_symbol(recording, frame, oversampling), oversampling is not None
-        own = getattr(self._receiver_for(frame), "calibration", None)
-        self._calibration = calibration or (own if isinstance(own, Calibration) else None)
+        self._calibration = calibration or self._receiver_for(frame).given_calibration()
         self._cells, self._settings = Cells(frame), settings
         self._best: Demodulator | None = None
 
@@ -78,9 +80,10 @@ class Listener:
         return self._best
 
     def attempts(self) -> Generator[Demodulator, None, None]:
+        spent = Counter[int]()
         for tuning in self._tunings():
             frames = Demodulator(
-                self.recording, tuning, self.frame, self._receiver_for, self._calibration, **self._settings
+                self.recording, tuning, self.frame, self._receiver_for, self._calibration, spent, **self._settings
             )
             try:
                 yield frames

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from otsm_torch._compute.batched import mean_power
-from otsm_torch.estimators.estimates import iq_from_image
-from otsm_torch.impairments.iq_imbalance import iq_coefficients
-from otsm_torch.radio.cutting import Cut, Cutter
-from otsm_torch.radio.steady import Known, Steady, measure_steady
+from otsm_torch._compute import mean_power
+from otsm_torch.estimators.steady import Known, Steady, measure_steady
+from otsm_torch.impairments.iq_imbalance import iq_coefficients, iq_from_image
+from otsm_torch.metrics import evm_percent
+from otsm_torch.radio.cutting import Cut, Cutter, stacked_frames
 from otsm_torch.radio.tuning import Tuning
 from otsm_torch.receivers import HwicReceiver, Receiver, Reception
 
@@ -63,12 +63,11 @@ class Measurements:
         return float(np.median([row[name] for row in self._rows]))
 
     def add(self, receiver: Receiver, cuts: Sequence[Cut], shift: int, reception: Reception) -> None:
-        samples, rate = torch.from_numpy(np.stack([cut.frame(shift) for cut in cuts])), self._frame.sample_rate_hz
-        analyser = receiver if isinstance(receiver, HwicReceiver) else HwicReceiver(receiver.frame)
-        analyser = analyser if analyser.calibration is None else analyser.with_settings(calibration=None)
-        analysis = analyser.analyse(samples, reception)
+        samples, rate = stacked_frames(cuts, shift), self._frame.sample_rate_hz
+        analysis = receiver.hardware_analysis(samples, reception)
+        analysis = analysis or HwicReceiver(receiver.frame).analyse(samples, reception)
         columns = vars(analysis.estimates) | {
-            "evm_percent": 100 * mean_power(analysis.symbols - analysis.decisions).sqrt(),
+            "evm_percent": evm_percent(mean_power(analysis.symbols - analysis.decisions), 1),
             "sinr_db": analysis.sinr_db,
             "signal_rms": samples.std(1),
         }

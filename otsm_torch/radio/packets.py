@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.randomness import FrameRandom
+from otsm_torch._compute import FrameRandom
 from otsm_torch._files import FORMAT_VERSIONS
 from otsm_torch.errors import InputError
 from otsm_torch.settings import FrameFormat

@@ -9,17 +9,13 @@ import numpy as np
 import scipy.fft
 import torch
 
-from otsm_torch._compute.batched import limited
-from otsm_torch._compute.kernels import Array
-from otsm_torch._compute.pinning import pinned
-from otsm_torch._compute.spectral import from_band, to_band
+from otsm_torch._compute import Array, from_band, limited, pinned, to_band
 from otsm_torch._inputs import note_inputs, protecting_inputs
-from otsm_torch.amplifiers.quality import decibels
 from otsm_torch.errors import InputError
-from otsm_torch.formats.recording import Recording
-from otsm_torch.formats.writing import write_recording
+from otsm_torch.formats import Recording, write_recording
 from otsm_torch.impairments import Predistorter
 from otsm_torch.impairments.behaviour import spacing_of
+from otsm_torch.metrics import decibels
 
 _BLOCK = 2**16
 _MOST_SPACING = 16  # of the recording's rate over the predistorter's

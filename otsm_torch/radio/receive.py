@@ -10,16 +10,17 @@ from typing import IO, Any
 
 import numpy as np
 
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import pinned
 from otsm_torch._files import file_crc, save_figure, write_stamped
 from otsm_torch._inputs import check_outputs, note_inputs, protecting_inputs
 from otsm_torch._scratch import scratch_for
 from otsm_torch.errors import InputError, check_choice
-from otsm_torch.formats.recording import Recording
+from otsm_torch.estimators.calibration import Calibration
+from otsm_torch.formats import Recording
 from otsm_torch.learning.panels import constellations
 from otsm_torch.radio.demodulate import Arrival, Demodulator
 from otsm_torch.radio.listen import Listener
-from otsm_torch.receivers import Calibration, Receiver
+from otsm_torch.receivers import Receiver
 from otsm_torch.settings import FrameFormat
 
 _MAX_CLOCK_ERROR = 1e-3  # A frame further than this from its place belongs to another burst.

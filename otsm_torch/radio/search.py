@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 
-from otsm_torch._compute.kernels import Array
+from otsm_torch._compute import Array
 from otsm_torch.estimators.cells import Cells
-from otsm_torch.formats.recording import Recording
+from otsm_torch.formats import Recording
 from otsm_torch.formats.views import InMemory, Signal
 from otsm_torch.radio.air import PREAMBLE
 from otsm_torch.radio.sync import Synchroniser

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from otsm_torch._compute.kernels import Array
+from otsm_torch._compute import Array
 from otsm_torch.formats.views import Signal
 
 WINDOW = 256  # samples over which a level is measured

@@ -13,7 +13,7 @@ import scipy.fft
 import scipy.signal
 import torch
 
-from otsm_torch._compute.kernels import Array
+from otsm_torch._compute import Array
 from otsm_torch.estimators.cells import Cells
 from otsm_torch.formats.views import Signal
 from otsm_torch.radio.air import HALF_PREAMBLE, PREAMBLE, preamble

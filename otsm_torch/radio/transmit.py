@@ -7,19 +7,19 @@ import numpy as np
 import scipy.signal
 import torch
 
-from otsm_torch._compute.kernels import Array
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import Array, pinned
 from otsm_torch._files import check_file, file_crc
 from otsm_torch._inputs import check_outputs, protecting_inputs
-from otsm_torch.coding.modem import Modem
 from otsm_torch.errors import check_number
-from otsm_torch.formats.writing import files_of, write_recording
+from otsm_torch.formats import write_recording
+from otsm_torch.formats.writing import files_of
+from otsm_torch.frames import Modem
 from otsm_torch.impairments import Predistorter
 from otsm_torch.link.pulse import MAX_OVERSAMPLING, pulse
 from otsm_torch.radio.air import preamble
 from otsm_torch.radio.packets import MAX_FILE_BYTES, Packet, Packets
 from otsm_torch.radio.predistort import check_rate, predistorted
-from otsm_torch.settings import FrameFormat
+from otsm_torch.settings import FrameFormat, short_name
 
 PEAK = 0.9  # of full scale, which leaves room for a DAC's own interpolation
 _SYMBOLS_AT_ONCE = 2**17
@@ -96,6 +96,6 @@ def transmit(
         scale = (peak or PEAK) / max(float(abs(p).max()) for p in _shaped(_symbols(source, frame), oversampling))
     pieces: Iterator[Array] = (scale * piece for piece in _shaped(_symbols(source, frame), oversampling))
     pieces = pieces if predistorter is None else predistorted(predistorter, pieces, rate)
-    description = f"{frame.waveform.upper()}, {frame.qam}-QAM, {oversampling} samples a symbol"
+    description = f"{short_name(frame.waveform).upper()}, {frame.qam}-QAM, {oversampling} samples a symbol"
     write_recording(output, pieces, rate, datatype, description, scale)
     return -(-source.stat().st_size // Packets(frame).payload_bytes)

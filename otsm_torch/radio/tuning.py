@@ -9,7 +9,7 @@ import scipy.fft
 import scipy.ndimage
 import torch
 
-from otsm_torch._compute.kernels import Array
+from otsm_torch._compute import Array
 from otsm_torch.estimators.rx_mixer import blind_front_end
 from otsm_torch.formats.views import Resampled, Signal
 from otsm_torch.link.pulse import ROLL_OFF

@@ -1,20 +1,24 @@
 """Calibrating a pair of radios from frames that have decoded. It needs no labels."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import power
-from otsm_torch._compute.pinning import pinned
-from otsm_torch.coding.source import FrameSource
+from otsm_torch._compute import pinned, power, take
 from otsm_torch.errors import InputError, check_number
+from otsm_torch.estimators import Fit
 from otsm_torch.estimators.calibration import Calibration, CalibrationReport
-from otsm_torch.estimators.fit import Fit
-from otsm_torch.impairments.stages import Stages
-from otsm_torch.receivers.hwic import KNOWN, HwicReceiver
+from otsm_torch.impairments import Stages
+from otsm_torch.link import FrameSource
+from otsm_torch.receivers.receiver import KnownFrames, Receiver
+from otsm_torch.receivers.turbo import KNOWN
 from otsm_torch.settings import ChannelModel, Scenario
+
+if TYPE_CHECKING:
+    from otsm_torch.receivers.hwic import HwicReceiver
 
 FRAMES, LEAST_FRAMES, MAX_FRAMES = 32, 4, 256
 ESN0_DB = 30.0
@@ -26,21 +30,10 @@ _NUDGE = 0.02  # of a weight, for its column of the Jacobian
 _LEARNING_RATES = (1e-3, 2e-2)  # of Adam: for the linear weights, and for the hidden layers
 
 
-@dataclass(frozen=True)
-class Decoded:
-    """Frames whose data are known."""
-
-    recording: Tensor  # [batch, time]
-    oversampling: int
-    level: float  # its RMS
-    sample: Callable[[Tensor], Tensor]  # from such a recording to [batch, frame.samples], at the instants that decoded
-    data: Tensor  # [batch, N, D]
-
-
 class _Problem:
     """The residual of the frames as a function of the calibration, with all else that was fitted to them held."""
 
-    def __init__(self, receiver: HwicReceiver, frames: Decoded, calibration: Calibration) -> None:
+    def __init__(self, receiver: "HwicReceiver", frames: KnownFrames, calibration: Calibration) -> None:
         self.frames, self.calibration = frames, calibration
         self.receiver = receiver = receiver.with_settings(calibration=calibration)
         self.tracker = (frames.oversampling > 1 and receiver.wide_tracker) or receiver.tracker
@@ -60,15 +53,15 @@ class _Problem:
         fit = tracker.begin(samples, *tracker.guess(samples))
         for _ in range(rounds):
             fit = tracker.update(fit, data, self.known)
-            fit = fit if own_amplifier else replace(fit, cubic=0 * fit.cubic, bends=0 * fit.bends)
+            fit = fit if own_amplifier else fit.updated(cubic=0 * fit.cubic, bends=0 * fit.bends)
             fit = tracker.linearise(fit, data, self.known)[0]
         return fit
 
     def signal(self, fit: Fit) -> Fit:
         """The fit on the samples as the Rx part of the calibration now leaves them."""
         samples, peak = self._samples()
-        fit = replace(fit, samples=samples * (peak / self.peak)[:, None])
-        return replace(fit, signal=self.tracker.model.signal(fit))
+        fit = fit.updated(samples=samples * (peak / self.peak)[:, None])
+        return fit.updated(signal=self.tracker.model.signal(fit))
 
     def error(self, fit: Fit) -> Tensor:
         """Of the frames that are fitted, each over its own noise."""
@@ -127,13 +120,7 @@ def _descend(problem: _Problem, fit: Fit, linear: list[nn.Parameter], steps: int
         schedule.step()
 
 
-def compensating(receiver: nn.Module) -> HwicReceiver:
-    if not isinstance(receiver, HwicReceiver):
-        raise InputError(f"{type(receiver).__name__} has no model to calibrate. Use mtl_hwic or classical_hwic.")
-    return receiver
-
-
-def fit_calibration(receiver: HwicReceiver, frames: Decoded) -> Calibration:
+def fit_calibration(receiver: "HwicReceiver", frames: KnownFrames) -> Calibration:
     """Solve for the linear weights. Then train the whole networks, for the receiver's `calibration_steps`."""
     count, steps = len(frames.data), receiver.calibration_steps
     if count < LEAST_FRAMES:
@@ -164,7 +151,7 @@ def fit_calibration(receiver: HwicReceiver, frames: Decoded) -> Calibration:
 
 @pinned
 def calibrate_link(
-    receiver: HwicReceiver,
+    receiver: Receiver,
     scenario: Scenario | int | str,
     channel: ChannelModel | None = None,
     *,
@@ -186,10 +173,11 @@ def calibrate_link(
 
     Example:
         >>> from otsm_torch import FrameFormat
+        >>> from otsm_torch.receivers import HwicReceiver
         >>> calibrate_link(HwicReceiver(FrameFormat(32, 16)), "cheap", frames=8).report.gain_db > 1
         True
     """
-    frame, receiver = receiver.frame, receiver.with_settings(calibration=None)
+    frame, receiver = receiver.frame, receiver.with_settings(calibration=None) if receiver.can_calibrate else receiver
     check_number("frames", frames, LEAST_FRAMES, MAX_FRAMES, whole=True)
     if not frame.coded:
         raise InputError("Only a code can tell which frames have decoded. Calibrate with a code_rate such as 1/2.")
@@ -199,16 +187,7 @@ def calibrate_link(
     with torch.no_grad():
         sent = source.draw(frames, esn0_db - frame.esn0_db(0))
         reception, modem = receiver(sent.received), receiver.modem
-    good, capture = reception.passed.all(1), sent.state.capture
-    data = modem.framer.waveform(modem.symbols(modem.encode(reception.bits)))[good]
-    if capture is None:
-        return fit_calibration(receiver, Decoded(sent.received[good], 1, frame.mean_power**0.5, lambda x: x, data))
-    front_end, instant = source.link.analogue.front_end, capture.instant[good]
-
-    def sample(recording: Tensor) -> Tensor:
-        return front_end.symbols(front_end.pulse.matched(recording), instant)
-
-    oversampling = front_end.pulse.oversampling
-    return fit_calibration(
-        receiver, Decoded(capture.recording[good], oversampling, frame.mean_power**0.5, sample, data)
-    )
+    decoded, (recording, oversampling) = reception.passed.all(1), sent.as_recorded
+    sample = partial(source.link.kind(source.scenario).frames_in, state=take(sent.state, decoded))
+    data = modem.data_samples(reception.bits)[decoded]
+    return receiver.fit_calibration(KnownFrames(recording[decoded], oversampling, frame.mean_power**0.5, sample, data))

@@ -3,20 +3,18 @@
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import power, take
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import pinned, power, take
+from otsm_torch.csi import csi_class
 from otsm_torch.detectors import BandedChannel, Detector
 from otsm_torch.detectors.ml import all_bit_patterns, max_log_llrs
 from otsm_torch.errors import check_choice
-from otsm_torch.link.channel import apply_taps
-from otsm_torch.link.state import LinkState
+from otsm_torch.link import LinkState
 from otsm_torch.receivers.limits import OperatingRange
-from otsm_torch.receivers.linearised import LinearisedLink
-from otsm_torch.receivers.linearised_analogue import LinearisedAnalogueLink
 from otsm_torch.receivers.receiver import InformedReceiver, Reception
 from otsm_torch.settings import ChannelModel, FrameFormat, check_guard
 
 MAX_TRUE_ML_BITS = 12  # Each candidate goes through the whole transmitter.
+_SAMPLES_AT_ONCE = 2**18
 
 
 @pinned
@@ -39,24 +37,18 @@ class KnownCsiReceiver(InformedReceiver):
         check_guard(self.frame, self.link.channel_model)
         self.detector, self.knows = detector, detector.knows
         self.operating_range = OperatingRange(qam=detector.reliable_qam)
+        self._first_data_sample = self.frame.first_data_sample
 
     def forward(self, samples: Tensor, state: LinkState) -> Reception:
-        frame = self.frame
-        kind = LinearisedAnalogueLink if state.impairments.analogue else LinearisedLink
-        model = kind(self.link, state, state.estimated_paths)
-        start = frame.prefix_samples + frame.zero_rows * frame.cyclic + model.first_lag
-        taps = model.direct()
+        frame, csi = self.frame, csi_class(state)(self.link, state, state.estimated_paths)
+        start, taps = self._first_data_sample + csi.first_lag, csi.direct()
         channel = BandedChannel.from_time(taps, frame, start)
-        if self.knows == "csi":
-            noise = model.noise_variance(image_and_dc=True)
-            observed = channel.observed(model.data_part(samples, taps), frame, start)
-            return self.decode(
-                self.detector(observed[..., : frame.data_rows] if frame.cyclic else observed, channel, noise)
-            )
-        image_taps = model.image()
-        samples = model.data_part(samples, taps, image_taps)
-        noise, image = model.noise_variance(image_and_dc=False), BandedChannel.from_time(image_taps, frame, start)
-        return self.decode(self.detector(channel.observed(samples, frame, start), channel, noise, image))
+        image_taps = None if self.knows == "csi" else csi.image()
+        observed = channel.observed(csi.data_part(samples, taps, image_taps), frame, start)
+        observed = observed[..., : frame.data_rows] if frame.cyclic else observed
+        noise_variance = csi.noise_variance(image_and_dc=image_taps is None)
+        image = [] if image_taps is None else [BandedChannel.from_time(image_taps, frame, start)]
+        return self.decode(self.detector(observed, channel, noise_variance, *image))
 
 
 @pinned
@@ -75,17 +67,12 @@ class TrueMlReceiver(InformedReceiver):
         )
 
     def forward(self, samples: Tensor, state: LinkState) -> Reception:
-        link, sent = self.link, self._sent.to(samples)
+        link, candidates = self.link.kind(state.impairments), self._sent.to(samples)
         arrived, costs = link.undo_receive(samples, state), []
-        model = state.impairments.analogue and LinearisedAnalogueLink(link, state, state.paths, undone=True)
-        size = len(sent) * state.tx_phase_rad.shape[1]
-        for frames in torch.arange(len(samples), device=samples.device).split(max(1, 2**18 // size)):
-            each = frames.repeat_interleave(len(sent))
-            candidates, told = sent.repeat(len(frames), 1), take(state, each)
-            if model:
-                error = arrived[each] - model.through(candidates, told)
-            else:
-                taps = link.channel.taps(take(state.paths, frames), samples.shape[1]).repeat_interleave(len(sent), 0)
-                error = arrived[each] - apply_taps(taps, link.transmit(candidates, told), link.channel.first_lag)
-            costs.append(power(error).sum(1).view(len(frames), -1))
+        at_once = max(1, _SAMPLES_AT_ONCE // (len(candidates) * state.tx_phase_rad.shape[1]))
+        for frames in torch.arange(len(samples), device=samples.device).split(at_once):
+            each = frames.repeat_interleave(len(candidates))
+            told = take(state, each)
+            radiated = link.radiate(candidates.repeat(len(frames), 1), told, rounding=False)
+            costs.append(power(arrived[each] - link.arriving(radiated, told)).sum(1).view(len(frames), -1))
         return self.decode(max_log_llrs(torch.cat(costs) / state.noise_variance[:, None]))

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import torch
 
+from otsm_torch.channels.from_file import file_snapshots
 from otsm_torch.estimators.carrier import MAX_DOPPLER_CYCLES
-from otsm_torch.link.constellation import Constellation
-from otsm_torch.link.file_channel import file_snapshots
+from otsm_torch.frames import Constellation
 from otsm_torch.settings import ChannelModel, FrameFormat, Scenario
 
 _MOST_IMPROPER = 0.2  # the mean, or the mean square, of points of unit energy
@@ -17,12 +17,20 @@ _MOST_IMPROPER = 0.2  # the mean, or the mean square, of points of unit energy
 
 @dataclass(frozen=True)
 class OperatingRange:
-    """Frequencies are in cycles a block, as the pilots come once a block."""
+    """A receiver's limits, as its attribute `operating_range`. A run on a link past them gets a warning.
 
-    shift_cycles: float = math.inf  # the carrier offset plus any path's Doppler
-    doppler_cycles: float = math.inf  # of a path, from the middle of their band
-    timing_offset: float = math.inf  # samples
-    needs_proper_points: bool = False  # with no mean and no pseudo-variance
+    Attributes:
+        shift_cycles: Of the carrier offset plus any path's Doppler, in cycles a block.
+        doppler_cycles: Of a path's Doppler from the middle of their band, in cycles a block.
+        timing_offset: In samples.
+        needs_proper_points: Whether the constellation must have no mean and no pseudo-variance.
+        qam: The densest constellation.
+    """
+
+    shift_cycles: float = math.inf
+    doppler_cycles: float = math.inf
+    timing_offset: float = math.inf
+    needs_proper_points: bool = False
     qam: float = math.inf
 
     def warn_past(self, name: str, frame: FrameFormat, channel: ChannelModel, scenario: Scenario) -> None:

@@ -1,45 +1,29 @@
 """The receiver that is told everything but the data and the noise samples."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import mean_power, power
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import pinned
+from otsm_torch.csi import OracleCsi, csi_class
 from otsm_torch.detectors import BandedChannel
 from otsm_torch.detectors.linearisation import Linearisation
 from otsm_torch.detectors.lmmse import Belief
 from otsm_torch.errors import InputError
-from otsm_torch.link.channel import apply_taps
-from otsm_torch.link.state import LinkState
-from otsm_torch.receivers.folding import Cascade
-from otsm_torch.receivers.linearised import NEGLIGIBLE, strong_lags
-from otsm_torch.receivers.linearised_analogue import LinearisedAnalogueLink
+from otsm_torch.link import BaseLink, LinkState
 from otsm_torch.receivers.receiver import InformedReceiver, Reception
-from otsm_torch.receivers.turbo import EXTRA_ROUNDS, Turbo
+from otsm_torch.receivers.turbo import EXTRA_ROUNDS, Round, Turbo
 from otsm_torch.settings import ChannelModel, FrameFormat, check_guard
+
+_LEAST_VARIANCE = 1e-3  # of the data, as far as it counts for the distortion that is still unknown
 
 
 @dataclass(frozen=True)
 class _Known:
     state: LinkState
-    arrived: Tensor  # the samples before the receiver's hardware
-    taps: Tensor
-    linear_taps: Tensor  # from the data samples to `arrived`
-    nonlinear_power: Tensor  # what image and distortion add while the data are unknown
-
-
-@dataclass(frozen=True)
-class _KnownAnalogue:
-    state: LinkState
-    arrived: Tensor
-    linear_taps: Tensor
-    nonlinear_power: Tensor
-    noise_variance: Tensor  # with the converters' steps
+    arrived: Tensor  # the samples without the receiver's hardware
+    csi: OracleCsi
 
 
 @pinned
@@ -64,57 +48,28 @@ class OracleReceiver(InformedReceiver):
     ) -> None:
         super().__init__(frame, channel)
         if frame.cyclic:
-            raise InputError("The oracle needs guard rows, which cp_ofdm lacks. Use single_tap, or waveform=ofdm.")
+            raise InputError("The oracle needs guard rows in place of a cyclic prefix, as of cp_ofdm. Use single_tap.")
         check_guard(frame, self.link.channel_model)
-        self._turbo: Turbo[Any] = Turbo(self.modem, rounds, extra_rounds)
+        self._first_data_sample = frame.first_data_sample
+        self._turbo: Turbo[_Known] = Turbo(self.modem, rounds, extra_rounds)
 
     @torch.no_grad()
     def forward(self, samples: Tensor, state: LinkState) -> Reception:
-        link, values = self.link, state.impairments
-        if values.analogue:
-            return self._on_analogue(samples, state)
-        taps, first = link.channel.taps(state.paths, samples.shape[1]), link.channel.first_lag
-        memory, distortion = values.amplifier.linear_part(values.drive_power)
-        memory = memory[:, : sum(strong_lags(memory, NEGLIGIBLE / 10))]
-        alpha, beta = values.tx.iq
-        mix, still = torch.stack([alpha, torch.zeros_like(alpha)], 1), torch.zeros_like(state.tx_phase_rad)
-        factors = link.channel.factors(state.paths, samples.shape[1])
-        cascade = Cascade(state.tx_phase_rad, memory, factors, first, still, mix, 1 + still[:, :1])
-        nonlinear = mean_power(taps) * taps.shape[1] * (distortion + power(beta) * power(memory).sum(1))
-        linear = cascade.fold(first, taps.shape[1] + memory.shape[1] - 1)
-        known = _Known(state, link.undo_receive(samples, state), taps, linear, nonlinear)
-        return self._turbo.run(known, self._turbo.blank(samples), self._linearise).reception
+        known = _Known(state, self.link.undo_receive(samples, state), csi_class(state).for_oracle(self.link, state))
+        return self._turbo.run(self._step, known, self._turbo.blank(samples)).reception
 
-    def _on_analogue(self, samples: Tensor, state: LinkState) -> Reception:
-        arrived = self.link.undo_receive(samples, state)
-        model = LinearisedAnalogueLink(self.link, state, state.paths, undone=True)
-        noise = state.noise_variance + model.rounding_power()
-        known = _KnownAnalogue(state, arrived, model.direct(), model.nonlinear_power(), noise)
-        return self._turbo.run(known, self._turbo.blank(samples), partial(self._linearise_analogue, model)).reception
+    def _step(self, known: _Known, belief: Belief, index: int) -> tuple[_Known, Round]:
+        csi, link = known.csi, self.link.kind(known.state.impairments)
+        residual = known.arrived - link.arriving(self._mean_radiated(link, known.state, belief), known.state)
+        noise_variance = csi.noise_variance + csi.nonlinear_power * belief.variance.clamp_min(_LEAST_VARIANCE)
+        start = self._first_data_sample + csi.first_lag
+        channel = BandedChannel.from_time(csi.taps, self.frame, start)
+        model = Linearisation(channel.observed(residual, self.frame, start), channel, noise_variance)
+        return known, self._turbo.round(model, belief)
 
-    def _mean_sent(self, transmit: Callable[[Tensor], Tensor], belief: Belief) -> Tensor:
+    def _mean_radiated(self, link: BaseLink, state: LinkState, belief: Belief) -> Tensor:
         """Four points on a circle give the transmitter's mean output, exactly so for a cubic amplifier."""
         framer = self.modem.framer
-        data, spread = framer.waveform(belief.mean), belief.variance.sqrt()[:, None, None]
-        return torch.stack([transmit(framer.assemble(data + spread * turn)) for turn in (1, 1j, -1, -1j)]).mean(0)
-
-    def _linearisation(self, residual: Tensor, taps: Tensor, first_lag: int, noise: Tensor) -> Linearisation:
-        start = self.frame.prefix_samples + first_lag
-        channel = BandedChannel.from_time(taps, self.frame, start)
-        return Linearisation(channel.observed(residual, self.frame, start), channel, noise)
-
-    def _linearise(self, known: _Known, belief: Belief, index: int) -> tuple[_Known, Linearisation]:
-        first = self.link.channel.first_lag
-        sent = self._mean_sent(lambda samples: self.link.transmit(samples, known.state), belief)
-        noise = known.state.noise_variance + known.nonlinear_power * belief.variance.clamp_min(1e-3)
-        return known, self._linearisation(
-            known.arrived - apply_taps(known.taps, sent, first), known.linear_taps, first, noise
-        )
-
-    def _linearise_analogue(
-        self, model: LinearisedAnalogueLink, known: _KnownAnalogue, belief: Belief, index: int
-    ) -> tuple[_KnownAnalogue, Linearisation]:
-        sent = self._mean_sent(lambda samples: self.link.analogue.transmit(samples, known.state, False)[0], belief)
-        residual = known.arrived - model.heard(sent, known.state)
-        noise = known.noise_variance + known.nonlinear_power * belief.variance.clamp_min(1e-3)
-        return known, self._linearisation(residual, known.linear_taps, model.first_lag, noise)
+        data, radius = framer.waveform(belief.mean), belief.variance.sqrt()[:, None, None]
+        frames = (framer.assemble(data + radius * direction) for direction in (1, 1j, -1, -1j))
+        return torch.stack([link.radiate(samples, state, rounding=False) for samples in frames]).mean(0)

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import pinned
+from otsm_torch.channels.doubly_spread import apply_taps
 from otsm_torch.detectors import BandedChannel, VampEm
 from otsm_torch.estimators.carrier import estimate_carrier, quiet_bins
 from otsm_torch.estimators.cells import NODE_TIMES, Cells
 from otsm_torch.estimators.smoothing import doppler_periodogram, doppler_prior, smooth_taps
-from otsm_torch.link.channel import apply_taps
 from otsm_torch.receivers.limits import ONE_PILOT_A_BLOCK
 from otsm_torch.receivers.receiver import Receiver, Reception
 from otsm_torch.settings import FrameFormat

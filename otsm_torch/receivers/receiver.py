@@ -1,21 +1,22 @@
 """The two kinds of receiver. What each may know is fixed by its signature."""
 
+import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import holds_nan, map_tensors
-from otsm_torch._compute.pinning import pinned
-from otsm_torch.coding.modem import Modem
-from otsm_torch.coding.source import Frames
+from otsm_torch._compute import map_tensors, pinned
+from otsm_torch._compute.batched import holds_nan
 from otsm_torch.errors import InputError
-from otsm_torch.link.analogue import RECORDED
-from otsm_torch.link.front_end import SymbolSampler
-from otsm_torch.link.link import Link
-from otsm_torch.link.state import LinkState
+from otsm_torch.estimators.calibration import Calibration
+from otsm_torch.frames import Modem
+from otsm_torch.link import Frames, Link, LinkState, SymbolSampler
 from otsm_torch.receivers.limits import OperatingRange
+from otsm_torch.receivers.reporting import Analysis
 from otsm_torch.settings import ChannelModel, FrameFormat
 
 
@@ -27,11 +28,32 @@ class Reception:
         bits: The decoded message, `[batch, codewords, message bits]` of uint8.
         passed: Whether all parity checks hold, `[batch, codewords]`.
         llrs: The detector's log P(0)/P(1), before the decoder has helped, `[batch, frame bits]`.
+        iterations: How many each frame took, `[batch]`, or None if the receiver does not count them.
     """
 
     bits: Tensor
     passed: Tensor
     llrs: Tensor
+    iterations: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class KnownFrames:
+    """Frames that have decoded, to calibrate on.
+
+    Attributes:
+        recording: Their samples, `[batch, time]`.
+        oversampling: Its samples a symbol.
+        level: Its RMS amplitude.
+        sample: From such a recording to `[batch, frame.samples]`, at the instants that decoded.
+        data: Their data samples, `[batch, N, D]`.
+    """
+
+    recording: Tensor
+    oversampling: int
+    level: float
+    sample: Callable[[Tensor], Tensor]
+    data: Tensor
 
 
 @pinned
@@ -58,11 +80,14 @@ class _Decoding(nn.Module):
 class Receiver(_Decoding):
     """A practical receiver: it is given the samples and the frame format, and nothing else.
 
-    Subclass it and write `forward`, which usually ends in `self.decode(llrs)`.
+    Subclass it and write `forward`, which usually ends in `self.decode(llrs)`. The other methods are all that
+    evaluation and `radio` ask of a receiver, and their defaults suit one that only decodes.
 
     Attributes:
         frame: The frame format.
         modem: Its constellation, waveform and code.
+        iteration_budget: The most iterations for one frame, over all attempts at it.
+        can_calibrate: Whether it has `fit_calibration`, and takes the result in `with_settings`.
 
     Example:
         >>> class Wire(Receiver):
@@ -75,6 +100,8 @@ class Receiver(_Decoding):
     """
 
     knows = "samples"
+    iteration_budget: float = math.inf
+    can_calibrate = False
 
     def forward(self, samples: Tensor) -> Reception:
         """From complex samples `[batch, frame.samples]`."""
@@ -88,6 +115,31 @@ class Receiver(_Decoding):
     def estimate_impairments(self, samples: Tensor) -> dict[str, Tensor]:
         """Write this to be scored on estimation: any of the names of `Batch.labels`, each real and `[batch]`."""
         return {}
+
+    def estimates_with_errors(self, samples: Tensor) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+        """`estimate_impairments`, and the standard errors of those that have one."""
+        return self.estimate_impairments(samples), {}
+
+    def hardware_analysis(self, samples: Tensor, reception: Reception | None = None) -> Analysis | None:
+        """What frames show of the radios without any calibration, or None if it has no model of them."""
+        return None
+
+    def with_budget(self, iterations: float) -> Self:
+        """A copy with another `iteration_budget`. It shares all else, so it is quick to make."""
+        return self
+
+    def with_settings(self, frame: FrameFormat | None = None, **settings: Any) -> Self:
+        """A copy for another frame format, or with other values of its arguments."""
+        raise InputError(f"{type(self).__name__} has no method with_settings. Build a new one.")
+
+    def given_calibration(self) -> Calibration | None:
+        """Its attribute `calibration`, if that is one."""
+        calibration = getattr(self, "calibration", None)
+        return calibration if isinstance(calibration, Calibration) else None
+
+    def fit_calibration(self, frames: KnownFrames) -> Calibration:
+        """Learn the lasting impairments of the two radios."""
+        raise InputError(f"{type(self).__name__} has no model to calibrate. Use mtl_hwic or classical_hwic.")
 
     def normalise(self, samples: Tensor) -> tuple[Tensor, Tensor]:
         """Check the samples. Return them with a peak of 1, and the peak that each frame had."""
@@ -138,7 +190,7 @@ def run_receiver(receiver: Receiver | InformedReceiver, frames: Frames) -> Recep
     if isinstance(receiver, InformedReceiver):
         reception = receiver(frames.received.clone(), map_tensors(frames.state, Tensor.clone))
     else:
-        recording, oversampling = (frames.received, 1) if frames.recording is None else (frames.recording, RECORDED)
+        recording, oversampling = frames.as_recorded
         reception = receiver(receiver.from_recording(recording.clone(), oversampling))
     wanted = frames.message.shape, frames.frame_bits.shape
     if not isinstance(reception, Reception) or (reception.bits.shape, reception.llrs.shape) != wanted:

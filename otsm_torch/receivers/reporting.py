@@ -1,18 +1,20 @@
 """From a fit to the impairments in physical units, each with its standard error."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import power
+from otsm_torch._compute import power
+from otsm_torch.csi import Estimates
+from otsm_torch.estimators import Fit
 from otsm_torch.estimators.carrier import mean_shift
 from otsm_torch.estimators.cells import Cells
-from otsm_torch.estimators.estimates import Estimates, iq_from_image
-from otsm_torch.estimators.fit import Fit
 from otsm_torch.estimators.snr import FITTED_SHARE
 from otsm_torch.estimators.standard_errors import antenna_snr_error_db, error_terms, moved, standard_errors
+from otsm_torch.impairments.iq_imbalance import iq_from_image
 from otsm_torch.receivers.tracker import Tracker
 
 _SNR_SCATTER_DB = 0.7  # of `antenna_snr_db`. Where it is this near the SINR, that is the steadier measure of the noise.
@@ -86,10 +88,9 @@ def report(tracker: Tracker, fit: Fit) -> tuple[Estimates, Estimates, Estimates]
     return estimates, measured, policy.standard_errors(*seen, measured, standard_errors(terms), rate_hz)
 
 
-def with_antenna_snr(
-    estimates: Estimates, measured: Estimates, errors: Estimates, snr_db: Tensor
-) -> tuple[Estimates, Estimates, Estimates]:
+def with_antenna_snr(reported: Sequence[Estimates], snr_db: Tensor) -> tuple[Estimates, Estimates, Estimates]:
     """What `report` gave, with this SNR in place of the SINR as far as the two differ."""
+    estimates, measured, errors = reported
     snr_db = snr_db.fmax(measured.snr_db)
     gap_db = snr_db - measured.snr_db
     weight = gap_db**2 / (gap_db**2 + _SNR_SCATTER_DB**2)

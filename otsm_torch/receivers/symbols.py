@@ -3,10 +3,9 @@
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import mean_power, power, real_inner
-from otsm_torch._compute.fusing import fused
+from otsm_torch._compute import fused, mean_power, power, real_inner
 from otsm_torch.detectors.lmmse import Belief
-from otsm_torch.link import Constellation, Qam
+from otsm_torch.frames import Constellation, Qam
 
 # Above this variance of the belief, the symbols' power is a surer guide to their scale than the fitted gain is.
 _UNSURE_GAIN = 0.3
@@ -29,7 +28,7 @@ def _fourth_powers(symbols: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     return fourth.sum(-1), power(fourth).sum(-1)
 
 
-def fourth_power_turn(symbols: Tensor, variance: Tensor, prior_variance: Tensor, moment: complex) -> Tensor | float:
+def fourth_power_rotation(symbols: Tensor, variance: Tensor, prior_variance: Tensor, moment: complex) -> Tensor | float:
     """The turn that squares up the constellation, shrunk towards none by how noisy its estimate is."""
     if abs(moment) < _SQUARE:
         return 1.0

@@ -1,7 +1,7 @@
 """Fitting the link model: one pass of every estimator, from the pilots and from what is known of the data."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
@@ -32,6 +32,7 @@ from otsm_torch.estimators.cells import Cells
 from otsm_torch.estimators.features import fit_features, noise_features
 from otsm_torch.estimators.fit import Statistics
 from otsm_torch.estimators.timing import MAX_TIMING
+from otsm_torch.frames.parts import new_waveform
 from otsm_torch.settings import FrameFormat
 
 EstimatorKind = Callable[[LinkModel], Estimator]
@@ -42,6 +43,15 @@ _ESTIMATORS = (
     PilotSkirtEstimator,
     RxMixerEstimator,
 )
+
+
+@dataclass(frozen=True)
+class FirstGuess:
+    """What acquisition knows of a batch of frames. Every attempt starts from it."""
+
+    samples: Tensor  # with a peak of 1
+    statistics: Statistics
+    start: Start
 
 
 class Tracker(nn.Module):
@@ -56,7 +66,7 @@ class Tracker(nn.Module):
         calibration: Calibration | None = None,
     ) -> None:
         super().__init__()
-        self.policy, self.calibration = policy, calibration
+        self.policy, self.calibration, self.waveform = policy, calibration, new_waveform(frame)
         self.model = LinkModel(frame, spill)
         self.cells = self.model.cells
         self.acquisition = Acquisition(Cells(frame) if spill else self.cells)
@@ -79,8 +89,14 @@ class Tracker(nn.Module):
         front_end = replace(statistics.front_end, timing=start.timing.clamp(-MAX_TIMING, MAX_TIMING))
         fit = self.model.first_fit(samples, start, front_end, statistics.carrier_rad)
         if self.calibration is not None:
-            fit = replace(fit, skirt=fit.skirt + torch.view_as_complex(self.calibration.skirt.detach()))
+            fit = fit.updated(skirt=fit.skirt + torch.view_as_complex(self.calibration.skirt.detach()))
         return self.update(self.taps.begin(fit, statistics, smooth), None, torch.ones_like(start.timing))
+
+    def in_time(self, belief: Belief) -> tuple[Tensor, Tensor, Belief | None]:
+        """A belief about the symbols as the arguments of `update`. Its posterior is kept only if the model uses it."""
+        posterior = belief.posterior if belief.posterior and self.model.distorts() else None
+        posterior = posterior and Belief(self.waveform(posterior.mean), posterior.variance)
+        return self.waveform(belief.mean), belief.variance, posterior
 
     def update(self, fit: Fit, data: Tensor | None, variance: Tensor, posterior: Belief | None = None) -> Fit:
         """One pass. `data` are the data samples' extrinsic means [batch, N, D], or None before any detection."""
@@ -89,8 +105,8 @@ class Tracker(nn.Module):
     def _update(self, fit: Fit, residual: Residual) -> Fit:
         phase_noise = self.phase_noise(fit, residual)
         if residual.has_data:
-            fit = replace(fit, phase_variance=phase_noise.variance)
-        fit = replace(fit, features=fit_features(fit, residual, phase_noise))
+            fit = fit.updated(phase_variance=phase_noise.variance)
+        fit = fit.updated(features=fit_features(fit, residual, phase_noise))
         controls = self.policy.controls(fit.start.context, fit.features)
         for estimator in (*self.estimators, self.taps):
             if residual.has_data or not estimator.needs_data:
@@ -100,7 +116,7 @@ class Tracker(nn.Module):
     def _with_noise(self, fit: Fit, misfit: Misfit) -> Fit:
         noise = self.noise(fit, misfit)
         features = noise_features(fit, misfit, noise)
-        return replace(fit, noise_variance=self.policy.noise_variance(fit.start.context, features, noise))
+        return fit.updated(noise_variance=self.policy.noise_variance(fit.start.context, features, noise))
 
     @torch.no_grad()
     def settle(

@@ -7,28 +7,27 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import mean_power, take
-from otsm_torch.coding.modem import Decoded, Modem
+from otsm_torch._compute import mean_power, take
 from otsm_torch.detectors import Lmmse
 from otsm_torch.detectors.coloured import coloured_estimate
 from otsm_torch.detectors.linearisation import Linearisation
 from otsm_torch.detectors.lmmse import Belief
 from otsm_torch.errors import check_number
+from otsm_torch.frames import Decoded, Modem
 from otsm_torch.receivers.receiver import Reception
-from otsm_torch.receivers.symbols import borne_out, column_offsets, fourth_power_turn, power_scale
+from otsm_torch.receivers.symbols import borne_out, column_offsets, fourth_power_rotation, power_scale
 
 _State = TypeVar("_State")
 EXTRA_ROUNDS = 40
-# Below this variance the symbols of an uncoded frame are as good as decided.
-_SETTLED = 1e-5
+KNOWN = 1e-5  # the variance of data that have been decoded, or that are as good as decided
 _ERROR_FREE = 20  # half the symbols' spacing, squared, over their variance: one in 10^9 is then wrong
-# A frame gets further rounds while its belief's variance has fallen by this factor within so many rounds.
+# A frame gets further iterations while its belief's variance has fallen by this factor within so many.
 _PROGRESS, _PATIENCE = 0.99, 6
 
 
 @dataclass(frozen=True)
 class Round:
-    """One detection and decoding."""
+    """The detection and the decoding of one iteration."""
 
     symbols: Tensor  # equalised, [batch, N, D]
     variance: Tensor  # of their error
@@ -39,23 +38,41 @@ class Round:
 
 @dataclass(frozen=True)
 class Outcome:
-    """The best round of each frame so far."""
+    """The best iteration of each frame so far."""
 
-    reception: Reception
+    bits: Tensor
+    passed: Tensor
+    llrs: Tensor
     finished: Tensor  # decoded, or on an uncoded link free of errors
-    variance: Tensor  # of the belief that the round started from, or on an uncoded link of its symbols' error
+    variance: Tensor  # of the belief that the iteration started from, or on an uncoded link of its symbols' error
+    iterations: Tensor  # of all attempts together
+    promising: Tensor  # whether a retry has shown that another first guess may succeed
 
-    def improve(self, frames: Tensor, other: "Outcome", allowed: Tensor | bool = True, *, llrs: bool) -> None:
-        """Take over, for these frames, what decodes more words, or as many from a belief that is no worse."""
-        more = other.reception.passed.sum(1) - self.reception.passed[frames].sum(1)
-        better = (allowed & ((more > 0) | ((more == 0) & (other.variance <= self.variance[frames])))).nonzero()[:, 0]
-        for name in ("bits", "passed", *(("llrs",) if llrs else ())):
-            getattr(self.reception, name)[frames[better]] = getattr(other.reception, name)[better]
-        self.finished[frames[better]], self.variance[frames[better]] = other.finished[better], other.variance[better]
+    @property
+    def reception(self) -> Reception:
+        return Reception(self.bits, self.passed, self.llrs, self.iterations)
+
+    def improved_by(self, other: "Outcome", frames: Tensor, *, coded: bool) -> "Outcome":
+        """With what `other` has for these frames, where it decodes more words, or as many with less variance.
+
+        On a coded link the LLRs stay those of the first iteration, before the decoder has helped.
+        """
+        more_words = other.passed.sum(1) - self.passed[frames].sum(1)
+        better = ((more_words > 0) | ((more_words == 0) & (other.variance <= self.variance[frames]))).nonzero()[:, 0]
+        names = ["bits", "passed", "finished", "variance", *([] if coded else ["llrs"])] if len(better) else []
+        taken = {
+            name: getattr(self, name).index_copy(0, frames[better], getattr(other, name)[better]) for name in names
+        }
+        return replace(self, **taken, iterations=self.iterations.index_add(0, frames, other.iterations))
+
+
+def known_where(frames: Tensor, symbols: Tensor, belief: Belief) -> Belief:
+    """The belief, with these symbols taken as certain in the frames that are marked."""
+    return Belief(torch.where(frames[:, None, None], symbols, belief.mean), belief.variance.masked_fill(frames, KNOWN))
 
 
 class Turbo(Generic[_State]):
-    """Rounds of an LMMSE step and the decoder, or the QAM posterior on an uncoded link, passing extrinsic beliefs."""
+    """An LMMSE step and the decoder pass extrinsic beliefs to each other. Uncoded, the QAM posterior stands in."""
 
     def __init__(self, modem: Modem, rounds: int, extra_rounds: int = 0) -> None:
         check_number("rounds", rounds, 1, 100, whole=True)
@@ -81,51 +98,59 @@ class Turbo(Generic[_State]):
             if not self.modem.frame.coded and self.lmmse.waveform.spreads_over_blocks:
                 symbols = symbols - column_offsets(self.modem.qam, symbols, variance)
         if model.rotation_variance is not None:
-            symbols *= fourth_power_turn(symbols, variance, model.rotation_variance, self.modem.qam.fourth_moment)
+            symbols *= fourth_power_rotation(symbols, variance, model.rotation_variance, self.modem.qam.fourth_moment)
         llrs = self.modem.qam.llrs(symbols, variance).nan_to_num_(0.0)  # A fit that has diverged knows nothing.
         return Round(symbols, variance, belief.variance, llrs, self.modem.decode(llrs))
 
     @torch.no_grad()
     def belief(self, done: Round) -> Belief:
-        """What the next round may take as known."""
+        """What the next iteration may take as known."""
         prior_llrs = self.modem.extrinsic(done.llrs, done.decoded)
         posterior = Belief(*self.modem.qam.posterior(done.symbols, done.variance, prior_llrs))
         extrinsic = borne_out(posterior.divided(done.symbols, done.variance, done.prior_variance), done.symbols)
         return replace(extrinsic, posterior=posterior)
 
-    def _symbol_error(self, done: Round) -> Tensor:
-        """The power of the symbols' error. A fit that has diverged states a tiny one, but the error is at least the
-        distance to the nearest point."""
-        distance = mean_power(done.symbols - self.modem.qam.decide(done.symbols))
-        return torch.maximum(done.variance.mean((1, 2)), distance)
+    def _outcome(self, done: Round) -> Outcome:
+        decoded, passed = done.decoded, done.decoded.passed.all(1)
+        finished, variance = passed, done.prior_variance
+        if not self.modem.frame.coded:
+            # Wrong decisions can settle too, and a fit that has diverged states a tiny variance. But the symbols'
+            # error is at least their distance to the nearest points.
+            distance = mean_power(done.symbols - self.modem.qam.decide(done.symbols))
+            variance = torch.maximum(done.variance.mean((1, 2)), distance)
+            finished = (done.prior_variance <= KNOWN) & (variance < self.modem.qam.unit**2 / _ERROR_FREE)
+        once = torch.ones_like(passed, dtype=torch.long)
+        return Outcome(decoded.bits, decoded.passed, done.llrs, finished, variance, once, torch.zeros_like(passed))
 
     def run(
         self,
+        step: Callable[[_State, Belief, int], tuple[_State, Round]],
         state: _State,
         belief: Belief,
-        linearise: Callable[[_State, Belief, int], tuple[_State, Linearisation]],
+        budget: Tensor | None = None,
     ) -> Outcome:
-        """Iterate. A frame leaves when it is decoded, or when it has had its rounds and makes no more progress."""
-        active, coded = torch.arange(len(belief.mean), device=belief.mean.device), self.modem.frame.coded
-        lowest, waited = belief.variance, torch.zeros_like(active)
-        for index in range(self.rounds + self.extra_rounds):
-            state, model = linearise(state, belief, index)
-            done = self.round(model, belief)
-            sound, decoded = mean_power(done.symbols).isfinite(), done.decoded
-            over = decoded.passed.all(1) if coded else belief.variance <= _SETTLED
-            # Without a code, wrong decisions can settle too. Only the symbols' own error shows that.
-            variance = belief.variance.clone() if coded else self._symbol_error(done)
-            finished = over.clone() if coded else over & (variance < self.modem.qam.unit**2 / _ERROR_FREE)
-            latest = Outcome(Reception(decoded.bits, decoded.passed, done.llrs), finished, variance)
+        """Repeat `step` until each frame is decoded, makes no more progress, or has had its `budget` of iterations."""
+        coded, most = self.modem.frame.coded, self.rounds + self.extra_rounds
+        active = torch.arange(len(belief.mean), device=belief.mean.device)
+        lowest_variance, waited = belief.variance, torch.zeros_like(active)
+        for index in range(most):
+            state, done = step(state, belief, index)
+            latest, finite = self._outcome(done), mean_power(done.symbols).isfinite()
             if index == 0:
                 best = latest
             else:
-                best.improve(active, latest, sound, llrs=not coded)
+                best = best.improved_by(
+                    replace(latest, variance=latest.variance.masked_fill(~finite, torch.nan)), active, coded=coded
+                )
+            going = finite & ~(latest.finished if coded else belief.variance <= KNOWN)
+            going &= (waited < _PATIENCE) | (index + 1 < self.rounds)
+            going &= True if budget is None else index + 1 < budget[active]
             # As indices: a mask would make the host wait for an accelerator at each tensor that it selects from.
-            going = (sound & ~over & ((waited < _PATIENCE) | (index + 1 < self.rounds))).nonzero()[:, 0]
-            if index + 1 == self.rounds + self.extra_rounds or not len(going):
+            going = going.nonzero()[:, 0]
+            if index + 1 == most or not len(going):
                 break
             active, state, belief = active[going], take(state, going), self.belief(take(done, going))
-            gained = belief.variance < _PROGRESS * lowest[going]
-            lowest, waited = torch.where(gained, belief.variance, lowest[going]), (waited[going] + 1) * ~gained
+            gained = belief.variance < _PROGRESS * lowest_variance[going]
+            lowest_variance = torch.where(gained, belief.variance, lowest_variance[going])
+            waited = (waited[going] + 1) * ~gained
         return best

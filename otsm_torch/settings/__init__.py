@@ -1,4 +1,4 @@
-"""What describes a link: its frame, its channel and its hardware. Checked on construction, and free of torch."""
+"""What describes a link: its frame, its channel and its hardware. Each is checked on construction."""
 
 from otsm_torch.settings.channel import TDL_PROFILES, ChannelModel, check_guard
 from otsm_torch.settings.frame import (
@@ -9,8 +9,9 @@ from otsm_torch.settings.frame import (
     WAVEFORMS,
     FrameFormat,
     check_batch,
+    short_name,
 )
-from otsm_torch.settings.idle import idle_when, warn_no_effect
+from otsm_torch.settings.no_effect import idle_when, warn_no_effect
 from otsm_torch.settings.scenario import (
     MAX_AMPLIFIER_DEPTH,
     MAX_AMPLIFIER_ORDER,
@@ -38,5 +39,6 @@ __all__ = [
     "check_guard",
     "idle_when",
     "scenario_of",
+    "short_name",
     "warn_no_effect",
 ]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from otsm_torch.errors import InputError, check_choice, check_number, check_numbers, make_plain
 from otsm_torch.settings.frame import FrameFormat
-from otsm_torch.settings.idle import idle_when, warn_changed
+from otsm_torch.settings.no_effect import idle_when, warn_changed
 
 MAX_PATHS = 256
 SPEED_OF_LIGHT = 299_792_458.0

@@ -1,11 +1,13 @@
 """The frame format: all that a practical receiver knows."""
 
+import importlib
 import math
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 from otsm_torch.errors import InputError, check_choice, check_number, check_numbers, make_plain, plain
-from otsm_torch.settings.idle import idle_when, warn_changed, warn_no_effect
+from otsm_torch.settings.no_effect import idle_when, warn_changed, warn_no_effect
 from otsm_torch.settings.scenario import Scenario
 
 MAX_FRAME_SAMPLES = 2**20
@@ -34,6 +36,17 @@ def checked_points(name: str, points: Any) -> tuple[tuple[float, float], ...]:
     return tuple((float(real), float(imag)) for real, imag in pairs)
 
 
+@cache
+def _parts() -> Any:
+    """Waveforms and layouts need torch, which the command line does not import until it makes a frame."""
+    return importlib.import_module("otsm_torch.frames.parts")
+
+
+def short_name(part: str) -> str:
+    """Of a frame's `waveform` or `layout`, for tables and plots. A user's own is called by its class."""
+    return part.partition("(")[0].rpartition(".")[2]
+
+
 @dataclass(frozen=True)
 class FrameFormat:
     """All that a practical receiver knows of a link. A frame is N blocks of M samples, of which D carry data.
@@ -51,8 +64,10 @@ class FrameFormat:
         code: "802.11ad", or "5g" with Sionna.
         qam: 4, 16, 64 or 256.
         waveform: "otsm", "otfs", zero-padded "ofdm", or "cp_ofdm", whose guard rows are each block's cyclic prefix.
+            Or a `Waveform` of your own. The field then holds its description, which is all that files store.
         subcarrier_spacing_hz: Sets the sample rate, to M times this, or D times with either OFDM.
         constellation: In place of square QAM: a `Constellation`, complex points, or pairs. Their number sets `qam`.
+        layout: "embedded" for the waveform's usual one, "cyclic_prefix", or a `Layout` of your own.
 
     Example:
         >>> FrameFormat().data_rows, FrameFormat().samples, FrameFormat().codewords
@@ -70,9 +85,10 @@ class FrameFormat:
     code_rate: str = "1/2"
     code: str = "802.11ad"
     qam: int = 4
-    waveform: str = "otsm"
+    waveform: Any = "otsm"
     subcarrier_spacing_hz: float | None = None
     constellation: Any = None
+    layout: Any = "embedded"
 
     def __post_init__(self) -> None:
         make_plain(self)
@@ -86,13 +102,9 @@ class FrameFormat:
         check_choice("code_rate", self.code_rate, CODE_RATES)
         check_choice("code", self.code, ("802.11ad", "5g"))
         self._check_constellation()
-        check_choice("waveform", self.waveform, WAVEFORMS)
+        for key in ("waveform", "layout"):
+            object.__setattr__(self, key, _parts().as_field(key, getattr(self, key)))
         size = self.delay_bins * self.sequency_bins
-        if self.waveform == "otsm" and self.sequency_bins & (self.sequency_bins - 1):
-            raise InputError(
-                f"sequency_bins (N) is {self.sequency_bins}, but the Walsh-Hadamard transform needs a power of "
-                f"two. Try {1 << self.sequency_bins.bit_length()}, or waveform=otfs."
-            )
         if size > MAX_FRAME_SAMPLES:
             raise InputError(f"A frame of {size} samples is over the limit of {MAX_FRAME_SAMPLES}. Lower M or N.")
         if self.data_rows < 1:
@@ -101,10 +113,7 @@ class FrameFormat:
                 "Raise delay_bins, or lower max_delay or guard_rows."
             )
         check_number("prefix", self.prefix_samples, 0, size, whole=True)
-        if self.cyclic and self.zero_rows > self.data_rows:
-            raise InputError("The cyclic prefix is longer than its block. Raise delay_bins, or lower guard_rows.")
-        if self.has_pilot and self.zero_rows <= self.max_delay:
-            raise InputError(f"The pilot needs more than {self.max_delay} guard_rows. Add some, or set pilot=false.")
+        _parts().check_parts(self)
         if self.codewords < 1:
             raise InputError(
                 f"The frame holds {self.frame_bits} bits, too few for one codeword of {CODEWORD_BITS}. "
@@ -129,24 +138,30 @@ class FrameFormat:
             rates = float(spacing * self.delay_bins), float(spacing * self.data_rows)
             if self.sample_rate_hz not in (FrameFormat.sample_rate_hz, *rates):
                 warn_no_effect("sample_rate_hz", "beside subcarrier_spacing_hz")
-            object.__setattr__(self, "sample_rate_hz", rates[self.waveform.endswith("ofdm")])
+            object.__setattr__(self, "sample_rate_hz", rates[_parts().waveform_of(self).on_subcarriers])
 
     def idle(self) -> dict[str, str]:
         """The fields that have no effect beside the others, each with the reason."""
         return idle_when(
-            (not self.has_pilot, "pilot_excess_db", "without the pilot"),
+            (not self.pilot_amplitude, "pilot_excess_db", "without the pilot"),
             (not self.coded, "code", "with code_rate=none"),
         )
+
+    def to_dict(self) -> dict[str, Any]:
+        """As plain data. A file holds no code, so it states what a user's own part has decided."""
+        values = vars(self) | {"waveform": str(self.waveform), "layout": str(self.layout)}
+        decided = {"prefix": self.prefix_samples, "subcarrier_spacing_hz": None}
+        return values | decided if _parts().own_parts(self) else values
 
     @property
     def cyclic(self) -> bool:
         """Whether each block starts with a cyclic prefix, in place of ending in guard rows."""
-        return self.waveform == "cp_ofdm"
+        return _parts().layout_of(self).cyclic
 
     @property
     def has_pilot(self) -> bool:
-        """A cyclic prefix leaves no room for one."""
-        return self.pilot and not self.cyclic
+        """Whether it has the embedded impulse, which the practical receivers measure the channel with."""
+        return self.pilot and type(_parts().layout_of(self)) is _parts().LAYOUTS["embedded"]
 
     @property
     def zero_rows(self) -> int:
@@ -154,11 +169,21 @@ class FrameFormat:
 
     @property
     def prefix_samples(self) -> int:
-        return (self.max_delay + 1) * (not self.cyclic) if self.prefix is None else self.prefix
+        return _parts().layout_of(self).default_prefix(self) if self.prefix is None else self.prefix
 
     @property
     def data_rows(self) -> int:
         return self.delay_bins - self.zero_rows
+
+    @property
+    def first_data_sample(self) -> int:
+        """Its index in the frame. A layout that does not keep a block's data in one run of rows is refused."""
+        if (row := _parts().layout_of(self).first_data_row(self)) is None:
+            raise InputError(
+                "The detectors and the oracle need each block's data in one run of rows, which the layout "
+                f"{short_name(self.layout)} does not give. Use ml_true on a small frame, or a receiver of your own."
+            )
+        return self.prefix_samples + row
 
     @property
     def pilot_row(self) -> int:
@@ -167,12 +192,13 @@ class FrameFormat:
     @property
     def pilot_amplitude(self) -> float:
         """The pilot's amplitude in each block of the time signal."""
-        return (10 ** (self.pilot_excess_db / 10) * (2 * self.max_delay + 1)) ** 0.5 if self.has_pilot else 0.0
+        embedded = self.pilot and isinstance(_parts().layout_of(self), _parts().LAYOUTS["embedded"])
+        return (10 ** (self.pilot_excess_db / 10) * (2 * self.max_delay + 1)) ** 0.5 if embedded else 0.0
 
     @property
     def mean_power(self) -> float:
         """Of a block's samples, with its pilot and its guard rows."""
-        return 1.0 if self.cyclic else (self.data_rows + self.pilot_amplitude**2) / self.delay_bins
+        return _parts().layout_of(self).mean_power(self)
 
     @property
     def samples(self) -> int:

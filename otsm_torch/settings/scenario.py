@@ -6,8 +6,8 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from otsm_torch.errors import InputError, check_choice, check_number, check_numbers, make_plain, plain, suggest
-from otsm_torch.settings.idle import idle_when, warn_changed
 from otsm_torch.settings.masks import Mask, checked_mask
+from otsm_torch.settings.no_effect import idle_when, warn_changed
 
 MAX_AMPLIFIER_DEPTH = 32
 MAX_AMPLIFIER_ORDER = 15

@@ -3,13 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import phasor
+from otsm_torch._compute import delayed_band, phasor, pinned, to_band, use_kernel
 from otsm_torch._compute.echoing import summed_echoes
-from otsm_torch._compute.kernels import use_kernel
-from otsm_torch._compute.pinning import pinned
-from otsm_torch._compute.spectral import delayed_band, to_band
-from otsm_torch._compute.turning import ramped
-from otsm_torch.link.channel import Paths
+from otsm_torch._compute.rotating import ramped
+from otsm_torch.channels.paths import Paths
 from otsm_torch.settings import FrameFormat
 
 _MANY_PATHS = 3  # With fewer, a DFT for each is faster than the kernel.

@@ -6,13 +6,12 @@ from pathlib import Path
 
 import torch
 
-from otsm_torch._compute.batched import power, take
-from otsm_torch._compute.randomness import FrameRandom
+from otsm_torch._compute import FrameRandom, power, take
 from otsm_torch._identity import digest
 from otsm_torch._inputs import note_inputs
+from otsm_torch.channels.paths import Paths
 from otsm_torch.errors import InputError
 from otsm_torch.formats.paths import PathTable, read_paths
-from otsm_torch.link.channel import Paths
 from otsm_torch.settings import MAX_DELAY, ChannelModel, FrameFormat
 
 # Of a sample. A long flight time in single precision leaves a delay this far past the one that was meant.

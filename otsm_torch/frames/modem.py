@@ -5,14 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.pinning import pinned
-from otsm_torch._compute.randomness import FrameRandom
-from otsm_torch.coding.interleaver import Interleaver
-from otsm_torch.coding.ldpc import Ldpc
+from otsm_torch._compute import FrameRandom, pinned
+from otsm_torch.coding import Interleaver, Ldpc
 from otsm_torch.coding.ldpc_5g import Ldpc5g
-from otsm_torch.link.constellation import constellation_of
-from otsm_torch.link.frame import Framer
-from otsm_torch.link.qam import MAX_LLR
+from otsm_torch.frames.constellation import constellation_of
+from otsm_torch.frames.framer import Framer
+from otsm_torch.frames.qam import MAX_LLR
 from otsm_torch.settings import CODEWORD_BITS, FrameFormat
 
 # The share of the decoder's own opinion that is kept for a word that fails, where min-sum is overconfident.
@@ -65,7 +63,20 @@ class Modem(nn.Module):
 
     def forward(self, message: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
         """Message bits [batch, codewords, message bits] to the time signal [batch, samples]."""
-        return self.framer(self.symbols(self.encode(message), dtype))
+        return self.framer.assemble(self.data_samples(message, dtype))
+
+    def draw_message(self, random: FrameRandom) -> Tensor:
+        """Random message bits for each frame, on the CPU."""
+        shape = self.frame.codewords, self.frame.message_bits
+        return random.bits("message", shape[0] * shape[1]).unflatten(1, shape)
+
+    def message_symbols(self, message: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
+        """Message bits to the symbols that carry them, [batch, N, D]."""
+        return self.symbols(self.encode(message), dtype)
+
+    def data_samples(self, message: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
+        """Those symbols after the waveform, [batch, N, D]."""
+        return self.framer.waveform(self.message_symbols(message, dtype))
 
     def encode(self, message: Tensor) -> Tensor:
         """The frame's bits in the order of their symbols, [batch, frame bits]."""

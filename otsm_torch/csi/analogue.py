@@ -1,4 +1,4 @@
-"""The analogue link as the detectors see it: taps at the symbol rate, and what they leave out."""
+"""The CSI of the analogue link: taps at the symbol rate, and what they leave out."""
 
 import math
 from dataclasses import replace
@@ -8,17 +8,15 @@ import scipy.fft
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import mean_power, phasor, power
-from otsm_torch._compute.randomness import FrameRandom
-from otsm_torch._compute.spectral import band_response, from_band, to_band
-from otsm_torch.impairments.mixer import MixerValues
+from otsm_torch._compute import FrameRandom, band_response, from_band, mean_power, phasor, power, to_band
+from otsm_torch.channels import Paths
+from otsm_torch.channels.doubly_spread import apply_taps
+from otsm_torch.csi.base import Csi, OracleCsi
+from otsm_torch.impairments import MixerValues
+from otsm_torch.link import AnalogueEnd, Link, LinkState
 from otsm_torch.link.analogue import RECORDED
-from otsm_torch.link.channel import Paths, apply_taps
-from otsm_torch.link.frame import Framer
-from otsm_torch.link.link import Link
 from otsm_torch.link.pulse import pulse
 from otsm_torch.link.radios import analogue_of
-from otsm_torch.link.state import AnalogueEnd, LinkState
 
 # Taps kept before 0 and after l_max. The pulse's tails beyond them hold under -40 dB, and count as noise.
 _TAIL = 4
@@ -26,7 +24,7 @@ _SPAN = 96  # symbols that hold both pulses and the branches' filters
 _TX_REACH, _TX_RIDGE = 16, 1e-4  # of a measured transmitter's filters, in samples on either side
 
 
-class LinearisedAnalogueLink:
+class AnalogueCsi(Csi):
     """The taps follow from the filters and the paths. A frame of known data, sent without noise, measures the rest:
     the amplifiers' gain, and the power of all that is not linear.
 
@@ -46,7 +44,7 @@ class LinearisedAnalogueLink:
         self._rx = (self._pulse[None], 0 * self._pulse[None]) if undone else self._responses(values.rx, analogue.rx)
         data = FrameRandom(0, "format", 0, 1).normal("probe", frame.sequency_bins * frame.data_rows).to(paths.gains)
         data = data.view(1, frame.sequency_bins, -1) / mean_power(data).sqrt()
-        self._pilots, self._probe = (Framer(frame).assemble(d).expand(len(paths.gains), -1) for d in (0 * data, data))
+        self._pilots, self._probe = (link.framer.assemble(d).expand(len(paths.gains), -1) for d in (0 * data, data))
         opaque = values.amplifier.behaviour is not None or values.amplifier.predistortion is not None
         self._tx = self._measured_responses() if opaque else self._responses(values.tx, analogue.tx)
 
@@ -95,15 +93,13 @@ class LinearisedAnalogueLink:
         taps = taps * earlier.unfold(1, frame.samples, 1).flip(1)
         return taps if self._undone else taps * phasor(-rx_phase)[:, None]
 
-    def heard(self, sent: Tensor, state: LinkState, rounding: bool = False) -> Tensor:
-        """What becomes of the transmitter's output, without noise."""
-        link = self._link.analogue
-        recording = link.record(link.propagate(sent, state), state, rounding)[0]
-        return link.undo(recording, state) if self._undone else link.retimed(recording, state)
-
     def through(self, samples: Tensor, state: LinkState, rounding: bool = False) -> Tensor:
-        """What becomes of frames. The converters only clip, unless there is `rounding`."""
-        return self.heard(self._link.analogue.transmit(samples, state, rounding)[0], state, rounding)
+        """What becomes of frames, without noise. The converters only clip, unless there is `rounding`."""
+        link = self._link.analogue
+        radiated = link.radiate(samples, state, rounding)
+        if self._undone:
+            return link.arriving(radiated, state, rounding)
+        return link.retimed(link.record(link.propagate(radiated, state), state, rounding)[0], state)
 
     @cached_property
     def _probed(self) -> Tensor:
@@ -135,36 +131,29 @@ class LinearisedAnalogueLink:
         return gain * self._taps(self._tx[1], self._rx[0]) + (gain * self._taps(self._tx[0], conjugated)).conj()
 
     def direct(self) -> Tensor:
-        """G, as taps [batch, lags, time] from `first_lag`."""
         return self._direct[0]
 
     def image(self) -> Tensor:
-        """G', in the same form."""
         return self._image
 
     def data_part(self, samples: Tensor, direct: Tensor, image: Tensor | None = None) -> Tensor:
-        """The samples without the pilots, as the amplifier sends them. With an `image`, without the DC terms too."""
         retimed = self._link.analogue.retimed(self._link.analogue.recording_of(samples, self._state), self._state)
         return retimed - (self._without_dc if image is None else self._with_dc)
 
-    def nonlinear_power(self) -> Tensor:
-        """Of the part of the data's echo that the direct taps miss, [batch]."""
-        return self._on_data_rows(self._direct[2])
-
     def _on_data_rows(self, error: Tensor) -> Tensor:
-        frame = self._link.frame
-        blocks = error[:, frame.prefix_samples :].unflatten(1, (frame.sequency_bins, -1))
+        """The mean power there. A cyclic prefix counts too."""
+        frame, blocks = self._link.frame, self._link.framer.blocks(error)
         return mean_power(blocks if frame.cyclic else blocks[..., : frame.data_rows])
 
-    def rounding_power(self) -> Tensor:
-        """What the converters' steps add, [batch]."""
-        analogue = analogue_of(self._state.impairments)
-        if not (analogue.tx.converter.bits or analogue.rx.converter.bits):
-            return torch.zeros_like(self._state.noise_variance)
-        return mean_power(self._probed - self.through(self._probe, self._state))
+    @staticmethod
+    def for_oracle(link: Link, state: LinkState) -> OracleCsi:
+        csi, analogue = AnalogueCsi(link, state, state.paths, undone=True), analogue_of(state.impairments)
+        noise_variance = state.noise_variance
+        if analogue.tx.converter.bits or analogue.rx.converter.bits:
+            noise_variance = noise_variance + mean_power(csi._probed - csi.through(csi._probe, state))
+        return OracleCsi(csi.direct(), csi.first_lag, csi._on_data_rows(csi._direct[2]), noise_variance)
 
     def noise_variance(self, *, image_and_dc: bool) -> Tensor:
-        """The power of all that the model leaves out, with or without the image and the DC terms."""
         state, error = self._state, self._direct[2]
         if image_and_dc:
             error = error + self._with_dc - self._without_dc

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.stats
 import torch
 
-from otsm_torch._compute.kernels import Array
+from otsm_torch._compute import Array
 from otsm_torch.settings import FrameFormat
 
 _SPILL = 7  # taps before 0 and past the channel's last

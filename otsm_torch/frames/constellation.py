@@ -6,9 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import power
-from otsm_torch._compute.pinning import pinned
-from otsm_torch.link.qam import MAX_LLR, Qam
+from otsm_torch._compute import pinned, power
+from otsm_torch.frames.qam import MAX_LLR, Qam
 from otsm_torch.settings import FrameFormat
 from otsm_torch.settings.frame import checked_points
 

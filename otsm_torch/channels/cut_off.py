@@ -5,8 +5,8 @@ import warnings
 
 import torch
 
-from otsm_torch._compute.batched import power
-from otsm_torch.link.channel import Paths
+from otsm_torch._compute import power
+from otsm_torch.channels.paths import Paths
 from otsm_torch.settings import FrameFormat
 
 _LARGE_DB = 0.3  # The default channel loses 0.23 dB, which the docs state.

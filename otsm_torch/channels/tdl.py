@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 
+from otsm_torch._compute import FrameRandom
 from otsm_torch._compute.optional import import_sionna
-from otsm_torch._compute.randomness import FrameRandom
-from otsm_torch.link.channel import Paths, check_delays
+from otsm_torch.channels.paths import Paths, check_delays
 from otsm_torch.settings import ChannelModel, FrameFormat
 
 # Sionna's sum of sinusoids is evaluated this many times for each Doppler cycle, and interpolated in between.

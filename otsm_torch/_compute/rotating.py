@@ -17,7 +17,7 @@ _TABLE = 128  # samples whose turns are tabulated once, and then turned on as a 
 
 
 @fused(1)
-def turned(samples: Tensor, angle_rad: Tensor, sign: int = 1) -> Tensor:
+def rotated(samples: Tensor, angle_rad: Tensor, sign: int = 1) -> Tensor:
     """samples exp(j sign angle), for `[batch, time]`."""
     return samples * phasor(angle_rad if sign == 1 else -angle_rad)
 

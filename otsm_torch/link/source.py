@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import map_tensors, to_precision
-from otsm_torch._compute.pinning import pinned
-from otsm_torch._compute.randomness import FrameRandom
-from otsm_torch.coding.modem import Modem
+from otsm_torch._compute import FrameRandom, map_tensors, pinned, to_precision
 from otsm_torch.errors import check_number
-from otsm_torch.impairments.stages import Stages, check_repeatable
+from otsm_torch.frames import Modem
+from otsm_torch.impairments import Stages
+from otsm_torch.impairments.stages import check_repeatable
+from otsm_torch.link.analogue import RECORDED
 from otsm_torch.link.link import Link
 from otsm_torch.link.state import Impairments, LinkState
 from otsm_torch.settings import EBN0_RANGE_DB, ChannelModel, FrameFormat, Scenario, check_batch, scenario_of
@@ -38,6 +38,11 @@ class Frames:
     def recording(self) -> Tensor | None:
         """On the analogue link, what the front end made `received` from: two samples a symbol, `[batch, time]`."""
         return None if self.state.capture is None else self.state.capture.recording
+
+    @property
+    def as_recorded(self) -> tuple[Tensor, int]:
+        """What a practical receiver starts from on either link, and its samples a symbol."""
+        return (self.received, 1) if self.recording is None else (self.recording, RECORDED)
 
 
 @pinned
@@ -70,8 +75,7 @@ class FrameSource:
         self.link = Link(frame, channel, Stages.of(stages).to(device), checks_power=not scenario.analogue)
         self._impairments = map_tensors(Impairments.of(scenario), lambda t: to_precision(t, dtype, device))
         self.link.draw_paths(FrameRandom(seed, stream, 0, 1))  # refuses a profile that does not fit the frame
-        if scenario.analogue:
-            self.link.analogue.radios.check(scenario, channel, frame.samples)
+        self.link.kind(scenario).check(scenario, channel)
         if self.link.stages:
             check_repeatable(self.draw(1, 10).received, self.draw(1, 10).received)
 
@@ -86,9 +90,8 @@ class FrameSource:
 
     def draw_with(self, random: FrameRandom, impairments: Impairments, noise_variance: Tensor) -> Frames:
         """Frames with impairments and an N0 of their own."""
-        frame, modem = self.frame, self.modem
-        message = random.bits("message", frame.codewords * frame.message_bits).to(self.device)
-        message = message.unflatten(1, (frame.codewords, -1))
+        modem = self.modem
+        message = modem.draw_message(random).to(self.device)
         frame_bits = modem.encode(message)
         data = modem.framer.waveform(modem.symbols(frame_bits, self.dtype))
         state = self.link.draw(random, impairments, to_precision(noise_variance, self.dtype, self.device))

@@ -5,9 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import power
-from otsm_torch._compute.fusing import fused
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import fused, pinned, power
 from otsm_torch.errors import check_choice
 from otsm_torch.settings import QAM_ORDERS
 

@@ -1,44 +1,17 @@
-"""The doubly-spread channel, equations (3) and (13), and imperfect knowledge of it, (48)."""
+"""The doubly-spread channel, equations (3) and (13)."""
 
 import math
-from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import mean_power, padded, phasor
-from otsm_torch._compute.filtering import filtered, mixture
-from otsm_torch._compute.fusing import fused
-from otsm_torch._compute.pinning import pinned
-from otsm_torch._compute.randomness import FrameRandom
-from otsm_torch.errors import InputError
-from otsm_torch.settings import ChannelModel, FrameFormat
+from otsm_torch._compute import filtered, fused, mean_power, mixture, padded, phasor, pinned
+from otsm_torch.channels.paths import Paths
+from otsm_torch.settings import FrameFormat
 
 _ROW = 64  # samples
-
-
-@dataclass(frozen=True)
-class Paths:
-    """The channel of each frame.
-
-    Attributes:
-        gains: Complex, `[batch, paths]`.
-        delays: In samples, `[batch, paths]`.
-        dopplers: In cycles per M N samples, `[batch, paths]`.
-        fading: Each path's own variation in place of a Doppler shift, `[batch, paths, time]`, or None.
-    """
-
-    gains: Tensor
-    delays: Tensor
-    dopplers: Tensor
-    fading: Tensor | None = None
-
-    def estimated(self, error: Tensor, variance: Tensor) -> "Paths":
-        """sqrt(1 - b^2) h + b error, for b^2 = `variance`, [batch]."""
-        variance = variance[:, None]
-        return replace(self, gains=(1 - variance).sqrt() * self.gains + variance.sqrt() * error)
 
 
 def apply_taps(taps: Tensor, samples: Tensor, first_lag: int = 0) -> Tensor:
@@ -119,38 +92,3 @@ class DoublySpreadChannel(nn.Module):
         turns = _phasors(rate, torch.cat([-lags, coarse, steps(_ROW)]))
         late, slow, fast = turns.split([len(lags), len(coarse), _ROW], 2)
         return Factors(weights * late.mT[..., None, None], slow[..., None], fast[:, :, None])
-
-
-def path_powers(model: ChannelModel) -> Tensor:
-    powers = 10 ** (torch.tensor(model.table[0], dtype=torch.float64) / 10)
-    return powers / powers.sum()
-
-
-def check_delays(delays: Tensor, frame: FrameFormat, model: ChannelModel) -> None:
-    longest = float(delays.max())
-    if longest > frame.max_delay + 1e-6:
-        raise InputError(
-            f"The delays of the profile '{model.profile}' reach {longest:.1f} samples, past max_delay = "
-            f"{frame.max_delay}. Set max_delay={math.ceil(longest)}, or use shorter delays."
-        )
-
-
-def draw_paths(model: ChannelModel, frame: FrameFormat, random: FrameRandom) -> Paths:
-    """Rayleigh gains of unit total mean power and Jakes Dopplers, in double precision."""
-    powers = path_powers(model)
-    count = len(powers)
-    if model.profile == "awgn":
-        zeros = powers.new_zeros(random.count, 1)
-        return Paths(torch.complex(zeros + 1, zeros), zeros, zeros)
-    if model.delays == "profile":
-        delays = (powers.new_tensor(model.table[1]) * 1e-9 * frame.sample_rate_hz).expand(random.count, -1)
-        delays = delays.round() if model.integer_delays else delays
-        check_delays(delays, frame, model)
-    else:
-        uniform = random.uniform("delays", count)
-        delays = (uniform * (frame.max_delay + 1)).floor() if model.integer_delays else uniform * frame.max_delay
-    largest = model.max_doppler_hz * frame.delay_bins * frame.sequency_bins / frame.sample_rate_hz
-    dopplers = largest * torch.cos(2 * math.pi * random.uniform("dopplers", count))
-    return Paths(
-        random.normal("gains", count) * powers.sqrt(), delays, dopplers.round() if model.integer_dopplers else dopplers
-    )

@@ -5,10 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import phasor
-from otsm_torch._compute.filtering import delayed_rows
-from otsm_torch._compute.fusing import fused
-from otsm_torch.link.channel import Factors, expanded
+from otsm_torch._compute import delayed_rows, fused, phasor
+from otsm_torch.channels.doubly_spread import Factors, expanded
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,9 @@
 """What the amplifier spreads the pilot over, beyond the pilot filter's three taps."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
-from otsm_torch._compute.batched import constant
-from otsm_torch._compute.pinning import pinned
+from otsm_torch._compute import constant, pinned
 from otsm_torch.estimators.cells import SKIRT_LAGS
 from otsm_torch.estimators.estimator import Estimator
 from otsm_torch.estimators.fit import Fit
@@ -39,4 +36,4 @@ class PilotSkirtEstimator(Estimator):
             weighted = residual.weight[..., rows] * residual.tap_power.mT[:, :, None]
             information = weighted.sum((1, 3)) * cells.frame.pilot_amplitude**2
         step = (score - fit.skirt / _PRIOR_VARIANCE) / (information + 1 / _PRIOR_VARIANCE)
-        return replace(fit, skirt=fit.skirt + _STEP * (1 - residual.data_variance[:, None]).square() * step), residual
+        return fit.updated(skirt=fit.skirt + _STEP * (1 - residual.data_variance[:, None]).square() * step), residual

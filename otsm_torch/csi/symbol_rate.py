@@ -1,17 +1,17 @@
-"""The link as the paper's detectors see it: received = G s + G' conj(s) + DC + noise."""
+"""The CSI of the paper's link."""
 
 from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute.batched import power
-from otsm_torch._compute.filtering import delayed_rows
+from otsm_torch._compute import delayed_rows, mean_power, power
+from otsm_torch.channels import Paths
+from otsm_torch.channels.doubly_spread import apply_taps
+from otsm_torch.csi.base import Csi, OracleCsi
+from otsm_torch.csi.folding import Cascade
 from otsm_torch.impairments.timing_offset import REACH, lagrange_taps
-from otsm_torch.link.channel import Paths, apply_taps
-from otsm_torch.link.link import Link
-from otsm_torch.link.state import LinkState
-from otsm_torch.receivers.folding import Cascade
+from otsm_torch.link import Link, LinkState
 
 # Outer lags of the amplifier and interpolator with less than this share of the energy count as noise.
 NEGLIGIBLE = 1e-4
@@ -24,7 +24,7 @@ def strong_lags(taps: Tensor, share: float) -> tuple[int, int]:
     return strong[0], strong[-1] - strong[0] + 1
 
 
-class LinearisedLink:
+class SymbolRateCsi(Csi):
     """Equation (33) in time, with the amplifier's best linear filter and the interpolator folded in."""
 
     def __init__(self, link: Link, state: LinkState, paths: Paths, negligible: float = NEGLIGIBLE) -> None:
@@ -45,11 +45,9 @@ class LinearisedLink:
         self._cascade = Cascade(state.tx_phase_rad, *channel, link.rx_phase(state), mix, interpolator)
 
     def direct(self) -> Tensor:
-        """G, as taps [batch, lags, time] from `first_lag`."""
         return self._cascade.fold(self.first_lag, self._lags)
 
     def image(self) -> Tensor:
-        """G', in the same form."""
         mix = torch.stack([self._alpha_rx * self._beta_tx, self._beta_rx * self._alpha_tx.conj()], 1)
         return replace(self._cascade, mix=mix, tx_phase_rad=-self._state.tx_phase_rad).fold(self.first_lag, self._lags)
 
@@ -60,23 +58,11 @@ class LinearisedLink:
         return self._link.receive(self._link.channel(amplified, self._paths), self._state)
 
     def data_part(self, samples: Tensor, direct: Tensor, image: Tensor | None = None) -> Tensor:
-        """The samples without the pilots that these taps carry. With an `image`, without the DC terms too."""
-        samples = self._without_pilots(samples, direct)
-        return samples if image is None else self._without_pilots(samples - self.dc(), image)
-
-    def _without_pilots(self, samples: Tensor, taps: Tensor) -> Tensor:
-        frame = self._link.frame
-        if not frame.has_pilot:
-            return samples
-        out, period = samples.clone(), frame.delay_bins
-        first_pilot = (frame.prefix_samples + frame.pilot_row) % period
-        for lag, tap in enumerate(taps.unbind(1), self.first_lag):  # A tap is zero where its input is outside.
-            echoes = slice((first_pilot + lag) % period, None, period)
-            out[:, echoes].sub_(tap[:, echoes], alpha=frame.pilot_amplitude)
-        return out
+        pilot = self._link.framer.pilot.to(samples).expand_as(samples)
+        samples = samples - apply_taps(direct, pilot, self.first_lag)
+        return samples if image is None else samples - self.dc() - apply_taps(image, pilot.conj(), self.first_lag)
 
     def noise_variance(self, *, image_and_dc: bool) -> Tensor:
-        """The power of all that the model leaves out, with or without the image and the DC terms."""
         state, values = self._state, self._state.impairments
         gain = self._taps.mean_gain()
         rx_gain, fixed = power(self._alpha_rx) + power(self._beta_rx), power(self._fixed)
@@ -90,3 +76,17 @@ class LinearisedLink:
             tone = rx_gain * power(values.tx.dc * self._memory.sum(1))
             total = total + gain * (image * fixed.sum(1) + tone) + power(values.rx.dc)
         return total
+
+    @staticmethod
+    def for_oracle(link: Link, state: LinkState) -> OracleCsi:
+        values, first_lag = state.impairments, link.channel.first_lag
+        memory, distortion = values.amplifier.linear_part(values.drive_power)
+        memory = memory[:, : sum(strong_lags(memory, NEGLIGIBLE / 10))]
+        alpha, beta = values.tx.iq
+        factors = link.channel.factors(state.paths, link.frame.samples)
+        direct_only, no_phase = torch.stack([alpha, torch.zeros_like(alpha)], 1), torch.zeros_like(state.tx_phase_rad)
+        cascade = Cascade(state.tx_phase_rad, memory, factors, first_lag, no_phase, direct_only, 1 + no_phase[:, :1])
+        channel = link.channel.taps(state.paths, link.frame.samples)
+        nonlinear_power = mean_power(channel) * channel.shape[1] * (distortion + power(beta) * power(memory).sum(1))
+        taps = cascade.fold(first_lag, channel.shape[1] + memory.shape[1] - 1)
+        return OracleCsi(taps, first_lag, nonlinear_power, state.noise_variance)

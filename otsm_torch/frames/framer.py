@@ -1,0 +1,92 @@
+"""The frame as data: samples = spread(symbols) + pilot."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from otsm_torch._compute import padded, pinned
+from otsm_torch.frames.parts import layout_of, new_waveform
+from otsm_torch.settings import FrameFormat
+
+
+@pinned
+class Framer(nn.Module):
+    """Data symbols `[batch, N, D]` to the time signal `[batch, samples]`, by the frame's waveform and layout.
+
+    That signal is `spread(symbols) + pilot`. With `adjoint` and `data_power`, this is all that a receiver needs to
+    know of any frame.
+
+    Attributes:
+        waveform: The transform from symbols to data samples.
+
+    Example:
+        >>> framer, symbols = Framer(FrameFormat()), torch.randn(1, 64, 55, dtype=torch.complex64)
+        >>> framer.pilot.count_nonzero(), torch.allclose(framer.adjoint(framer(symbols)), symbols, atol=1e-5)
+        (tensor(65), True)
+    """
+
+    _sources: Tensor  # [samples]: the data sample that each one carries, or N D for none
+    _pilot: Tensor  # [samples, 2]
+    _data_first: Tensor  # [M]: the rows of the data samples, and then the others
+
+    def __init__(self, frame: FrameFormat) -> None:
+        super().__init__()
+        self.frame, self.waveform, self.layout = frame, new_waveform(frame), layout_of(frame)
+        blocks, rows = frame.sequency_bins, np.array([-1 if row is None else row for row in self.layout.rows(frame)])
+        sources = np.where(rows < 0, blocks * frame.data_rows, rows + frame.data_rows * np.arange(blocks)[:, None])
+        pilot = np.broadcast_to(np.asarray(self.layout.pilot(frame), complex), sources.shape)
+        with_prefix = np.arange(-frame.prefix_samples, sources.size)
+        last_copies = {sample: row for row, sample in enumerate(rows)}
+        data_rows = [last_copies[sample] for sample in range(frame.data_rows)]
+        tables = {
+            "_sources": sources.ravel()[with_prefix],
+            "_pilot": pilot.ravel()[with_prefix, None].view(float),
+            "_data_first": np.r_[data_rows, np.setdiff1d(np.arange(len(rows)), data_rows)],
+        }
+        for name, table in tables.items():
+            self.register_buffer(name, torch.from_numpy(table), persistent=False)
+
+    @property
+    def pilot(self) -> Tensor:
+        """The known signal, `[samples]`, in double precision."""
+        return torch.view_as_complex(self._pilot)
+
+    @property
+    def data_power(self) -> Tensor:
+        """The mean power of the data at each sample, `[samples]`."""
+        return (self._sources < self.frame.sequency_bins * self.frame.data_rows).float()
+
+    def forward(self, symbols: Tensor) -> Tensor:
+        """`[batch, N, D]` to `[batch, samples]`."""
+        return self.assemble(self.waveform(symbols))
+
+    def spread(self, symbols: Tensor) -> Tensor:
+        """The same without the pilot. It is linear."""
+        return self._place(self.waveform(symbols))
+
+    def adjoint(self, samples: Tensor) -> Tensor:
+        """Of `spread`: `[batch, samples]` to `[batch, N, D]`."""
+        shape = self.frame.sequency_bins, self.frame.data_rows
+        sums = samples.new_zeros(*samples.shape[:-1], shape[0] * shape[1] + 1)
+        sums = sums.index_add(-1, self._sources.to(samples.device), samples)
+        return self.waveform.demodulate(sums[..., :-1].unflatten(-1, shape).contiguous())
+
+    def assemble(self, data: Tensor) -> Tensor:
+        """From data samples `[batch, N, D]`, which have passed the waveform, to the frame with its pilot."""
+        placed = self._place(data)
+        return placed + self.pilot.to(placed.device, placed.dtype.to_complex())
+
+    def _place(self, data: Tensor) -> Tensor:
+        with_zero = padded(data.flatten(-2), 0, 1)
+        return with_zero.gather(-1, self._sources.to(data.device).expand(*data.shape[:-2], -1))
+
+    def blocks(self, samples: Tensor) -> Tensor:
+        """A frame's samples without the prefix, as `[batch, N, M]`. In each block the D data rows come first."""
+        blocks = samples[..., self.frame.prefix_samples :].unflatten(-1, (self.frame.sequency_bins, -1))
+        return blocks[..., self._data_first.to(samples.device)]
+
+    def grid(self, samples: Tensor) -> Tensor:
+        """The received grid Y of (20), `[batch, M, N]`. Only OTSM and OTFS transform the guard rows too."""
+        blocks = self.blocks(samples)
+        rows = self.frame.delay_bins if self.waveform.spreads_over_blocks else self.frame.data_rows
+        return torch.cat([self.waveform.demodulate(blocks[..., :rows]), blocks[..., rows:]], -1).mT
