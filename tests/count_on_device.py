@@ -57,7 +57,7 @@ def training_costs(steps, experiment=None):
                 sum(losses.values()).backward()
                 model.zero_grad()
             ungraded = decoding.call_count - (model.rounds - 1)
-            costs.append(counted(device) | {"heads": losses["snr"].requires_grad, "ungraded_rounds": ungraded})
+            costs.append(counted(device) | {"heads": losses["snr"].requires_grad, "iterations_without_loss": ungraded})
     return costs
 
 

@@ -10,8 +10,11 @@ from torch import nn
 
 from otsm_torch import PRESETS
 from otsm_torch.detectors import Detector
+from otsm_torch.frames.layouts import Layout
+from otsm_torch.frames.waveforms import Waveform
 from otsm_torch.learning import Model
 from otsm_torch.receivers import InformedReceiver, PilotReceiver
+from otsm_torch.receivers.receiver import Receiver
 
 # Every stage of the analogue link at once.
 WORST = replace(
@@ -181,3 +184,58 @@ class BentConverter(nn.Module):
 
     def forward(self, samples):
         return samples + self.size * torch.complex((3 * samples.real).sin(), (3 * samples.imag + 1).sin())
+
+
+class Chirp(Waveform):
+    """A chirp and a DFT over the whole frame."""
+
+    def __init__(self, rate=0.01):
+        super().__init__()
+        self.rate = rate
+
+    def _chirp(self, like):
+        return torch.exp(1j * self.rate * torch.arange(like.shape[-1]) ** 2).to(like)
+
+    def forward(self, symbols):
+        return torch.fft.ifft2(symbols, norm="ortho") * self._chirp(symbols)
+
+    def demodulate(self, samples):
+        return torch.fft.fft2(samples * self._chirp(samples).conj(), norm="ortho")
+
+
+class Midamble(Layout):
+    """The guard rows come first and hold a known word, and a weak pilot lies on the data too."""
+
+    def rows(self, frame):
+        return [None] * frame.zero_rows + list(range(frame.data_rows))
+
+    def pilot(self, frame):
+        return [1j**k for k in range(frame.zero_rows)] + [0.3] * frame.data_rows
+
+
+class WireModel(Model):
+    """Its receiver takes any frame, as if there were no channel."""
+
+    def __init__(self):
+        super().__init__()
+        self.gain = torch.nn.Parameter(torch.tensor(0.5))
+
+    def symbols(self, samples, framer):
+        return self.gain * framer.adjoint(samples - framer.pilot.to(samples))
+
+    def losses(self, batch):
+        modem = batch.source.modem
+        error = self.symbols(batch.frames.received, modem.framer) - modem.symbols(batch.frames.frame_bits)
+        return {"error": error.abs().square().mean()}
+
+    def receiver(self, frame):
+        return WireReceiver(frame, self)
+
+
+class WireReceiver(Receiver):
+    def __init__(self, frame, model):
+        super().__init__(frame)
+        self.model = model
+
+    def forward(self, samples):
+        return self.decode(self.modem.qam.llrs(self.model.symbols(samples, self.modem.framer), torch.tensor(0.1)))

@@ -123,8 +123,8 @@ def test_the_two_exponentials_are_no_bound():
 def test_theorem_2_the_conjugate_gains_do_not_fold_into_one_matrix():
     """A linear map of h would turn with h. The link does not, so (Omega_1 + Omega_2) h is not the received signal."""
     source, state, _, sent, *_ = simulate(Scenario(**RX_IQ))
-    turned = replace(state, paths=replace(state.paths, gains=1j * state.paths.gains))
-    assert (source.link(sent, turned) - 1j * source.link(sent, state)).abs().max() > 0.1
+    rotated = replace(state, paths=replace(state.paths, gains=1j * state.paths.gains))
+    assert (source.link(sent, rotated) - 1j * source.link(sent, state)).abs().max() > 0.1
 
 
 def test_the_averaged_pep_is_the_mean_of_the_conditional_one():

@@ -18,7 +18,7 @@ def test_what_a_batch_costs_an_accelerator(shared):
         on_cpu, on_device = costs[name]["errors"]
         assert costs[name]["operations"] <= most and costs[name]["waits"] <= 40 and not costs[name]["mixed"], name
         assert on_device == pytest.approx(on_cpu, rel=0.1), name
-    assert [(step["heads"], step["ungraded_rounds"]) for step in costs["training"]] == [(False, 0), (True, 0)]
+    assert [(step["heads"], step["iterations_without_loss"]) for step in costs["training"]] == [(False, 0), (True, 0)]
     assert all(step["operations"] <= 10_500 and not step["mixed"] for step in costs["training"])
 
 

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from otsm_torch import ChannelModel, FrameFormat, InputError, Scenario
 from otsm_torch.cli.cases import expand
 from otsm_torch.cli.composing import CONF, compose, defaults_of
-from otsm_torch.cli.no_effect import warn_idle
+from otsm_torch.cli.no_effect import warn_of_no_effect
 from otsm_torch.cli.overrides import quoted
 from otsm_torch.cli.parts import link_of
 from otsm_torch.evaluation import Results, evaluate
@@ -163,7 +163,7 @@ def test_a_label_in_a_legacy_code_page_gets_a_warning(otsm, label, encoding):
 def test_a_setting_with_no_effect_says_so(command, settings, idle):
     config = compose(command, settings.split())
     with pytest.warns(UserWarning) as caught:
-        warn_idle(command, config, defaults_of(command))
+        warn_of_no_effect(command, config, defaults_of(command))
         link_of(config)
     assert [str(warning.message).partition(" has no effect")[0] for warning in caught] == [idle]
 
@@ -173,7 +173,7 @@ def test_no_shipped_experiment_has_such_a_setting(name):
     command = "train" if name.startswith(("ablation", "mtl", "cnn")) else "evaluate"
     config = compose(command, [f"experiment={name}"])
     with warnings.catch_warnings(action="error"):
-        warn_idle(command, config, defaults_of(command))
+        warn_of_no_effect(command, config, defaults_of(command))
         assert all(map(link_of, [config] if command == "train" else expand(config)))
 
 

@@ -166,8 +166,8 @@ def test_a_file_channel_against_its_definition(tmp_path):
     for x, y in zip(sent, frames.received.numpy()):
         misses = []
         for snapshot in zip(GAINS / np.sqrt(17e-12), delays, DOPPLERS_HZ):
-            turned = [(h * x * np.exp(2j * np.pi * f * time / 1e7), d) for h, d, f in zip(*snapshot)]
-            misses.append(abs(y - sum(np.convolve(v, np.sinc(np.arange(5) - d))[: len(x)] for v, d in turned)).max())
+            rotated = [(h * x * np.exp(2j * np.pi * f * time / 1e7), d) for h, d, f in zip(*snapshot)]
+            misses.append(abs(y - sum(np.convolve(v, np.sinc(np.arange(5) - d))[: len(x)] for v, d in rotated)).max())
         assert min(misses) < 1e-5
         used.add(np.argmin(misses))
     assert used == {0, 1}

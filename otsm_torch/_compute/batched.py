@@ -132,7 +132,7 @@ def per_frame(value: Tensor | complex, samples: Tensor, dtype: torch.dtype | Non
 
 
 def to_precision(tensor: Tensor, dtype: torch.dtype, device: torch.device | str) -> Tensor:
-    """In the complex `dtype`, or its real twin. Whole numbers stay as they are."""
+    """In the complex `dtype`, or the real one of that precision. Whole numbers stay as they are."""
     if tensor.is_complex():
         return tensor.to(device, dtype)
     return tensor.to(device, dtype.to_real() if tensor.is_floating_point() else tensor.dtype)

@@ -1,4 +1,4 @@
-"""A residual layer of a dilated circular convolution with three taps: a kernel and its torch twin."""
+"""A residual layer of a dilated circular convolution with three taps: a kernel and its torch reference."""
 
 from typing import Any
 

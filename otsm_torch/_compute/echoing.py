@@ -1,7 +1,8 @@
-"""A kernel for many delayed and turning copies of one band-limited signal. `ContinuousChannel` has its twin.
+"""A kernel for many delayed and Doppler-shifted copies of one band-limited signal.
 
-The twin takes a DFT for each copy. Here one DFT gives the signal at twice its rate, and a short Kaiser-Bessel window
-interpolates each copy from that. The window's own response is divided out beforehand, which leaves an error of 1e-7.
+Its torch reference, in `ContinuousChannel`, takes a DFT for each copy. Here one DFT gives the signal at twice its rate,
+and a short Kaiser-Bessel window interpolates each copy from that. The window's own response is divided out beforehand,
+which leaves an error of 1e-7.
 """
 
 import math

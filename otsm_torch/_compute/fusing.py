@@ -97,7 +97,7 @@ def _readable(tensor: Tensor) -> Tensor:
 def fused(axes: int) -> Callable[[_Function], _Function]:
     """Compile a function of tensors `[batch, ..., time]`, where time has this many axes: one, or two in cell time.
 
-    The function is its own torch twin, which runs wherever a kernel would not. It works instant by instant, with
+    The function is its own torch reference, which runs wherever a kernel would not. It works instant by instant, with
     the methods of `Traced`. It may index and sum the axes between batch and time, call `delayed_rows`, and return a
     sum over the last axis. Each result must depend on the batch and on all of time. A function that does anything
     else, such as `**`, is not compiled, and runs in torch. Arguments that are not tensors are constants: each new

@@ -1,4 +1,4 @@
-"""Compiling CPU kernels, and choosing between a kernel and its torch twin."""
+"""Compiling CPU kernels, and choosing between a kernel and its torch reference."""
 
 import ctypes
 import platform
@@ -123,7 +123,7 @@ def keep_freed_memory() -> None:
 
 @contextmanager
 def torch_only() -> Iterator[None]:
-    """Run the torch twins, as another device would."""
+    """Run the torch references, as another device would."""
     token = _enabled.set(False)
     try:
         yield

@@ -1,4 +1,4 @@
-"""Turning samples by a phase, in one pass over them."""
+"""Rotating samples by a phase, in one pass over them."""
 
 import cmath
 import math
@@ -13,7 +13,7 @@ from otsm_torch._compute.fusing import fused
 from otsm_torch._compute.kernels import Array, kernel, routine, use_kernel
 
 _F = np.float32
-_TABLE = 128  # samples whose turns are tabulated once, and then turned on as a whole
+_TABLE = 128  # samples whose phasors are tabulated once, and then rotated as a whole
 
 
 @fused(1)
@@ -58,9 +58,9 @@ def ramp_frame(samples: Array, cycles: float, start: int, gain: complex, fresh: 
     for k in range(_TABLE):
         cosine[k], sine[k] = stride.real, stride.imag
         stride *= step
-    turn = gain * cmath.exp(2j * np.pi * cycles * start)
+    rotation = gain * cmath.exp(2j * np.pi * cycles * start)
     for block in range(0, len(samples), 2 * _TABLE):
-        source, target, a, b = samples[block : block + 2 * _TABLE], out[block:], _F(turn.real), _F(turn.imag)
+        source, target, a, b = samples[block : block + 2 * _TABLE], out[block:], _F(rotation.real), _F(rotation.imag)
         if fresh:
             for k in range(len(source)):
                 target[k] = 0
@@ -68,7 +68,7 @@ def ramp_frame(samples: Array, cycles: float, start: int, gain: complex, fresh: 
             real, imag = a * cosine[k] - b * sine[k], a * sine[k] + b * cosine[k]
             target[2 * k] += source[2 * k] * real - source[2 * k + 1] * imag
             target[2 * k + 1] += source[2 * k] * imag + source[2 * k + 1] * real
-        turn *= stride
+        rotation *= stride
 
 
 @kernel

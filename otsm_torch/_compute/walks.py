@@ -1,4 +1,4 @@
-"""The tridiagonal system of a random walk: a kernel, its torch twin, and the gradient of both.
+"""The tridiagonal system of a random walk: a kernel, its torch reference, and the gradient of both.
 
 Both carry each row's excess over its neighbours, so that nothing cancels where the steps are far surer than the data.
 """

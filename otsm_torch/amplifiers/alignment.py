@@ -22,7 +22,7 @@ _MIN_COHERENCE = 0.5
 _MIN_FRACTION = 0.05  # of a sample: a smaller delay is left to the memory terms
 _UPSAMPLING, _SPLINE_ORDER = 4, 5
 _RINGING = 32  # samples at the recording's ends that interpolation spoils
-_IDLE_POWER = 1e-3  # of the loudest stretch
+_IDLE_POWER = 1e-3  # of the strongest stretch
 
 
 @dataclass(frozen=True)
@@ -129,8 +129,8 @@ def _loud_pieces(x: Array, most: int) -> tuple[list[int], int]:
     size = min(_PIECE, len(x))
     starts = np.linspace(0, len(x) - size, -(-len(x) // size)).astype(int)
     energy = np.array([np.linalg.norm(x[start : start + size]) ** 2 for start in starts])
-    loud = starts[energy >= energy.max() / 4]
-    return loud[np.linspace(0, len(loud) - 1, min(most, len(loud))).astype(int)].tolist(), size
+    strong = starts[energy >= energy.max() / 4]
+    return strong[np.linspace(0, len(strong) - 1, min(most, len(strong))).astype(int)].tolist(), size
 
 
 def _track(x: Array, y: Array, offset: int, reach: int) -> tuple[float, float]:
@@ -169,11 +169,11 @@ def _search(x: Array, y: Signal) -> tuple[int, float, bool]:
         for start in starts:
             piece = x[start : start + size] - x[start : start + size].mean()
             for place in _places(piece, block, envelope):
-                heard, offset = block[place : place + size], first + place - size - start
+                received, offset = block[place : place + size], first + place - size - start
                 overlap = min(len(x), len(y) - offset) - max(0, -offset)
                 for inverted in (False, True):
-                    carrier, match = _tone((heard.conj() if inverted else heard) * piece.conj())
-                    coherence = match / (np.linalg.norm(heard) * np.linalg.norm(piece) + 1e-300)
+                    carrier, match = _tone((received.conj() if inverted else received) * piece.conj())
+                    coherence = match / (np.linalg.norm(received) * np.linalg.norm(piece) + 1e-300)
                     found.append((coherence, overlap, offset, carrier, inverted))
         best = max(found)[0]
         good = [entry for entry in found if entry[0] >= 0.97 * best]

@@ -59,10 +59,10 @@ def check_training(steps: int, seed: int) -> None:
 class Stretches:
     """Draws `[..., batch, time]` from signals `[..., time]`, leaving out the idle times."""
 
-    def __init__(self, signals: Sequence[Tensor], loud: Sequence[Tensor], random: torch.Generator) -> None:
+    def __init__(self, signals: Sequence[Tensor], strong: Sequence[Tensor], random: torch.Generator) -> None:
         self._random, self.length = random, min(_STRETCH, *(signal.shape[-1] for signal in signals))
         self._windows, starts, first = torch.cat(list(signals), -1).unfold(-1, self.length, 1), [], 0
-        for mask in loud:
+        for mask in strong:
             # A place near an end stands for the nearest whole stretch, so the ends are seen as often as the rest.
             starts.append(first + (mask.nonzero()[:, 0] - self.length // 2).clamp(0, len(mask) - self.length))
             first += len(mask)
@@ -93,7 +93,7 @@ class WhitenedAdam:
         self._seen: list[Tensor] = []
         self._step, self._due = 0, _FIRST_BASIS
 
-    def _turn(self) -> None:
+    def _derotation(self) -> None:
         """The scales start from gradients that the basis has not seen, as its own eigenvalues are too small."""
         old, self._seen = torch.cat(self._seen[:-_FRESH], 1), self._seen[-_FRESH:]
         old = nn.functional.normalize(old, dim=2)
@@ -107,7 +107,7 @@ class WhitenedAdam:
         self._step += 1
         self._seen.append(gradient)
         if self._step == self._due:
-            self._turn()
+            self._derotation()
         both = torch.cat([gradient, self._mean.lerp_(gradient, 1 - _MOMENTUM)], 1)
         gradient, mean = (both if self._basis is None else both @ self._basis).chunk(2, 1)
         self._square.lerp_(gradient.square(), max(1 - _SCALE_MEMORY, 1 / self._step))

@@ -162,8 +162,8 @@ def vector_of(samples: Any, name: str) -> Array:
 
 def split(x: Array) -> tuple[slice, slice]:
     """The part to fit, and a fifth of the signal to check on: the last, or the first if the last holds the peak."""
-    loud = np.flatnonzero(carries_signal(x))
-    early, late = (int(loud[int(len(loud) * share)]) for share in (_HELD_OUT, 1 - _HELD_OUT))
+    strong = np.flatnonzero(carries_signal(x))
+    early, late = (int(strong[int(len(strong) * share)]) for share in (_HELD_OUT, 1 - _HELD_OUT))
     if abs(x).argmax() < late:
         return slice(0, late), slice(late, len(x))
     return slice(early, len(x)), slice(0, early)
@@ -248,7 +248,7 @@ def fit_amplifier(
     needed = {"gmp": max(LEAST_SAMPLES, 4 * needed), "neural": max(LEAST_SAMPLES, needed)}.get(kind, needed)
     captures, tests = _captures(x, y, needed), _captures(*test, needed) if test else []
     peak = max(float(abs(capture.aligned.x).max()) for capture in captures)
-    mixer, faults = separate(captures, peak)
+    mixer, present = separate(captures, peak)
     aligned = [capture.aligned for capture in captures]
     parts = [(slice(None), slice(0)) if tests else split(each.x) for each in aligned]
     pairs = [(each.x[fitted] / peak, each.y[fitted] / peak) for each, (fitted, _) in zip(aligned, parts)]
@@ -256,7 +256,7 @@ def fit_amplifier(
     rate = None if sample_rate_hz is None else float(sample_rate_hz)
     model = AmplifierModel(torch.from_numpy(coefficients), behaviour.requires_grad_(False), rate, peak)
     for capture in tests:
-        realign(capture, _output(model, capture.aligned.x), faults)
+        realign(capture, _output(model, capture.aligned.x), present)
     held = [(c.aligned, slice(None)) for c in tests] or [(each, part) for each, (_, part) in zip(aligned, parts)]
     given, got, predicted = np.hstack([np.stack([a.x, a.y, _output(model, a.x)])[:, _judged(a.x, p)] for a, p in held])
     nmse_db = error_db(predicted, got)

@@ -1,7 +1,7 @@
 """Telling the amplifier from the instruments around it.
 
 The analyser's frequency, clock, DC and image, and each capture's delay and gain, are found by Gauss-Newton steps
-together with a polynomial that stands in for the amplifier. The sender's DC and image pass through the amplifier and
+together with a polynomial that stands in for the amplifier. The Tx DC and image pass through the amplifier and
 are distorted with the signal, which the analyser's are not. That tells the two ends apart.
 """
 
@@ -23,20 +23,20 @@ _BLOCKS, _BLOCK, _MARGIN = 24, 768, 40  # Each capture lends so many blocks of s
 _STAND_IN = (2, 7)  # its depth and order
 _NUDGE = 1e-6
 _RIDGE = 1e-6
-# A fault counts if it explains this share of the error. The analyser's has to explain more, so that the sender gets
-# one that either may have made: an analyser with a digital intermediate frequency has none.
+# An impairment counts if it explains this share of the error. The analyser's has to explain more, so the transmitter
+# gets one that either may have made: an analyser with a digital intermediate frequency has none.
 _LEAST_SHARE = {"sender dc": 0.003, "sender image": 0.005, "dc": 0.008, "image": 0.01}
 _CHANCE_SAMPLES = 16000  # With fewer, the least shares grow in proportion.
 
-# The index of a capture or None for the sender, a parameter's name, and its change for each unit of the column.
+# The index of a capture or None for the transmitter, a parameter's name, and its change for each unit of the column.
 _Key = tuple[int | None, str, complex | int]
 
 
 def _rows(capture: Capture) -> Array:
     """Indices [blocks, samples], spread over the times that carry signal."""
     x = capture.aligned.x
-    size, loud = min(_BLOCK, len(x)), np.flatnonzero(carries_signal(x))
-    middles = loud[np.linspace(0, len(loud) - 1, min(_BLOCKS, 1 + len(loud) // size) + 2)[1:-1].astype(int)]
+    size, strong = min(_BLOCK, len(x)), np.flatnonzero(carries_signal(x))
+    middles = strong[np.linspace(0, len(strong) - 1, min(_BLOCKS, 1 + len(strong) // size) + 2)[1:-1].astype(int)]
     return (middles - size // 2).clip(0, len(x) - size)[:, None] + np.arange(size)
 
 
@@ -57,11 +57,11 @@ def _columns(capture: Capture, rows: Array, predicted: Tensor) -> dict[tuple[str
         ("delay", 1): -slope,
         ("clock_error_ppm", 1): -1e-6 * elapsed * slope,
     }
-    for turn in (1, 1j):
+    for rotation in (1, 1j):
         columns |= {
-            ("gain", turn * guess.gain): turn * predicted,
-            ("dc", turn): turn * dc,
-            ("image", turn): turn * image,
+            ("gain", rotation * guess.gain): rotation * predicted,
+            ("dc", rotation): rotation * dc,
+            ("image", rotation): rotation * image,
         }
     return {key: _inner(column) for key, column in columns.items()}
 
@@ -75,8 +75,8 @@ def _solve(columns: Tensor, error: Tensor) -> tuple[Tensor, float]:
     return weights / norms, float((target - weights @ real).square().sum())
 
 
-def _step(columns: dict[_Key, Tensor], error: Tensor, faults: Collection[str]) -> tuple[dict[_Key, float], float]:
-    keys = [key for key in columns if key[1] in faults or key[1] not in _LEAST_SHARE]
+def _step(columns: dict[_Key, Tensor], error: Tensor, present: Collection[str]) -> tuple[dict[_Key, float], float]:
+    keys = [key for key in columns if key[1] in present or key[1] not in _LEAST_SHARE]
     weights, left = _solve(torch.stack([columns[key] for key in keys]), error)
     return dict(zip(keys, weights.tolist())), left
 
@@ -90,12 +90,12 @@ def _apply(step: dict[_Key, float], index: int, capture: Capture) -> None:
     capture.redo(**changes)
 
 
-def _present_faults(columns: dict[_Key, Tensor], error: Tensor, floor: float) -> tuple[str, ...]:
+def _present_impairments(columns: dict[_Key, Tensor], error: Tensor, floor: float) -> tuple[str, ...]:
     """The set that explains the error best, for its size."""
     chance = max(1.0, _CHANCE_SAMPLES / len(error))
 
-    def cost(faults: tuple[str, ...]) -> float:
-        return math.log(_step(columns, error, faults)[1] + floor) + chance * sum(_LEAST_SHARE[f] for f in faults)
+    def cost(present: tuple[str, ...]) -> float:
+        return math.log(_step(columns, error, present)[1] + floor) + chance * sum(_LEAST_SHARE[f] for f in present)
 
     return min((chosen for n in range(len(_LEAST_SHARE) + 1) for chosen in combinations(_LEAST_SHARE, n)), key=cost)
 
@@ -150,22 +150,22 @@ class _JointFit:
 
 @torch.no_grad()
 def separate(captures: Sequence[Capture], peak: float) -> tuple[ImageAndDc, tuple[str, ...]]:
-    """Refine each capture's alignment. Returns the sender's mixer, in units of `peak`, and the faults that show."""
-    fit, faults = _JointFit(captures, peak), tuple[str, ...]()
+    """Refine each capture's alignment. Returns the Tx mixer, in units of `peak`, and the impairments that show."""
+    fit, present = _JointFit(captures, peak), tuple[str, ...]()
     for count in range(_STEPS):
         columns, error, energy = fit.linearised()
         if count == 1:  # by when the carrier and the clock no longer hide the others
-            faults = _present_faults(columns, error, 1e-8 * energy)
-        fit.advance(_step(columns, error, faults)[0])
-        if count >= 2 and not faults:
+            present = _present_impairments(columns, error, 1e-8 * energy)
+        fit.advance(_step(columns, error, present)[0])
+        if count >= 2 and not present:
             break
-    return fit.mixer.float(), faults
+    return fit.mixer.float(), present
 
 
-def realign(capture: Capture, predicted: Array, faults: Collection[str]) -> None:
+def realign(capture: Capture, predicted: Array, present: Collection[str]) -> None:
     """A capture that was not fitted, onto a model's output for it."""
     rows = np.arange(len(predicted))[None]
     for _ in range(_STEPS - 2):
         own = _columns(capture, rows, torch.from_numpy(predicted)[None])
         error = _inner(torch.from_numpy(capture.aligned.y - predicted)[None])
-        _apply(_step({(0, *key): column for key, column in own.items()}, error, faults)[0], 0, capture)
+        _apply(_step({(0, *key): column for key, column in own.items()}, error, present)[0], 0, capture)

@@ -39,16 +39,16 @@ def neural_model(
     """Of the mixer, only the parts that are not zero go on learning."""
     random, curve = torch.Generator().manual_seed(seed), memory_polynomial(pairs, 0, 4)[0]
     signals = [signal for pair in pairs for signal in _dithered(pair, curve, random)]
-    loud = [torch.from_numpy(carries_signal(x)) for x, _ in pairs for _ in range(2)]
-    draw, model = Stretches(signals, loud, random), Behaviour(core, copy.deepcopy(mixer))
-    level = float(mean_power(torch.cat([signal[1, mask] for signal, mask in zip(signals, loud)])[None]))
-    count = sum(int(mask.sum()) for mask in loud) / 2
-    faults = [part.requires_grad_() for part in model.mixer.requires_grad_(False).parameters() if part.any()]
+    strong = [torch.from_numpy(carries_signal(x)) for x, _ in pairs for _ in range(2)]
+    draw, model = Stretches(signals, strong, random), Behaviour(core, copy.deepcopy(mixer))
+    level = float(mean_power(torch.cat([signal[1, mask] for signal, mask in zip(signals, strong)])[None]))
+    count = sum(int(mask.sum()) for mask in strong) / 2
+    mixer_terms = [part.requires_grad_() for part in model.mixer.requires_grad_(False).parameters() if part.any()]
 
     def error() -> Tensor:
         x, y = draw()
-        left = mean_power((core(model.mixer(x) if faults else x) - y)[:, SETTLING:-LOOKING_AHEAD]).mean() / level
+        left = mean_power((core(model.mixer(x) if mixer_terms else x) - y)[:, SETTLING:-LOOKING_AHEAD]).mean() / level
         return left * (core.tail_energy(NEAR) / (TAP_PRIOR**2 * count)).exp()
 
-    descend([*core.parameters(), *faults], error, steps, _RATE, watch, name)
+    descend([*core.parameters(), *mixer_terms], error, steps, _RATE, watch, name)
     return model.requires_grad_(False)

@@ -47,7 +47,7 @@ _RATE = 2e-3
 _OWN_WEIGHT, _FAR_WEIGHT = 0.1, 0.1
 _HEADROOM = 0.97  # of the amplifier's peak output. An inverse grows ever steeper towards it.
 _AIMING_ROUNDS = 4
-_LOUDER = 1.12  # A copy at this level shows more of the peaks than the signal itself has.
+_MOST_GAIN = 1.12  # A copy at this level shows more of the peaks than the signal itself has.
 
 
 @dataclass(frozen=True)
@@ -133,12 +133,12 @@ def _aim(
     """The gain to aim at, and the largest input that the amplifier can give that gain to."""
     plain, peak = amplifier(x, rate), float(x.abs().max())
     gain = float(plain.abs().max()) / peak
-    loudest = _HEADROOM * max(gain * peak, float(amplifier(x * (amplifier.input_peak / peak), rate).abs().max()))
+    strongest = _HEADROOM * max(gain * peak, float(amplifier(x * (amplifier.input_peak / peak), rate).abs().max()))
     if max_power_loss_db is not None:
         least = float(mean_power(plain)) * 10 ** (-max_power_loss_db / 10)
         for _ in range(_AIMING_ROUNDS):  # Cancelling peaks takes some power too.
-            gain = max(gain, math.sqrt(least / float(mean_power(cancel_peaks(x, loudest / gain, band)))))
-    return gain, min(loudest / gain, _LOUDER * peak)
+            gain = max(gain, math.sqrt(least / float(mean_power(cancel_peaks(x, strongest / gain, band)))))
+    return gain, min(strongest / gain, _MOST_GAIN * peak)
 
 
 def _untrained(kind: str, amplifier: AmplifierModel, gain: float, seed: int) -> Behaviour:
@@ -159,7 +159,7 @@ def _train(
         torch.Generator().manual_seed(seed),
         spacing_of(predistorter.sample_rate_hz, amplifier.sample_rate_hz),
     )
-    copies = torch.stack([x, x.flip(0).conj(), _LOUDER * x])
+    copies = torch.stack([x, x.flip(0).conj(), _MOST_GAIN * x])
     signals = list(predistorter.cancelled(torch.nn.functional.pad(copies, (0, SETTLING)))[:, : len(x)])
     draw = Stretches(signals, [torch.from_numpy(carries_signal(s.numpy())) for s in signals], random)
     length = draw.length - SETTLING - LOOKING_AHEAD

@@ -16,7 +16,7 @@ _SNR_DB = 50
 def capture_of(frame: FrameFormat, channel: ChannelModel, scenario: Scenario, seed: int) -> tuple[Array, Array, float]:
     """Frames with a peak of 0.9, what the amplifier makes of them, and their sample rate.
 
-    The observing receiver shares the sender's oscillator, so the phase noise does not show.
+    The observing receiver shares the transmitter's oscillator, so the phase noise does not show.
     """
     source = FrameSource(frame, channel, replace(scenario, dpd=None), dtype=torch.complex128)
     link, count = source.link.analogue, -(-_SAMPLES // (frame.samples * scenario.oversampling))

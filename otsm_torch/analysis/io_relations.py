@@ -75,14 +75,14 @@ def _shuffle(frame: FrameFormat) -> Sparse:
 
 
 def _taps(link: Link, state: LinkState, index: int) -> tuple[Array, Array, Array]:
-    """The channel seen through the Rx oscillator, and the time that each entry reads, [lags, M N]. Also the turn."""
+    """The channel through the Rx oscillator, the time that each entry reads, [lags, M N], and the oscillator."""
     if state.impairments.analogue:
         raise InputError("The input-output relations are of the paper's link. Choose a scenario from 0 to 4.")
     one, start = take(state, slice(index, index + 1)), link.frame.prefix_samples
-    turn = phasor(-link.rx_phase(one))[0, start:].numpy(force=True)
-    taps = link.channel.taps(one.paths, link.frame.samples)[0, :, start:].numpy(force=True) * turn
-    reads = np.arange(len(turn)) - np.arange(len(taps))[:, None] - link.channel.first_lag
-    return taps * ((reads >= -start) & (reads < len(turn))), reads, turn
+    rotation = phasor(-link.rx_phase(one))[0, start:].numpy(force=True)
+    taps = link.channel.taps(one.paths, link.frame.samples)[0, :, start:].numpy(force=True) * rotation
+    reads = np.arange(len(rotation)) - np.arange(len(taps))[:, None] - link.channel.first_lag
+    return taps * ((reads >= -start) & (reads < len(rotation))), reads, rotation
 
 
 @pinned
@@ -91,12 +91,14 @@ def effective_taps(link: Link, state: LinkState, index: int = 0) -> Array:
     taps, reads, _ = _taps(link, state, index)
     mixers = state.impairments.tx, state.impairments.rx
     (alpha_tx, beta_tx), (alpha_rx, beta_rx) = ([complex(part[index]) for part in mixer.iq] for mixer in mixers)
-    tx_turn = phasor(-state.tx_phase_rad[index]).numpy(force=True).take(reads + link.frame.prefix_samples, mode="clip")
+    tx_rotation = (
+        phasor(-state.tx_phase_rad[index]).numpy(force=True).take(reads + link.frame.prefix_samples, mode="clip")
+    )
     straight, mirrored = alpha_rx * taps, beta_rx * taps.conj()
     return np.stack(
         [
-            (alpha_tx * straight + beta_tx.conjugate() * mirrored) * tx_turn,
-            (beta_tx * straight + alpha_tx.conjugate() * mirrored) * tx_turn.conj(),
+            (alpha_tx * straight + beta_tx.conjugate() * mirrored) * tx_rotation,
+            (beta_tx * straight + alpha_tx.conjugate() * mirrored) * tx_rotation.conj(),
             straight + mirrored,
         ]
     )
@@ -113,8 +115,8 @@ def io_relation(link: Link, state: LinkState, index: int = 0) -> Relation:
         >>> io_relation(source.link, source.draw(1, ebn0_db=10).state).in_delay_sequency().direct.shape
         (128, 128)
     """
-    taps, reads, turn = _taps(link, state, index)
-    values, size = state.impairments, len(turn)
+    taps, reads, rotation = _taps(link, state, index)
+    values, size = state.impairments, len(rotation)
     rows = np.broadcast_to(np.arange(size), reads.shape).ravel()
     matrices = (
         scipy.sparse.csr_array((g.ravel(), (rows, reads.ravel() % size)), shape=(size, size))
@@ -130,8 +132,8 @@ def io_relation(link: Link, state: LinkState, index: int = 0) -> Relation:
         dc_channel,
         alpha * leak + beta * leak.conj(),
         np.full(size, complex(values.rx.dc[index])),
-        scipy.sparse.diags_array(alpha * turn),
-        scipy.sparse.diags_array(beta * turn.conj()),
+        scipy.sparse.diags_array(alpha * rotation),
+        scipy.sparse.diags_array(beta * rotation.conj()),
         float(state.noise_variance[index]),
     )
 

@@ -48,7 +48,7 @@ class ContinuousChannel(nn.Module):
         for k in range(gains.shape[1]):
             late = delayed_band(band, paths.delays[:, k].double() * (step / length))
             late[:, 0] += late[:, length:].sum(1)
-            # Out of a DFT's order the echo turns, which the Doppler's ramp undoes.
+            # Out of a DFT's order the echo rotates, which the Doppler's ramp undoes.
             echo = torch.fft.ifft(late[:, :length], norm="forward")
             if paths.fading is not None:
                 echo = echo * self._upsampled(paths.fading[:, k], length)

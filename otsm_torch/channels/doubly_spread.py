@@ -89,6 +89,6 @@ class DoublySpreadChannel(nn.Module):
             fading = nn.functional.pad(paths.fading, (0, -paths.fading.shape[-1] % _ROW)).unflatten(-1, (-1, _ROW))
             return Factors(weights, torch.ones_like(fading[..., :1]), fading)
         rate = (2 * math.pi / (frame.delay_bins * frame.sequency_bins)) * paths.dopplers[..., None]
-        turns = _phasors(rate, torch.cat([-lags, coarse, steps(_ROW)]))
-        late, slow, fast = turns.split([len(lags), len(coarse), _ROW], 2)
+        rotations = _phasors(rate, torch.cat([-lags, coarse, steps(_ROW)]))
+        late, slow, fast = rotations.split([len(lags), len(coarse), _ROW], 2)
         return Factors(weights * late.mT[..., None, None], slow[..., None], fast[:, :, None])

@@ -30,7 +30,10 @@ COMMANDS = {
     "plot": ("results", "redraw or overlay results: otsm plot 'inputs=[DIR,DIR]' output_dir=DIR"),
     "transmit": ("radio", "turn a file into a recording: otsm transmit input=FILE output=tx.sigmf-meta"),
     "receive": ("radio", "get the file back: otsm receive input=rx.sigmf-meta output=FILE"),
-    "calibrate": ("calibrate", "learn two radios' faults: otsm calibrate input=rx.sigmf-meta output=radio.safetensors"),
+    "calibrate": (
+        "calibrate",
+        "learn two radios' impairments: otsm calibrate input=rx.sigmf-meta output=radio.safetensors",
+    ),
     "impair": ("radio", "pass any recording through a scenario: otsm impair input=A output=B scenario=4"),
     "compensate": ("radio", "remove a recording's Rx impairments: otsm compensate input=A output=B"),
     "fit-pa": ("fit_pa", "fit an amplifier: otsm fit-pa pa_input=x.csv pa_output=y.csv output_dir=DIR"),

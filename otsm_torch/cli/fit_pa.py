@@ -63,7 +63,7 @@ def _findings(fit: AmplifierFit) -> Iterator[str]:
         yield f"Taken off capture {number}: {', '.join(taken)}."
     for fault, words in (("dc", "carrier leak"), ("image", "image")):
         if (level := details[f"sender_{fault}_dbc"] or _FAINT_DBC) > _FAINT_DBC:
-            yield f"The model holds the sender's {words}, {level:.1f} dBc, so a predistorter will cancel it."
+            yield f"The model holds the transmitter's {words}, {level:.1f} dBc, so a predistorter will cancel it."
     images = [details["sender_image_dbc"], *(capture["analyser_image_dbc"] for capture in details["captures"])]
     if max(level or _FAINT_DBC for level in images) > _FAINT_DBC:
         yield (

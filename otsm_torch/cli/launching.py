@@ -20,7 +20,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from otsm_torch.cli import composing, folders
-from otsm_torch.cli.no_effect import warn_idle
+from otsm_torch.cli.no_effect import warn_of_no_effect
 from otsm_torch.cli.overrides import quoted, swept_keys
 from otsm_torch.errors import InputError
 from otsm_torch.settings import PRESETS
@@ -72,7 +72,7 @@ def _job(command: str, run: Run, defaults: dict[str, Any], own_primary: bool, co
     details, config = HydraConfig.get(), composing.resolved(composed)
     config = composing.completed(config, defaults) if own_primary else config
     composing.check_keys(config, defaults)
-    warn_idle(command, config, defaults)
+    warn_of_no_effect(command, config, defaults)
     if "output_dir" in config:
         place = details.sweep if details.mode == RunMode.MULTIRUN else details.run
         subdir = str(details.sweep.subdir) if details.mode == RunMode.MULTIRUN else ""

@@ -113,7 +113,7 @@ _RULES = {"evaluate": _evaluate, "train": _train, "dataset": _train, "transmit":
 }
 
 
-def warn_idle(command: str, config: dict[str, Any], defaults: dict[str, Any]) -> None:
+def warn_of_no_effect(command: str, config: dict[str, Any], defaults: dict[str, Any]) -> None:
     """A setting counts as given if it differs from the command's default, or from its scenario's preset."""
     if command not in _RULES:
         return
@@ -126,11 +126,11 @@ def warn_idle(command: str, config: dict[str, Any], defaults: dict[str, Any]) ->
             for key, value in flatten(config).items()
             if key not in usual or plain(value) != plain(usual[key])
         }
-        idle = idle_when(*_RULES[command](config, given))
+        reasons = idle_when(*_RULES[command](config, given))
         if scenario["analogue"]:
-            idle = {"link.spill_taps": "on the analogue link, which cuts nothing off"} | idle
+            reasons = {"link.spill_taps": "on the analogue link, which cuts nothing off"} | reasons
         if scenario["name"] != Scenario.name:
-            idle = {f"scenario.{key}": reason for key, reason in Scenario(**scenario).idle().items()} | idle
-        for name, reason in idle.items():
+            reasons = {f"scenario.{key}": reason for key, reason in Scenario(**scenario).idle().items()} | reasons
+        for name, reason in reasons.items():
             if any(key == name or key.startswith(f"{name}.") for key in given):
                 warn_no_effect("scenario" if name == "scenario.name" else name, reason)

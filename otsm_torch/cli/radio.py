@@ -58,7 +58,7 @@ def _show(values: dict[str, Any]) -> None:
 def _undone(report: radio.Report) -> Iterator[str]:
     undone = report.undone
     if undone["mirrored"]:
-        yield "The spectrum was mirrored, as when I and Q are swapped, and was turned back."
+        yield "The spectrum was mirrored, as when I and Q are swapped, and was corrected."
     if undone["shift_hz"]:
         yield f"The signal was found {undone['shift_hz'] / 1e3:+.1f} kHz off the centre, and was moved there."
     if undone["resampled_from_hz"]:
@@ -69,7 +69,7 @@ def _undone(report: radio.Report) -> Iterator[str]:
     if snr_db is not None and sinr_db is not None and snr_db > sinr_db + _ROUGH_SNR_DB:
         yield "The hardware's distortion hides the noise, so snr_db is rough, and likely too low. sinr_db holds both."
     if not report.dcs_told_apart and report.measurements["rx_dc_dbc"] > _FAINT_DBC:
-        yield "With no carrier offset, the sender's carrier leak and the receiver's DC each stand for the sum of both."
+        yield "With no carrier offset, the Tx carrier leak and the Rx DC each stand for the sum of both."
 
 
 def run_transmit(config: dict[str, Any]) -> None:

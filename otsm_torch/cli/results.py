@@ -41,8 +41,8 @@ def publish(rows: list[Row], folder: Path, metric: str, target: float) -> None:
         print("Some coded points have no errors, or fail most blocks. uncoded_ber.png shows them before decoding.")
         if any(row["receiver"] in (*ESTIMATING, "oracle") for row in rows):
             print(
-                "There, the oracle and the compensating receivers show only their first round, which cancels nothing "
-                "of the transmitter's distortion. So the oracle is no bound in that plot. Set link.code_rate=none to "
+                "There, the oracle and the compensating receivers show only their first iteration, which cancels "
+                "none of the Tx distortion. So the oracle is no bound in that plot. Set link.code_rate=none to "
                 "compare whole receivers without a code."
             )
     if any(row["stages"] and row["knows"] not in ("samples", "everything") for row in rows):

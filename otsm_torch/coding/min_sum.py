@@ -1,4 +1,4 @@
-"""Layered normalised min-sum decoding of an LDPC code: the kernel, and the choice between it and its twin."""
+"""Layered normalised min-sum decoding of an LDPC code: the kernel, and when its torch reference runs instead."""
 
 from dataclasses import dataclass
 from typing import Any

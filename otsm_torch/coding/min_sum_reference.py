@@ -63,10 +63,10 @@ class Schedule:
             messages[layer.flatten(), k] = torch.arange(rows.start, rows.stop)
         messages[bits] = zero
 
-        def sums(of: Tensor, heard: Tensor) -> _Sums:
-            heard = heard[of].sort(1, descending=True).values[:, : int((heard != zero).sum(1).max())]
-            weights = nn.functional.pad(torch.full(heard.shape, SCALE, dtype=dtype), (1, 0), value=1)
-            return _Sums(torch.cat([of[:, None], heard], 1).to(device), weights.to(device))
+        def sums(of: Tensor, received: Tensor) -> _Sums:
+            received = received[of].sort(1, descending=True).values[:, : int((received != zero).sum(1).max())]
+            weights = nn.functional.pad(torch.full(received.shape, SCALE, dtype=dtype), (1, 0), value=1)
+            return _Sums(torch.cat([of[:, None], received], 1).to(device), weights.to(device))
 
         # A check's bits go round nearly twice, so that the others of each are one window.
         self._inputs = [

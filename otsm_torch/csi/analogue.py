@@ -51,7 +51,7 @@ class AnalogueCsi(Csi):
     def _responses(self, mixer: MixerValues, end: AnalogueEnd) -> tuple[Tensor, Tensor]:
         """What the pulse and the branches do to a signal and to its conjugate: their answers to 1 and to j."""
         flat, mixer = torch.ones_like(self._pulse).expand(len(mixer.dc), -1), replace(mixer, dc=0 * mixer.dc)
-        one, j = (self._link.analogue.radios.mix(turn * flat, self._length, mixer, end) for turn in (1, 1j))
+        one, j = (self._link.analogue.radios.mix(rotation * flat, self._length, mixer, end) for rotation in (1, 1j))
         return self._pulse * (one - 1j * j) / 2, self._pulse * (one + 1j * j) / 2
 
     def _measured_responses(self) -> tuple[Tensor, Tensor]:
@@ -86,8 +86,8 @@ class AnalogueCsi(Csi):
         weights = whole @ phasor(2 * math.pi * frequencies[:, None] * self._lags) * (RECORDED / length)
         weights = weights * (paths.gains * phasor(-2 * math.pi * cycles * paths.delays))[..., None]
         symbols = torch.arange(frame.samples).to(cycles) - frame.prefix_samples
-        turns = phasor(2 * math.pi * shifts[..., None] * symbols)
-        taps = weights.mT @ (turns if paths.fading is None else turns * paths.fading)
+        rotations = phasor(2 * math.pi * shifts[..., None] * symbols)
+        taps = weights.mT @ (rotations if paths.fading is None else rotations * paths.fading)
         tx_phase, rx_phase = link.phase_noise(state)
         earlier = nn.functional.pad(phasor(-tx_phase), (int(self._lags[-1]), -self.first_lag))
         taps = taps * earlier.unfold(1, frame.samples, 1).flip(1)
@@ -121,9 +121,9 @@ class AnalogueCsi(Csi):
     def _direct(self) -> tuple[Tensor, Tensor, Tensor]:
         """The taps, the gain that the probe found for them, and what they then leave of the probe."""
         taps = self._taps(self._tx[0], self._rx[0])
-        linear, heard = apply_taps(taps, self._probe - self._pilots, self.first_lag), self._probed - self._with_dc
-        gain = (linear.conj() * heard).sum(1, keepdim=True) / power(linear).sum(1, keepdim=True).clamp_min(1e-30)
-        return taps * gain[..., None], gain[..., None], heard - gain * linear
+        linear, received = apply_taps(taps, self._probe - self._pilots, self.first_lag), self._probed - self._with_dc
+        gain = (linear.conj() * received).sum(1, keepdim=True) / power(linear).sum(1, keepdim=True).clamp_min(1e-30)
+        return taps * gain[..., None], gain[..., None], received - gain * linear
 
     @cached_property
     def _image(self) -> Tensor:

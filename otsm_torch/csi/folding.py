@@ -11,7 +11,7 @@ from otsm_torch.channels.doubly_spread import Factors, expanded
 
 @dataclass(frozen=True)
 class Cascade:
-    """In the signal's order: a turn, a fixed filter, the channel, a turn, a mix with the conjugate, a fixed filter."""
+    """In the signal's order: the Tx phase, a filter, the channel, the Rx phase, the Rx image and an interpolator."""
 
     tx_phase_rad: Tensor  # [batch, time], taken off
     memory: Tensor  # [batch, lags from 0]
@@ -32,28 +32,30 @@ class Cascade:
         real, imag = (part.flatten(2)[..., : self.tx_phase_rad.shape[1]] for part in parts)
         lags = range(first, first + count)
         return _interpolated(
-            real, imag, self.interpolator.flip(1)[..., None], _turn(self.tx_phase_rad), self.first_lag, lags
+            real, imag, self.interpolator.flip(1)[..., None], _derotation(self.tx_phase_rad), self.first_lag, lags
         )
 
 
 @fused(1)
-def _turn(phase_rad: Tensor) -> Tensor:
+def _derotation(phase_rad: Tensor) -> Tensor:
     return phasor(-phase_rad)
 
 
 @fused(2)
 def _mixed(rx_phase_rad: Tensor, of_real: Tensor, of_imag: Tensor, *factors: Tensor) -> tuple[Tensor, Tensor]:
-    turned = expanded(*factors) * phasor(-rx_phase_rad)[:, None]
-    mixed = of_real * turned.real + of_imag * turned.imag
+    rotated = expanded(*factors) * phasor(-rx_phase_rad)[:, None]
+    mixed = of_real * rotated.real + of_imag * rotated.imag
     return mixed.real, mixed.imag
 
 
 @fused(1)
-def _interpolated(real: Tensor, imag: Tensor, weights: Tensor, tx_turn: Tensor, taps_lag: int, lags: range) -> Tensor:
+def _interpolated(
+    real: Tensor, imag: Tensor, weights: Tensor, tx_rotation: Tensor, taps_lag: int, lags: range
+) -> Tensor:
     taps, reach, rows = torch.complex(real, imag), weights.shape[1] // 2, []
     for index in range(lags.start - taps_lag, lags.stop - taps_lag):
         # The interpolator takes the tap k to this one by a delay of index - k.
         low, high = max(0, index - reach), min(taps.shape[1], index + reach + 1)
         shifted = delayed_rows(taps[:, low:high], range(index - low, index - high, -1))
         rows.append((shifted * weights[:, reach - index + low : reach - index + high]).sum(1))
-    return torch.stack(rows, 1) * delayed_rows(tx_turn[:, None], lags)
+    return torch.stack(rows, 1) * delayed_rows(tx_rotation[:, None], lags)

@@ -34,15 +34,15 @@ def _build_tile(taps: Array, samples: Array, frame: int, tile: int, lags: int, g
         to_lanes(taps[frame, lag], tile * LANES, g[2 * lag * stride :])
     to_lanes(samples[frame], tile * LANES, y)
     for d in range(rows):
-        heard = zero
+        received = zero
         for k in range(lags):
             for line in range(0, _FETCHED, 64):
                 fetch(ahead + (d * lags + k) * _FETCHED + line)
-            heard, total = less_conj(heard, get(y, d + k), get(g, k * stride + d)), zero
+            received, total = less_conj(received, get(y, d + k), get(g, k * stride + d)), zero
             for lag in range(k, lags):
                 total = less_conj(total, get(g, lag * stride + d), get(g, (lag - k) * stride + d + k))
             put(band, d * lags + k, scaled(total, minus))
-        put(z, d, scaled(heard, minus))
+        put(z, d, scaled(received, minus))
 
 
 @kernel

@@ -23,11 +23,11 @@ def coloured_estimate(
     """
     total, channel, samples = model.noise_variance, model.channel, model.residual
     blocks = slice(None, None, -(-samples.shape[1] // _ROUGH_BLOCKS) if model.rough else 1)
-    few, heard = BandedChannel(channel.taps[:, :, blocks]), samples[:, blocks].contiguous()
-    ridge, observed = ridge_for(gain, total, prior_variance), heard[0].numel()
-    step, diagonal, explained = solve_once(few, heard, ridge)
+    few, received = BandedChannel(channel.taps[:, :, blocks]), samples[:, blocks].contiguous()
+    ridge, observed = ridge_for(gain, total, prior_variance), received[0].numel()
+    step, diagonal, explained = solve_once(few, received, ridge)
     fitted = step[0].numel() * (1 - ridge * diagonal.mean((1, 2)))
-    misfit = mean_power(heard) * observed - explained - ridge * real_inner(step, step)
+    misfit = mean_power(received) * observed - explained - ridge * real_inner(step, step)
     white = (misfit / (observed - fitted)).clamp(*(share * total for share in _WHITE_RANGE))
     sent = (total - white).clamp_min(0) / gain
     ridge = ridge_for(gain, white, prior_variance + sent)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute import constant, delayed, delayed_rows, fused, pinned
-from otsm_torch.estimators.carrier import estimate_carrier, quiet_bins
+from otsm_torch.estimators.carrier import estimate_carrier, noise_bins
 from otsm_torch.estimators.cells import Cells
 from otsm_torch.estimators.fit import Start, Statistics
 from otsm_torch.estimators.noise import pilot_row_noise
@@ -15,7 +15,7 @@ from otsm_torch.estimators.timing import ROWS_AFTER, ROWS_BEFORE, TimingSearch
 from otsm_torch.impairments.timing_offset import lagrange_taps
 
 # The prior variance of the pilot's phase, in rad^2: a floor, and a share of its squared compression in nepers. An
-# amplifier that hardly compresses the pilot will hardly turn it.
+# amplifier that hardly compresses the pilot will hardly rotate it.
 _LEAST_ROTATION_VARIANCE, _ROTATION_PER_COMPRESSION = 0.03**2, 0.5
 
 
@@ -26,9 +26,9 @@ def _autocorrelation(samples: Tensor, mask: Tensor, lags: int) -> Tensor:
 
 
 @constant
-def _quiet_rows(bins: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+def _noise_bin_rows(bins: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Of the tapered DFT's matrix."""
-    return torch.fft.fft(taper(bins, device).diag(), dim=0)[quiet_bins(bins, device)].to(dtype)
+    return torch.fft.fft(taper(bins, device).diag(), dim=0)[noise_bins(bins, device)].to(dtype)
 
 
 def _covariance(rows: Tensor) -> Tensor:
@@ -69,21 +69,23 @@ class Acquisition(nn.Module):
         front_end = blind_front_end(samples, cells.to_samples(cells.data_only))
         signal = cells.from_samples(front_end.unmix(samples))
         carrier, spectrum = estimate_carrier(cells, signal)
-        signal = cells.turned(signal, -carrier)
-        tone = cells.data_mean(signal)
+        signal = cells.rotated(signal, -carrier)
+        tone = cells.data_mean(signal)  # the Tx DC through the channel
         signal = cells.centred(signal, tone)
-        window = cells.pilot_window(signal, ROWS_BEFORE, ROWS_AFTER)[:, 1:]
-        window, bins = window.contiguous(), window.shape[1]
-        whole, rest = _covariance(window), _covariance(_quiet_rows(bins, window.dtype, window.device) @ window)
+        window = cells.pilot_window(signal, ROWS_BEFORE, ROWS_AFTER)[:, 1:].contiguous()
+        covariance = _covariance(window)
+        # Data and noise fill all Doppler bins alike, and the pilots only those of the band.
+        rest_covariance = _covariance(_noise_bin_rows(window.shape[1], window.dtype, window.device) @ window)
         return Statistics(
-            front_end,
-            carrier,
-            (whole - rest) / cells.frame.pilot_amplitude**2,
-            rest,
-            _autocorrelation(signal.flatten(1), cells.data_only.flatten(), cells.lags + 2) / self._pairs,
-            torch.fft.fftshift(spectrum, 1),
-            _autocorrelation(tone, torch.ones_like(tone.real[0]), 4) / cells.count,
-            self.timing(whole),
+            front_end=front_end,
+            carrier_rad=carrier,
+            pilot_covariance=(covariance - rest_covariance) / cells.frame.pilot_amplitude**2,
+            rest_covariance=rest_covariance,
+            autocorrelation=_autocorrelation(signal.flatten(1), cells.data_only.flatten(), cells.lags + 2)
+            / self._pairs,
+            doppler_spectrum=torch.fft.fftshift(spectrum, 1),
+            tone=_autocorrelation(tone, torch.ones_like(tone.real[0]), 4) / cells.count,
+            timing_costs=self.timing(covariance),
         )
 
     def start(self, statistics: Statistics) -> Start:

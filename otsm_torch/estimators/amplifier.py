@@ -11,8 +11,8 @@ from otsm_torch.estimators.policy import Controls
 from otsm_torch.estimators.residual import Residual
 
 # Prior standard deviations. Larger ones follow a hard amplifier sooner, and wrong data too.
-_CUBIC_PRIOR, _BEND_PRIOR, _LATER_CUBIC_PRIOR = 0.05, 0.15, 0.02
-# Added to the channel's correlation over the lags. A few peaks decide the highest bends, and their own cells'
+_CUBIC_PRIOR, _STEP_PRIOR, _LATER_CUBIC_PRIOR = 0.05, 0.15, 0.02
+# Added to the channel's correlation over the lags. A few peaks decide the highest steps, and their own cells'
 # correlation is not the frame's. Without this, steps along its weakest direction overshoot.
 _DAMPING = 0.3
 _MAX_CUBIC = 0.25  # Past this a cubic folds over within the range of the data.
@@ -21,7 +21,7 @@ _MAX_CUBIC = 0.25  # Past this a cubic folds over within the range of the data.
 @constant
 def _priors(device: torch.device) -> tuple[Tensor, Tensor]:
     """The damping as a matrix, and each weight's prior precision."""
-    prior = torch.full((AMPLIFIER_LAGS, 1 + len(KNOTS)), _BEND_PRIOR, dtype=torch.float32, device="cpu")
+    prior = torch.full((AMPLIFIER_LAGS, 1 + len(KNOTS)), _STEP_PRIOR, dtype=torch.float32, device="cpu")
     prior[:, 0], prior[0, 0] = _LATER_CUBIC_PRIOR, _CUBIC_PRIOR
     return _DAMPING * torch.eye(AMPLIFIER_LAGS, dtype=torch.float32, device=device), (prior.flatten() ** -2).to(device)
 
@@ -43,25 +43,35 @@ class AmplifierEstimator(Estimator):
     """
 
     def forward(self, fit: Fit, residual: Residual, controls: Controls) -> tuple[Fit, Residual]:
-        cells, (_, lags, count) = self.model.cells, fit.bends.shape
+        lags, precision = fit.bends.shape[1], _priors(fit.bends.device)[1]
         with torch.no_grad():
-            drive = self.model.drive(fit, residual.data) * cells.is_data
-            shapes = transmitter.shapes(cells, drive, residual.data_variance)[0]
-            weights = (power(drive) * residual.sample_information[..., None]).flatten(1)[:, None]
-            # Whatever the regressors keep of a gain, the taps would correct as well.
-            shapes = shapes - (shapes @ weights.mT) / weights.sum(2, keepdim=True).clamp_min(1e-12)
-            gram = (shapes * weights) @ shapes.mT
-            taps = nn.functional.pad(cells.centres(fit.nodes), (0, 0, 0, lags)).flatten(1)
-            copies = delayed_rows(taps[:, None], range(0, lags * cells.count, cells.count))
-            channel = copies.conj() @ copies.mT
-            damping, precision = _priors(taps.device)
-            channel = channel / channel[:, :1, :1].real.clamp_min(1e-12) + damping
-            information = (channel[:, :, None, :, None] * gram[:, None, :, None]).flatten(3).flatten(1, 2)
-            information.diagonal(dim1=1, dim2=2).add_(precision)
+            drive = self.model.drive(fit, residual.data) * self.model.cells.is_data
+            shapes, gram = self._regressors(drive, residual)
+            correlation = self._channel_correlation(fit, lags)
+            kronecker = (correlation[:, :, None, :, None] * gram[:, None, :, None]).flatten(3).flatten(1, 2)
+            information = kronecker + precision.diag()
         products = _products(residual.matched.flatten(1), drive.flatten(1), lags)
         score = torch.complex(*(products @ shapes.mT).flatten(1).chunk(2, 1))
-        first = torch.nn.functional.pad((fit.cubic - fit.start.cubic)[:, None], (0, lags * count - 1))
-        step = torch.linalg.solve_ex(information, score - precision * (fit.bends.flatten(1) + first)).result
+        # The first weight is `cubic`, and only its prior has a mean.
+        cubic_offset = nn.functional.pad((fit.cubic - fit.start.cubic)[:, None], (0, len(precision) - 1))
+        from_prior = fit.bends.flatten(1) + cubic_offset
+        step = torch.linalg.solve_ex(information, score - precision * from_prior).result
         step = step * controls.cubic_step[:, None].clamp_max(1)
-        bends = fit.bends + torch.nn.functional.pad(step[:, 1:], (1, 0)).view_as(fit.bends)
+        bends = fit.bends + nn.functional.pad(step[:, 1:], (1, 0)).view_as(fit.bends)
         return fit.updated(cubic=limited(fit.cubic + step[:, 0], _MAX_CUBIC), bends=bends), residual
+
+    def _regressors(self, drive: Tensor, residual: Residual) -> tuple[Tensor, Tensor]:
+        """The gains b_j, `[batch, 7, time]`, and the Gram matrix of the regressors u b_j."""
+        shapes = transmitter.shapes(self.model.cells, drive, residual.data_variance)[0]
+        weights = (power(drive) * residual.sample_information[..., None]).flatten(1)[:, None]
+        # Whatever the regressors keep of a linear gain, the taps would correct as well.
+        shapes = shapes - (shapes @ weights.mT) / weights.sum(2, keepdim=True).clamp_min(1e-12)
+        return shapes, (shapes * weights) @ shapes.mT
+
+    def _channel_correlation(self, fit: Fit, lags: int) -> Tensor:
+        """Between the channel's delayed copies, normalised and damped, `[batch, lags, lags]`."""
+        cells = self.model.cells
+        taps = nn.functional.pad(cells.centres(fit.nodes), (0, 0, 0, lags)).flatten(1)
+        copies = delayed_rows(taps[:, None], range(0, lags * cells.count, cells.count))
+        correlation = copies.conj() @ copies.mT
+        return correlation / correlation[:, :1, :1].real.clamp_min(1e-12) + _priors(taps.device)[0]

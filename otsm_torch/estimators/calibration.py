@@ -12,7 +12,7 @@ from otsm_torch._identity import state_digest
 from otsm_torch._tensor_files import DAMAGE, read_tensors, write_tensors
 from otsm_torch.csi import PILOT_FILTER_TAPS
 from otsm_torch.errors import InputError, check_number
-from otsm_torch.estimators.cells import SKIRT_LAGS
+from otsm_torch.estimators.cells import OUTER_PILOT_LAGS
 from otsm_torch.estimators.distortion import image_of, without_linear_part
 from otsm_torch.estimators.fit import Start
 from otsm_torch.link import Pulse
@@ -84,10 +84,10 @@ class CalibrationReport:
 
 @pinned
 class Calibration(nn.Module):
-    """The lasting faults of one receiver and one sender. A new one is empty, and changes nothing.
+    """The lasting impairments of one receiver and one transmitter. A new one is empty, and changes nothing.
 
     For the receiver it has a filter on the conjugate and a network on the envelope, which act before the matched
-    filter. For the sender it has a network on the envelope of the pulses, an image, a leak and the pilot's shape.
+    filter. For the transmitter it has a network on the envelope of the pulses, an image, a leak and the pilot's shape.
 
     Args:
         oversampling: The samples a symbol of the recordings that it is for.
@@ -107,7 +107,7 @@ class Calibration(nn.Module):
         self.oversampling, self.report = oversampling, CalibrationReport()
         self.rx_image, self.rx_amplifier = _zeros(len(_IMAGE_LAGS)), EnvelopeNet()
         self.tx_image, self.tx_amplifier = _zeros(len(_IMAGE_LAGS)), EnvelopeNet()
-        self.leak, self.pilot_filter, self.skirt = _zeros(1), _zeros(PILOT_FILTER_TAPS), _zeros(len(SKIRT_LAGS))
+        self.leak, self.pilot_filter, self.skirt = _zeros(1), _zeros(PILOT_FILTER_TAPS), _zeros(len(OUTER_PILOT_LAGS))
         self._pulse = Pulse(_ENVELOPE_OVERSAMPLING if oversampling > 1 else 1)
 
     @property
@@ -121,7 +121,7 @@ class Calibration(nn.Module):
         return state_digest(self.state_dict())
 
     def front_end(self, samples: Tensor, level: float, dc: Tensor | None = None) -> Tensor:
-        """A recording `[batch, time]` without the receiver's faults, but for its `dc`, which is by default its mean.
+        """A recording `[batch, time]` without the Rx impairments, but for its `dc`, which is by default its mean.
 
         `level` is its RMS, as a mean over many frames.
         """
@@ -134,7 +134,7 @@ class Calibration(nn.Module):
         return dc + out + out * self.rx_amplifier(out.abs() / level)
 
     def distortion(self, drive: Tensor, variance: Tensor) -> Tensor | None:
-        """What the sender adds to data samples `[batch, time]` that are known up to a variance `[batch]`."""
+        """What the transmitter adds to data samples `[batch, time]` that are known up to a variance `[batch]`."""
         if self.empty:
             return None
         added = _complex(self.leak, drive) + image_of(drive, _complex(self.tx_image, drive), _IMAGE_LAGS)

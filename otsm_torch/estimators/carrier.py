@@ -8,14 +8,14 @@ from otsm_torch.estimators.cells import Cells
 from otsm_torch.estimators.fit import Fit
 from otsm_torch.estimators.smoothing import taper
 
-_QUIET_SHARE = 0.4  # of the Doppler bins, taken to hold no path. More measures the noise better, and allows less speed.
-MAX_DOPPLER_CYCLES = (1 - _QUIET_SHARE) / 2  # a block
-_TIE_BREAK = 0.02  # a mild preference for the band's middle, where several bins leave the quiet ones empty
+_NOISE_SHARE = 0.4  # of the Doppler bins, taken to hold no path. More measures the noise better, and allows less speed.
+MAX_DOPPLER_CYCLES = (1 - _NOISE_SHARE) / 2  # a block
+_TIE_BREAK = 0.02  # a mild preference for the band's middle, where several bins leave the noise bins empty
 _DOUBTFUL_CYCLES = 0.35  # a block. Past this the carrier may be its other alias; less retries more frames in vain.
 
 
 @constant
-def quiet_bins(bins: int, device: torch.device) -> Tensor:
+def noise_bins(bins: int, device: torch.device) -> Tensor:
     """The Doppler bins that lie furthest from the band, once its middle is at bin 0."""
     frequency = torch.fft.fftfreq(bins, device="cpu", dtype=torch.float32)
     return (frequency.abs() > MAX_DOPPLER_CYCLES).nonzero()[:, 0].to(device)
@@ -30,7 +30,7 @@ def _penalties(bins: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]
 
 
 def estimate_carrier(cells: Cells, signal: Tensor) -> tuple[Tensor, Tensor]:
-    """The middle of the pilots' Doppler band: the bin opposite the quietest stretch of their periodogram.
+    """The middle of the pilots' Doppler band: the bin opposite the weakest stretch of their periodogram.
 
     The pilots come once a block, so they show a frequency only up to whole cycles a block. Of those aliases, this is
     the one that puts the paths' mean frequency within half a cycle a block. The middle itself may lie past that.
@@ -67,7 +67,9 @@ def mean_shift(cells: Cells, fit: Fit) -> tuple[Tensor, Tensor]:
     """The fit's whole frequency shift in radians a sample, and the RMS spread of its Dopplers around that."""
     phase = fit.phase_rad.view(len(fit.phase_rad), cells.count, -1).mean(2)
     taps = cells.centres(fit.nodes)
-    turn = (taps[..., 1:] * taps[..., :-1].conj()).sum(1)
-    coherence = turn.sum(1).abs() / (power(taps[..., 1:]) + power(taps[..., :-1])).sum((1, 2)).clamp_min(1e-12) * 2
-    shift = turn.sum(1).angle() + phase.diff().mean(1)
-    return fit.carrier_rad + shift / cells.size, (-2 * coherence.clamp(1e-3, 1).log()).sqrt() / cells.size
+    later, earlier = taps[..., 1:], taps[..., :-1]
+    correlation = (later * earlier.conj()).sum(1).sum(1)
+    coherence = correlation.abs() / (power(later) + power(earlier)).sum((1, 2)).clamp_min(1e-12) * 2
+    shift_rad = correlation.angle() + phase.diff().mean(1)
+    spread_rad = (-2 * coherence.clamp(1e-3, 1).log()).sqrt()  # as for a Gaussian Doppler spectrum
+    return fit.carrier_rad + shift_rad / cells.size, spread_rad / cells.size

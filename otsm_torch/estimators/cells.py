@@ -11,7 +11,7 @@ from otsm_torch.csi import PILOT_FILTER_TAPS
 from otsm_torch.errors import InputError
 from otsm_torch.settings import FrameFormat, short_name
 
-SKIRT_LAGS = (-2, -1, 3, 4)  # and leaves a little on these
+OUTER_PILOT_LAGS = (-2, -1, 3, 4)  # where the amplifier leaves a little of the pilot, outside its filter
 NODES = 4  # Within a cell a tap is a cubic through this many Chebyshev nodes.
 NODE_TIMES = tuple(-math.cos(math.pi * (k + 0.5) / NODES) / 2 for k in range(NODES))  # in cells from the pilot
 
@@ -28,7 +28,7 @@ def _tents(points: int, size: int, device: torch.device) -> Tensor:
 
 
 @fused(2)
-def _turned(signal: Tensor, rate: Tensor, time: Tensor) -> Tensor:
+def _rotated(signal: Tensor, rate: Tensor, time: Tensor) -> Tensor:
     return signal * phasor(rate * time)
 
 
@@ -89,7 +89,8 @@ def check_pilots(frame: FrameFormat) -> None:
 class Cells(nn.Module):
     """The geometry that the practical receivers share. Signals in cell time are [batch, N + 1, M].
 
-    With `spill`, there are that many taps on either side of the channel's, and received signals lie that much later.
+    A cell is M samples with a pilot in the middle, so a frame has N + 1. `spill` adds that many taps on either side
+    of the channel's, for the tails of its sinc. Received signals then lie that much later.
     """
 
     valid: Tensor  # [N + 1, M]: inside the frame
@@ -107,9 +108,7 @@ class Cells(nn.Module):
         reach = frame.max_delay
         self.frame, self.spill = frame, spill
         self.count, self.size, self.pilot = frame.sequency_bins + 1, frame.delay_bins, frame.delay_bins // 2
-        self.lags = reach + max(
-            2, 1 + 2 * spill
-        )  # at least one more than the channel has, for the amplifier's linear memory
+        self.lags = reach + max(2, 1 + 2 * spill)  # At least one is for the amplifier's linear memory.
         self.origin = self.pilot + reach + 1  # the index of q = 0
         self.pilot_rows = slice(self.pilot, self.pilot + self.lags + PILOT_FILTER_TAPS - 1)
         self.segment = math.gcd(self.size, 8)  # samples that share one value of the phase track
@@ -179,9 +178,9 @@ class Cells(nn.Module):
         flat = nn.functional.pad(signal.flatten(1), (before, rows))
         return flat[:, self.pilot :].unfold(1, rows, self.size)[:, : self.count]
 
-    def turned(self, signal: Tensor, rate_rad: Tensor) -> Tensor:
+    def rotated(self, signal: Tensor, rate_rad: Tensor) -> Tensor:
         """Times a carrier of so many radians a sample, [batch]."""
-        return _turned(signal, rate_rad[:, None, None], self.time)
+        return _rotated(signal, rate_rad[:, None, None], self.time)
 
     def cubics(self, nodes: Tensor) -> Curve:
         """Through [batch, ..., N + 1, NODES]."""

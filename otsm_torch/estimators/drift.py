@@ -1,4 +1,4 @@
-"""The smoother that the Tx DC and the Tx image share. Both keep their size, and turn with the Tx phase noise."""
+"""The smoother that the Tx DC and the Tx image share. Both keep their size, and rotate with the Tx phase noise."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -25,8 +25,8 @@ class TrackEvidence:
 
     def steady(self, phase_rad: Tensor) -> Tensor:
         """The MAP track c exp(j phase), for a constant c."""
-        turn = phasor(phase_rad)
-        return (self._shares * turn.conj()).sum(-1, keepdim=True) * turn
+        rotation = phasor(phase_rad)
+        return (self._shares * rotation.conj()).sum(-1, keepdim=True) * rotation
 
     @cached_property
     def _shares(self) -> Tensor:
@@ -48,9 +48,9 @@ def smooth_drift(term: TrackEvidence, drift: Tensor, power_factor: Tensor | floa
     neighbouring cells, which their independent errors do not bias, and multiplied by `power_factor`.
     """
     evidence, information = term.weighted, term.information
-    pairs = (information[..., 1:] * information[..., :-1]).sum(-1).clamp_min(1e-12)
-    measured = (evidence[..., 1:] * evidence[..., :-1].conj()).real.sum(-1) / pairs
-    prior_power = measured.clamp_min(0).add(pairs.rsqrt(), alpha=_POWER_MARGIN).clamp(1e-6, 1) * power_factor
-    prior_power, drift = prior_power[..., None], drift.clamp(*_DRIFT_RANGE)[..., None]
-    loaded = information + (drift / 4 + 1 / evidence.shape[-1]) / prior_power
-    return smooth_walk(loaded, evidence, (prior_power * drift).reciprocal())
+    pair_information = (information[..., 1:] * information[..., :-1]).sum(-1).clamp_min(1e-12)
+    measured_power = (evidence[..., 1:] * evidence[..., :-1].conj()).real.sum(-1) / pair_information
+    with_margin = measured_power.clamp_min(0).add(pair_information.rsqrt(), alpha=_POWER_MARGIN)
+    prior_power, drift = (with_margin.clamp(1e-6, 1) * power_factor)[..., None], drift.clamp(*_DRIFT_RANGE)[..., None]
+    with_prior = information + (drift / 4 + 1 / evidence.shape[-1]) / prior_power
+    return smooth_walk(with_prior, evidence, (prior_power * drift).reciprocal())

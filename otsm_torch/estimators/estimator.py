@@ -47,11 +47,11 @@ class Estimator(nn.Module):
         return {}
 
     def undo(self, values: dict[str, Tensor], samples: Tensor) -> Tensor:
-        """Take a fault of the receiver off the samples `[batch, time]`, before anything else is undone."""
+        """Take an impairment of the receiver off the samples `[batch, time]`, before anything else is undone."""
         return samples
 
     def distort(self, values: dict[str, Tensor], sent: Tensor) -> Tensor:
-        """Put a fault of the transmitter on the amplifier's output, `[batch, N + 1, M]`."""
+        """Put an impairment of the transmitter on the amplifier's output, `[batch, N + 1, M]`."""
         return sent
 
     def report(self, values: dict[str, Tensor], peak: Tensor) -> dict[str, Tensor]:

@@ -34,7 +34,7 @@ _ARGUMENTS = [
 ]
 FIT_FEATURES = 28
 AMPLIFIER_LAGS = 3
-KNOTS = (0.8, 1.4, 2.0, 2.6, 3.2, 3.8)  # amplitudes, over the data's RMS, at which the amplifier's gain may bend
+KNOTS = (0.8, 1.4, 2.0, 2.6, 3.2, 3.8)  # amplitudes, over the data's RMS, at which the amplifier's gain may change
 
 
 @fused(1)
@@ -103,7 +103,7 @@ class Start:
 
     @staticmethod
     def ideal(samples: Tensor, noise_variance: float) -> "Start":
-        """The guess that the hardware has no fault, with a timing offset of 0 +- 0.3 samples."""
+        """The guess that the hardware has no impairment, with a timing offset of 0 +- 0.3 samples."""
         zero = torch.zeros_like(samples[:, 0])
         unit, real = torch.stack([zero + 1, zero, zero], 1), zero.real
         return Start(real, real + 0.3**2, unit, real, zero, real + noise_variance, real[:, None])

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from otsm_torch._compute import FrameRandom, blend, delayed_rows, fused, phasor, pinned, power
 from otsm_torch.detectors.lmmse import Belief
 from otsm_torch.estimators import transmitter
-from otsm_torch.estimators.cells import NODES, SKIRT_LAGS, Cells
+from otsm_torch.estimators.cells import NODES, OUTER_PILOT_LAGS, Cells
 from otsm_torch.estimators.fit import AMPLIFIER_LAGS, FIT_FEATURES, KNOTS, Fit, FrontEnd, Start
 from otsm_torch.estimators.residual import Misfit, Residual
 from otsm_torch.impairments import TimingOffset
@@ -54,7 +54,7 @@ class LinkModel(nn.Module):
         y[q] = exp(j phase[q]) sum_l h_l[q] v[q - l] + noise
         v = u + cubic u (|u|^2 - 2),    u = s + image[q] conj(s) + dc[q]
 
-    The Tx phase noise is part of `phase`, so the Tx image and DC, which it does not turn alike, drift slowly. The
+    The Tx phase noise is part of `phase`, so the Tx image and DC, which it does not rotate alike, drift slowly. The
     pilot drives the amplifier far harder than the data do, and so goes through a short filter of its own instead.
 
     Signals are in cell time, `[batch, N + 1, M]`: the frame cut into cells that each have a pilot in the middle.
@@ -115,7 +115,7 @@ class LinkModel(nn.Module):
             transmitter={"further": tx_values},
             receiver={"further": rx_values},
             bends=zero.new_zeros(len(samples), AMPLIFIER_LAGS, 1 + len(KNOTS)),
-            skirt=zero.new_zeros(len(samples), len(SKIRT_LAGS)),
+            skirt=zero.new_zeros(len(samples), len(OUTER_PILOT_LAGS)),
         )
 
     def residual(self, fit: Fit, data: Tensor | None, variance: Tensor, posterior: Belief | None = None) -> Residual:
@@ -161,7 +161,7 @@ class LinkModel(nn.Module):
         return {name: value for term in terms for name, value in term.initial(samples).items()}
 
     def undo_terms(self, values: dict[str, Tensor], samples: Tensor) -> Tensor:
-        """Samples `[batch, time]` without the Rx faults of the further estimators."""
+        """Samples `[batch, time]` without the Rx impairments of the further estimators."""
         for term in self.terms:
             samples = term.undo(values, samples)
         return samples
@@ -175,7 +175,7 @@ class LinkModel(nn.Module):
         return self._signal(self.undo_terms(fit.values, fit.samples), fit.front_end, fit.carrier_rad)
 
     def _signal(self, samples: Tensor, front_end: FrontEnd, carrier_rad: Tensor) -> Tensor:
-        return self.cells.turned(self.cells.from_samples(self.undo_front_end(samples, front_end)), -carrier_rad)
+        return self.cells.rotated(self.cells.from_samples(self.undo_front_end(samples, front_end)), -carrier_rad)
 
     def error(self, signal: Tensor, phase_rad: Tensor, predicted: Tensor) -> Tensor:
         """The signal without a tracked phase, less a prediction."""
@@ -197,7 +197,7 @@ class LinkModel(nn.Module):
         cells, mixed = self.cells, self.drive(fit, data)
         sent = plain = transmitter.amplified(cells, fit, mixed, variance, self.driven_pilots(fit))
         if has_data and fit.bends.numel():
-            sent = transmitter.bent(cells, sent, mixed, variance, fit.bends)
+            sent = transmitter.with_nonlinear_terms(cells, sent, mixed, variance, fit.bends)
         if posterior is not None:
             mixed, variance = self.drive(fit, cells.place(posterior.mean)), posterior.variance
         for distortion in self.distortions:

@@ -10,7 +10,7 @@ _STEP_RANGE = (0.2, 4)  # in one round. Wider reaches a high SNR sooner, and let
 
 
 def pilot_row_noise(statistics: Statistics, echoes: slice) -> Tensor:
-    """What the pilot's rows hold outside the Doppler band, [batch]. It includes the skirts of the phase noise."""
+    """What the pilot's rows hold outside the Doppler band, [batch]. It includes the phase noise's spectral tails."""
     rows = statistics.rest_covariance.diagonal(dim1=1, dim2=2).real[:, echoes]
     return rows[:, : max(1, rows.shape[1] - 1)].mean(1).clamp_min(1e-6)
 

@@ -21,7 +21,7 @@ class PhaseEstimator(Estimator):
     from one segment to the next, and theta_0 the track so far.
 
     Example:
-        Alone, on a frame that is turned by 0.1 rad, with the channel and the data known:
+        Alone, on a frame that is rotated by 0.1 rad, with the channel and the data known:
 
         >>> from otsm_torch import ChannelModel, FrameFormat, Scenario
         >>> from otsm_torch.coding import FrameSource

@@ -56,13 +56,13 @@ class PhaseNoiseEstimator(nn.Module):
     def forward(self, fit: Fit, residual: Residual) -> PhaseNoiseLevel:
         cells, score, phase_rad = residual.cells, residual.gain_score.detach(), fit.phase_rad.detach()
         information = residual.gain_information.mean(1, keepdim=True).clamp_min(1e-6)
+        line, walk_spectra, band_means, walk_energy = _bands(score.shape[1], cells.size, cells.segment, score.device)
         # Without the line between its ends the track is periodic, and does not leak.
-        line, walks, means, energy = _bands(score.shape[1], cells.size, cells.segment, score.device)
         trend = torch.lerp(phase_rad[:, :1], phase_rad[:, -1:], line)
-        measured = torch.stack([(phase_rad - trend).addcdiv(score.imag, information), score.real / information])
-        of_phase, of_amplitude = power(torch.fft.rfft(measured, norm="ortho"))
-        correlation, floors = (of_phase - of_amplitude) @ walks, of_amplitude @ means
-        least_squares = (correlation[:, 1:].sum(1) / energy[1:].sum()).clamp_min(0)
-        standard_error = floors[:, 1] / energy[1:].sum().sqrt()
+        phase, log_amplitude = (phase_rad - trend).addcdiv(score.imag, information), score.real / information
+        of_phase, of_amplitude = power(torch.fft.rfft(torch.stack([phase, log_amplitude]), norm="ortho"))
+        correlation, floors = (of_phase - of_amplitude) @ walk_spectra, of_amplitude @ band_means
+        energy = walk_energy[1:].sum()  # The first band is left out.
+        least_squares, standard_error = (correlation[:, 1:].sum(1) / energy).clamp_min(0), floors[:, 1] / energy.sqrt()
         variance = _MARGIN * least_squares + _STANDARD_ERRORS * standard_error + 1e-6
-        return PhaseNoiseLevel(variance, correlation / energy, floors, information)
+        return PhaseNoiseLevel(variance, correlation / walk_energy, floors, information)

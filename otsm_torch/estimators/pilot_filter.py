@@ -15,30 +15,36 @@ from otsm_torch.impairments.timing_offset import lagrange_response
 # spectrum, and at least the next share of that spectrum stays.
 _NOISE_SHARE, _LEAST_DATA_SHARE = 0.8, 0.2
 _NULL_FILL = 0.03  # of the mean level, added to both spectra. More steadies the ratio in a fade, and biases it to flat.
-_CEPSTRUM_ERROR, _CEPSTRUM_NOISE_ERROR = (
-    0.05,
-    0.15,
-)  # standard errors: without noise, and for noise as strong as the data
+# The cepstrum's standard errors: without noise, and for noise as strong as the data.
+_CEPSTRUM_ERROR, _CEPSTRUM_NOISE_ERROR = 0.05, 0.15
 _PRIOR_VARIANCE = 0.15**2  # of each tap of a correction. Larger converges sooner, and follows wrong data.
 _MAX_CORRECTION, _MAX_TAP = 0.4, 1.5  # keep the division of the filters stable
 
 
+def lag_sums(covariance: Tensor, lags: int) -> Tensor:
+    """The sums of a covariance matrix's first diagonals: an autocorrelation, `[batch, lags]`."""
+    return torch.stack([covariance.diagonal(-lag, 1, 2).sum(1) for lag in range(lags)], 1)
+
+
 def blind_pilot_filter(cells: Cells, statistics: Statistics, echoes: slice, timing: Tensor, noise: Tensor) -> Tensor:
     """The pilot's spectrum over the data's is |P(f)|^2. Its cepstrum gives the minimum-phase P, [batch, 3]."""
-    bins, rows = 4 * (cells.lags + 2), slice(echoes.start - 2, echoes.stop + 2)
-    window = statistics.pilot_covariance[:, rows, rows]
-    pilot = torch.fft.hfft(torch.stack([window.diagonal(-k, 1, 2).sum(1) for k in range(cells.lags + 2)], 1), bins)
-    colour = power(lagrange_response(timing, bins))
-    total = torch.fft.hfft(statistics.autocorrelation, bins)
-    data = torch.maximum(total - _NOISE_SHARE * noise[:, None] * colour, _LEAST_DATA_SHARE * total)
-    data = data.clamp_min(1e-4) / cells.data_fill
-    level = (pilot.mean(1, keepdim=True) / data.mean(1, keepdim=True)).clamp(0.02, 2)
-    fill = _NULL_FILL * data.mean(1, keepdim=True)
-    cepstrum = torch.fft.ifft(((pilot.clamp_min(0) + level * fill) / (data + fill)).log())
-    error_variance = (_CEPSTRUM_ERROR**2 + (_CEPSTRUM_NOISE_ERROR * noise / data.mean(1)) ** 2)[:, None]
-    first = torch.stack([cepstrum[:, 0].real.clamp_max(0).to(cepstrum) / 2, cepstrum[:, 1], cepstrum[:, 2]], 1)
-    gain, one, two = (first * power(first) / (power(first) + error_variance)).unbind(1)
-    return gain.exp()[:, None] * torch.stack([torch.ones_like(one), one, two + one**2 / 2], 1)
+    lags, rows = cells.lags + 2, slice(echoes.start - 2, echoes.stop + 2)
+    bins, window = 4 * lags, statistics.pilot_covariance[:, rows, rows]
+    pilot_spectrum = torch.fft.hfft(lag_sums(window, lags), bins)
+    noise_spectrum = _NOISE_SHARE * noise[:, None] * power(lagrange_response(timing, bins))
+    with_noise = torch.fft.hfft(statistics.autocorrelation, bins)
+    data_spectrum = torch.maximum(with_noise - noise_spectrum, _LEAST_DATA_SHARE * with_noise)
+    data_spectrum = data_spectrum.clamp_min(1e-4) / cells.data_fill
+    data_power = data_spectrum.mean(1, keepdim=True)
+
+    mean_ratio, fill = (pilot_spectrum.mean(1, keepdim=True) / data_power).clamp(0.02, 2), _NULL_FILL * data_power
+    ratio = (pilot_spectrum.clamp_min(0) + mean_ratio * fill) / (data_spectrum + fill)
+    cepstrum = torch.fft.ifft(ratio.log())
+    causal = torch.stack([cepstrum[:, 0].real.clamp_max(0).to(cepstrum) / 2, cepstrum[:, 1], cepstrum[:, 2]], 1)
+    # Each term is shrunk by how far it stands out of its error. The filter is the series of their exponential.
+    error_variance = _CEPSTRUM_ERROR**2 + (_CEPSTRUM_NOISE_ERROR * noise[:, None] / data_power) ** 2
+    log_gain, first, second = (causal * power(causal) / (power(causal) + error_variance)).unbind(1)
+    return log_gain.exp()[:, None] * torch.stack([torch.ones_like(first), first, second + first**2 / 2], 1)
 
 
 def _shifted(values: Tensor) -> Tensor:
@@ -71,14 +77,17 @@ class PilotFilterEstimator(nn.Module):
         def through(filter_taps: Tensor) -> Tensor:
             return (filter_taps[:, None] @ flat).view_as(taps)
 
-        data = regress(copies * evidence.data_information[:, None], evidence.data_score)
-        weighted = (evidence.pilot_information @ copies.detach().permute(0, 3, 2, 1)).permute(0, 3, 2, 1)
-        pilot = regress(weighted, evidence.pilot_score)
+        of_data = regress(copies * evidence.data_information[:, None], evidence.data_score)
+        by_cell = copies.detach().permute(0, 3, 2, 1)
+        of_pilot = regress((evidence.pilot_information @ by_cell).permute(0, 3, 2, 1), evidence.pilot_score)
         # Beliefs that are too sure look like a weak channel, so the gain only moves as far as the data are known.
         known = (1 - data_variance).square()
-        lead = torch.complex(data[:, 0].real * known * controls.gain_step, data[:, 0].imag * controls.rotation_step)
-        taken = torch.cat([lead[:, None], data[:, 1:] * controls.filter_step[:, None]], 1)
-        taken, pilot = limited(taken, _MAX_CORRECTION), limited(pilot * known[:, None], _MAX_CORRECTION)
-        unit = nn.functional.pad(torch.ones_like(lead[:, None]), (0, PILOT_FILTER_TAPS - 1))
-        pilot_filter = divide_filters(((unit + pilot)[:, None] @ _shifted(fit.pilot_filter))[:, 0], unit + taken)
-        return limited(pilot_filter, _MAX_TAP), taps + through(taken), evidence.after(through(pilot), through(data))
+        gain, rotation = of_data[:, 0].real * known * controls.gain_step, of_data[:, 0].imag * controls.rotation_step
+        data_step = torch.cat(
+            [torch.complex(gain, rotation)[:, None], of_data[:, 1:] * controls.filter_step[:, None]], 1
+        )
+        data_step, pilot_step = limited(data_step, _MAX_CORRECTION), limited(of_pilot * known[:, None], _MAX_CORRECTION)
+        impulse = nn.functional.pad(torch.ones_like(data_step[:, :1]), (0, PILOT_FILTER_TAPS - 1))
+        convolved = ((impulse + pilot_step)[:, None] @ _shifted(fit.pilot_filter))[:, 0]
+        pilot_filter = limited(divide_filters(convolved, impulse + data_step), _MAX_TAP)
+        return pilot_filter, taps + through(data_step), evidence.after(through(pilot_step), through(of_data))

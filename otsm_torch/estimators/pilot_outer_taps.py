@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute import constant, pinned
-from otsm_torch.estimators.cells import SKIRT_LAGS
+from otsm_torch.estimators.cells import OUTER_PILOT_LAGS
 from otsm_torch.estimators.estimator import Estimator
 from otsm_torch.estimators.fit import Fit
 from otsm_torch.estimators.policy import Controls
@@ -16,16 +16,18 @@ _STEP = 0.7  # The taps are updated from the same error, so a whole step would o
 
 @constant
 def _rows(size: int, lags: int, device: torch.device) -> Tensor:
-    """Where each tap of the skirt arrives by each of the channel's."""
-    return (size // 2 + torch.tensor(SKIRT_LAGS, device=device)[:, None] + torch.arange(lags, device=device)) % size
+    """Where each outer tap arrives by each of the channel's."""
+    return (
+        size // 2 + torch.tensor(OUTER_PILOT_LAGS, device=device)[:, None] + torch.arange(lags, device=device)
+    ) % size
 
 
 @pinned
 class PilotSkirtEstimator(Estimator):
-    """A compressed pulse is no longer free of intersymbol interference, and a long memory leaves a tail.
+    """The pilot's outer taps, `Fit.skirt`. A compressed pulse has intersymbol interference, and memory leaves a tail.
 
-    Each tap k of that skirt takes the step (g - k / P) / (J + 1 / P), with g = sum m conj(pilot) over the cells.
-    Only known data tell the skirt from the channel, so the step is scaled by (1 - variance)^2.
+    Each of those outer taps k takes the step (g - k / P) / (J + 1 / P), with g = sum m conj(pilot) over the cells.
+    Only known data tell them from the channel, so the step is scaled by (1 - variance)^2.
     """
 
     def forward(self, fit: Fit, residual: Residual, controls: Controls) -> tuple[Fit, Residual]:
@@ -36,4 +38,5 @@ class PilotSkirtEstimator(Estimator):
             weighted = residual.weight[..., rows] * residual.tap_power.mT[:, :, None]
             information = weighted.sum((1, 3)) * cells.frame.pilot_amplitude**2
         step = (score - fit.skirt / _PRIOR_VARIANCE) / (information + 1 / _PRIOR_VARIANCE)
-        return fit.updated(skirt=fit.skirt + _STEP * (1 - residual.data_variance[:, None]).square() * step), residual
+        known = (1 - residual.data_variance[:, None]).square()
+        return fit.updated(skirt=fit.skirt + _STEP * known * step), residual

@@ -83,9 +83,9 @@ class Policy(nn.Module):
         return errors
 
     def front_end(self, samples: Tensor) -> Tensor:
-        """Samples `[batch, time]`, at their own scale, without any fault of the receiver that the policy knows."""
+        """Samples `[batch, time]`, at their own scale, without any impairment of the receiver that the policy knows."""
         return samples
 
     def distortion(self, drive: Tensor, variance: Tensor) -> Tensor | None:
-        """What a fault of the transmitter that the policy knows adds to the amplifier's input `[batch, time]`."""
+        """What an impairment of the transmitter that the policy knows adds to the amplifier's input `[batch, time]`."""
         return None

@@ -55,14 +55,14 @@ def blind_front_end(samples: Tensor, is_data: Tensor) -> FrontEnd:
 class RxMixerEstimator(Estimator):
     """Damped Gauss-Newton steps: sum w e / (sum w + J_0) on the DC, sum w e p / (sum w |p|^2 + 4 J_0) on the image.
 
-    The error e and the prediction p are turned back to the mixer's own frame of reference, where the DC stands still.
+    The error e and the prediction p are rotated back to the mixer's own frame of reference, where the DC stands still.
     J_0 is the information of the blind estimates, which fades as the data become known.
     """
 
     def forward(self, fit: Fit, residual: Residual, controls: Controls) -> tuple[Fit, Residual]:
         cells = self.model.cells
-        turn = torch.addcmul(cells.ramp(residual.phase_rad), fit.carrier_rad[:, None, None], cells.time)
-        sums = _sums(turn, residual.error, residual.predicted.detach(), residual.weight)
+        rotation = torch.addcmul(cells.ramp(residual.phase_rad), fit.carrier_rad[:, None, None], cells.time)
+        sums = _sums(rotation, residual.error, residual.predicted.detach(), residual.weight)
         dc_score, dc_information, image_score, image_information = (each.sum(1) for each in sums)
         damping = _BLIND_INFORMATION * residual.data_variance.sqrt() + 1
         image_step = image_score / (image_information + 4 * damping)

@@ -45,12 +45,13 @@ def doppler_prior(periodogram: Tensor, floor: Tensor) -> Tensor:
     Paths show in all taps at once, so the taps pool their evidence on where the Dopplers are. Each tap then takes
     a share between its mean one and its own at that Doppler.
     """
-    own = blur(periodogram, 2)
-    pooled, noise = (own / floor).mean(1, keepdim=True), 1 + _DETECTION_MARGIN / own.shape[1] ** 0.5
-    present = (1 - noise / pooled.clamp_min(1e-12)).clamp_min(0)
-    excess = (own - floor).clamp_min(0) * present
-    share = excess.sum(2, keepdim=True) / excess.sum((1, 2), keepdim=True).clamp_min(1e-20)
-    return torch.lerp(share * excess.sum(1, keepdim=True), excess, _OWN_SHARE).add(floor, alpha=FLOOR_SHARE)
+    smoothed = blur(periodogram, 2)
+    pooled, threshold = (smoothed / floor).mean(1, keepdim=True), 1 + _DETECTION_MARGIN / smoothed.shape[1] ** 0.5
+    has_path = (1 - threshold / pooled.clamp_min(1e-12)).clamp_min(0)
+    own_spectrum = (smoothed - floor).clamp_min(0) * has_path
+    tap_share = own_spectrum.sum(2, keepdim=True) / own_spectrum.sum((1, 2), keepdim=True).clamp_min(1e-20)
+    common_spectrum = tap_share * own_spectrum.sum(1, keepdim=True)
+    return torch.lerp(common_spectrum, own_spectrum, _OWN_SHARE).add(floor, alpha=FLOOR_SHARE)
 
 
 def smooth_taps(observed: Tensor, variance: Tensor, spectrum: Tensor, times: tuple[float, ...]) -> Tensor:
@@ -74,11 +75,11 @@ def filter_taps(observed: Tensor, variance: Tensor, spectrum: Tensor, times: tup
 
 
 @constant
-def _turns(times: tuple[float, ...], bins: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+def _delay_phasors(times: tuple[float, ...], bins: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     frequency = torch.fft.fftfreq(bins, 0.5 / torch.pi, device=device, dtype=dtype)
     return phasor(frequency.new_tensor(times)[:, None] * frequency)
 
 
 def _at_times(transformed: Tensor, times: tuple[float, ...], count: int) -> Tensor:
-    turns = _turns(times, transformed.shape[-1], transformed.dtype.to_real(), transformed.device)
-    return torch.fft.ifft(transformed[..., None, :] * turns)[..., :count].mT
+    rotations = _delay_phasors(times, transformed.shape[-1], transformed.dtype.to_real(), transformed.device)
+    return torch.fft.ifft(transformed[..., None, :] * rotations)[..., :count].mT

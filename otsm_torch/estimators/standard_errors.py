@@ -48,14 +48,15 @@ def error_terms(
     measured: Estimates, noise: Tensor, samples: int, rms: Tensor, spread_hz: Tensor, rate_hz: float
 ) -> Tensor:
     """What the errors grow with, `[batch, estimates, 3]`. `noise` is all that the fit leaves, over the data's power."""
-    unsure, spread, one = (noise * (_DEFAULT_DATA_SAMPLES / samples)).sqrt(), spread_hz / rate_hz, torch.ones_like(rms)
+    noise_rms = (noise * (_DEFAULT_DATA_SAMPLES / samples)).sqrt()  # as if the frame had the default size
+    spread, one = spread_hz / rate_hz, torch.ones_like(rms)
     sizes = replace(
         measured,
         cfo_hz=spread**3 / (spread**2 + _LINE_WIDTH**2),
         snr_db=(10 ** ((measured.snr_db - _MODEL_FLOOR_DB) / 10)).log1p(),
     )
     units = replace(Estimates(*[one] * len(NAMES)), cfo_hz=rate_hz * one, rx_dc_real=rms, rx_dc_imag=rms)
-    terms = torch.broadcast_tensors(unsure[:, None], stacked(sizes).abs(), one[:, None])
+    terms = torch.broadcast_tensors(noise_rms[:, None], stacked(sizes).abs(), one[:, None])
     return torch.stack(terms, 2) * stacked(units)[..., None]
 
 
@@ -66,8 +67,9 @@ def standard_errors(terms: Tensor) -> Estimates:
 
 def moved(measured: Estimates, proposed: Estimates, terms: Tensor) -> Estimates:
     """Each measurement, moved towards a proposal as far as it is unsure."""
-    values, reach = stacked(measured), (terms * _tables(terms.dtype, terms.device)[0]).norm(dim=2)
-    return Estimates(*values.addcmul(reach, ((stacked(proposed) - values) / reach).tanh()).unbind(1))
+    values, most_change = stacked(measured), (terms * _tables(terms.dtype, terms.device)[0]).norm(dim=2)
+    share = ((stacked(proposed) - values) / most_change).tanh()
+    return Estimates(*values.addcmul(most_change, share).unbind(1))
 
 
 def antenna_snr_error_db(gap_db: Tensor) -> Tensor:

@@ -1,9 +1,9 @@
 """The carrier offset and both mixers on a channel that hardly moves, from many decoded frames at once.
 
-There one frame cannot tell the sender's image from the receiver's, nor one DC from the other. Over many frames any
-turn of the carrier or of the channel tells them apart, and so does the noise, which passes only the receiver's mixer.
+There one frame cannot tell the transmitter's image from the receiver's, nor one DC from the other. Over many frames any
+rotation of the carrier or of the channel tells them apart, and so does the noise, which passes only the Rx mixer.
 
-The model is y - r conj(y) - d = h * (s + t conj(s) + c) + noise, with taps h that bend slowly within each frame.
+The model is y - r conj(y) - d = h * (s + t conj(s) + c) + noise, with taps h that change slowly within each frame.
 """
 
 import math
@@ -17,7 +17,7 @@ import torch
 from otsm_torch._compute import Array
 from otsm_torch.settings import FrameFormat
 
-_SPILL = 7  # taps before 0 and past the channel's last
+_TAIL_TAPS = 7  # taps before 0 and past the channel's last
 _DEGREE = 2  # of the taps' polynomial in time
 _DRIFT_DEGREE = 8
 _ROUNDS, _SETTLED = 3, 1e-3  # A step this small leaves an error of about its square.
@@ -28,17 +28,17 @@ _RX_IMAGE, _TX_IMAGE, _RX_DC, _TX_DC, _RX_SKEW, _TX_SKEW = range(6)
 
 
 @dataclass(frozen=True)
-class Known:
+class DecodedFrame:
     """A decoded frame at one sample a symbol, with its carrier roughly taken off.
 
     Attributes:
         sent: What was sent.
-        heard: `[3, time]`: the samples, their conjugate and a DC of 1, each turned and filtered alike.
+        received: `[3, time]`: the samples, their conjugate and a DC of 1, each rotated and filtered alike.
         carrier: What was taken off, in cycles a symbol.
     """
 
     sent: Array
-    heard: Array
+    received: Array
     carrier: float
 
 
@@ -53,7 +53,7 @@ class Steady:
     left: float  # the share of it that the model does not explain
 
     @property
-    def largest_fault(self) -> float:
+    def largest_impairment(self) -> float:
         """Of the images and the DCs, as an amplitude over the signal's."""
         return max(map(abs, (self.rx_image, self.tx_image, self.rx_dc / self.signal_power**0.5, self.tx_dc or 0)))
 
@@ -68,7 +68,7 @@ class _Rows:
     def __init__(self, rows: Array, frame: FrameFormat) -> None:
         rows = rows[np.argsort(rows % frame.delay_bins, kind="stable")]
         self.rows, self.times = rows, rows - rows.mean()
-        self.indices = (rows - np.arange(-_SPILL, frame.max_delay + _SPILL + 1)[:, None]) % frame.samples
+        self.indices = (rows - np.arange(-_TAIL_TAPS, frame.max_delay + _TAIL_TAPS + 1)[:, None]) % frame.samples
         self.drifts = np.polynomial.legendre.legvander(self.times / self.times.max(), _DRIFT_DEGREE).T.copy()
         self.basis = self.drifts[: _DEGREE + 1]
         _, self.places, self.counts = np.unique(rows % frame.delay_bins, return_inverse=True, return_counts=True)
@@ -84,20 +84,20 @@ def _times(left: Array, right: Array) -> Array:
 
 
 class _FrameFit:
-    def __init__(self, known: Known, grid: _Rows) -> None:
+    def __init__(self, known: DecodedFrame, grid: _Rows) -> None:
         self.frame, self.grid, self.extra = known, grid, 0.0
 
     def projected(self, values: Array) -> "_Projected":
         grid, sent = self.grid, self.frame.sent
-        turn = np.exp(-2j * np.pi * self.extra * grid.times)
-        heard, conjugate, dc, slope = np.stack([*self.frame.heard, _slope(self.frame.heard[1])])[:, grid.rows] * turn
-        faulty = (sent + values[_TX_IMAGE] * sent.conj() + values[_TX_DC])[grid.indices]
+        rotation = np.exp(-2j * np.pi * self.extra * grid.times)
+        received, conjugate, dc, slope = (
+            np.stack([*self.frame.received, _slope(self.frame.received[1])])[:, grid.rows] * rotation
+        )
+        impaired = (sent + values[_TX_IMAGE] * sent.conj() + values[_TX_DC])[grid.indices]
         # A DC that drifts and the pilots' tails are not noise, but would pass for an imbalance of it. A tail is the
         # mean at one place in the block, so it leaves the normal equations by itself.
-        whole, count = (
-            np.vstack([*(shape * faulty for shape in grid.basis), dc * grid.drifts]),
-            len(grid.basis) * len(faulty),
-        )
+        whole = np.vstack([*(shape * impaired for shape in grid.basis), dc * grid.drifts])
+        count = len(grid.basis) * len(impaired)  # of the taps' coefficients, which come first
         conjugated, sums = whole.conj(), grid.sums(whole)
         means = sums / grid.counts
         gram = _times(conjugated, whole.T)
@@ -107,16 +107,18 @@ class _FrameFit:
             right = _times(conjugated, columns.T) - _times(means.conj(), grid.sums(columns).T)
             return torch.linalg.solve_ex(matrix, torch.from_numpy(right)).result.numpy().T
 
-        taps = solve((heard - values[_RX_IMAGE] * conjugate)[None])[0, :count].reshape(len(grid.basis), -1)
+        taps = solve((received - values[_RX_IMAGE] * conjugate)[None])[0, :count].reshape(len(grid.basis), -1)
         moving, copies = _times(taps.T, grid.basis.astype(complex)), sent[grid.indices]
-        predicted, leak = np.einsum("lq,lq->q", moving, faulty), moving.sum(0)
+        predicted, leak = np.einsum("lq,lq->q", moving, impaired), moving.sum(0)
         image, skew = (np.einsum("lq,lq->q", moving, s[grid.indices]) for s in (sent.conj(), _slope(sent.conj())))
-        # The taps were fitted with the sender's faults in them, so those go back into the samples.
-        target = heard + values[_TX_IMAGE] * image + values[_TX_DC] * leak
+        # The taps were fitted with the transmitter's impairments in them, so those go back into the samples.
+        target = received + values[_TX_IMAGE] * image + values[_TX_DC] * leak
         columns = np.stack([target, conjugate, image, dc, leak, slope, skew])
         weights = solve(columns)
-        turning = _times(taps[0], copies) * grid.times
-        self.extra += ((turning.conj() * predicted).sum() / (abs(turning) ** 2).sum()).imag / (2 * math.pi)
+        slope_of_phase = _times(taps[0], copies) * grid.times
+        self.extra += ((slope_of_phase.conj() * predicted).sum() / (abs(slope_of_phase) ** 2).sum()).imag / (
+            2 * math.pi
+        )
         left = columns - _times(weights[:, :count], whole[:count])
         circular = left - _times(weights[:, count:], whole[count:])
         circular -= (grid.sums(circular) / grid.counts)[:, grid.places]
@@ -159,13 +161,13 @@ def _gram(columns: Array, values: Array) -> Array:
     return gram / max(float((weights.conj() @ gram @ weights).real), 1e-10 * gram[0, 0].real, 1e-300)
 
 
-def measure_steady(frames: Sequence[Known], rows: Array, frame: FrameFormat) -> Steady:
+def measure_steady(frames: Sequence[DecodedFrame], rows: Array, frame: FrameFormat) -> Steady:
     """On these `rows` of each frame, which hold only data."""
     grid = _Rows(rows, frame)
     fits, values = [_FrameFit(known, grid) for known in frames], np.zeros(6, complex)
     dcs = np.array([_RX_DC, _TX_DC])
     for _ in range(_ROUNDS):
-        before, turns = values, np.array([fit.extra for fit in fits])
+        before, rotations = values, np.array([fit.extra for fit in fits])
         parts = [fit.projected(values) for fit in fits]
         errors = abs(np.stack([_times(np.r_[1, -values], part.circular) for part in parts])) ** 2 + 1e-300
         peakiness = np.mean((errors / errors.mean(1, keepdims=True)) ** 2) / 2  # Noise has 1, and clipping far more.
@@ -177,8 +179,8 @@ def measure_steady(frames: Sequence[Known], rows: Array, frame: FrameFormat) -> 
         values[dcs[free]] = np.linalg.lstsq(shapes[free, free], rest[free], rcond=None)[0]
         powers = np.array([part.signal_power for part in parts])
         change = abs(values - before) / np.where(np.arange(len(values)) == _RX_DC, powers.mean() ** 0.5, 1)
-        turned = np.median(abs(turns - [fit.extra for fit in fits])) * 2 * math.pi * frame.samples
-        if max(change.max(), turned**2) < _SETTLED:
+        rotated = np.median(abs(rotations - [fit.extra for fit in fits])) * 2 * math.pi * frame.samples
+        if max(change.max(), rotated**2) < _SETTLED:
             break
     image, carrier = values[_RX_IMAGE], scipy.stats.trim_mean([fit.frame.carrier + fit.extra for fit in fits], 0.15)
     dc = (values[_RX_DC] + image * values[_RX_DC].conj()) / (1 - abs(image) ** 2)  # as it was before the unmixing

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from otsm_torch._compute import delayed_rows, fused, power
 from otsm_torch._compute.filtering import windows
 from otsm_torch._compute.hermitian import solve_loaded, toeplitz_gram
+from otsm_torch.csi import PILOT_FILTER_TAPS
 from otsm_torch.estimators.fit import Fit
 from otsm_torch.estimators.link_model import LinkModel
 
@@ -32,9 +33,9 @@ class TapEvidence:
 
         `data_factor` scales the data's share of the evidence, and `step` the change. Each is [batch].
         """
-        data_factor, step = (
-            torch.ones_like(taps.real[:, :1, :1]) if f is None else f[:, None, None] for f in (data_factor, step)
-        )
+        one = torch.ones_like(taps.real[:, :1, :1])
+        data_factor = one if data_factor is None else data_factor[:, None, None]
+        step = one if step is None else step[:, None, None]
         with torch.no_grad():
             ridge = 1e-3 * self.pilot_information.diagonal(dim1=-2, dim2=-1).real.mean(-1)[:, None] + 1e-6
             loading = torch.addcmul(ridge, data_factor, self.data_information)
@@ -69,10 +70,11 @@ def _data_sums(error: Tensor, weight: Tensor, data: Tensor, lags: range) -> tupl
 def gather_evidence(model: LinkModel, fit: Fit, error: Tensor, weight: Tensor, data: Tensor | None) -> TapEvidence:
     """Correlate the weighted error with the pilots, and with the data samples in cell time if there are any."""
     cells, dc = model.cells, fit.tx_dc[:, None]
-    pilots = model.driven_pilots(fit).mT * fit.pilot_filter[..., None] - nn.functional.pad(dc, (0, 0, 0, 2))
-    sent = nn.functional.pad(pilots, (0, 0, cells.lags - 1, cells.lags - 1)) + dc
-    near = [each[..., cells.pilot_rows].mT.contiguous() for each in (error, weight)]
-    pilot_score, gram = _pilot_score(sent, *near), toeplitz_gram(sent.mT, near[1].mT)
+    pilots = model.driven_pilots(fit).mT * fit.pilot_filter[..., None]
+    over_dc = pilots - nn.functional.pad(dc, (0, 0, 0, PILOT_FILTER_TAPS - 1))  # The first tap already holds the DC.
+    sent = nn.functional.pad(over_dc, (0, 0, cells.lags - 1, cells.lags - 1)) + dc
+    pilot_error, pilot_weight = (each[..., cells.pilot_rows].mT.contiguous() for each in (error, weight))
+    pilot_score, gram = _pilot_score(sent, pilot_error, pilot_weight), toeplitz_gram(sent.mT, pilot_weight.mT)
     if data is None:
         zeros = torch.zeros_like(pilot_score)
         return TapEvidence(pilot_score, gram, zeros, zeros.real, zeros[:, :0], zeros.real[:, :0])

@@ -63,11 +63,10 @@ class TapEstimator(Estimator):
             pilot_filter, taps, evidence = self.pilot_filter(fit, taps, evidence, residual.data_variance, controls)
             fit = fit.updated(pilot_filter=pilot_filter)
         observed, variance = evidence.observe(taps, controls.data_weight, controls.tap_step)
-        if residual.has_data and self.model.cells.spill:  # Wide taps take up any timing offset themselves.
-            fit = fit.updated(signal=self.model.signal(fit))
-        elif residual.has_data:
-            timing, explained = self.timing(fit, taps, evidence, controls)
-            observed, fit = observed - explained, fit.updated(front_end=replace(fit.front_end, timing=timing))
+        if residual.has_data:
+            if not self.model.cells.spill:  # Wide taps take up any timing offset themselves.
+                timing, explained = self.timing(fit, taps, evidence, controls)
+                observed, fit = observed - explained, fit.updated(front_end=replace(fit.front_end, timing=timing))
             fit = fit.updated(signal=self.model.signal(fit))
         return self._smoothed(fit, observed, variance), residual
 

@@ -46,9 +46,9 @@ class TimingSearch(nn.Module):
 
     def forward(self, covariance: Tensor) -> Tensor:
         """From the covariance of the rows around the pilot, [batch, rows, rows], to costs [batch, TIMING_GRID]."""
-        alone, given_echoes = (
-            pivots(covariance, rows, 1e-4)[..., -4:].clamp_min(1e-12) for rows in (self.inverses[:, -4:], self.inverses)
-        )
+        # The last four pivots are the variances of the rows beside the echoes, each given all rows before it.
+        alone = pivots(covariance, self.inverses[:, -4:], 1e-4).clamp_min(1e-12)
+        given_echoes = pivots(covariance, self.inverses, 1e-4)[..., -4:].clamp_min(1e-12)
         return (alone / given_echoes).log().sum(-1)
 
     def posterior(self, costs: Tensor) -> tuple[Tensor, Tensor]:

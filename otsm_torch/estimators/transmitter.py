@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from otsm_torch._compute import blend, constant, delayed_rows, fused, power
 from otsm_torch.csi import PILOT_FILTER_TAPS
-from otsm_torch.estimators.cells import SKIRT_LAGS, Cells
+from otsm_torch.estimators.cells import OUTER_PILOT_LAGS, Cells
 from otsm_torch.estimators.fit import AMPLIFIER_LAGS, KNOTS, Fit
 
 _KNOT_WIDTH = 0.2  # in amplitude: a third of the knots' spacing, so that the steps blend
@@ -34,8 +34,8 @@ def amplified(cells: Cells, fit: Fit, drive: Tensor, variance: Tensor, pilots: T
 
 @constant
 def _pilot_places(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """A row for each tap of the pilot's filter and then of its skirt, with a 1 where that lies in a cell."""
-    rows = [(size // 2 + lag) % size for lag in (*range(PILOT_FILTER_TAPS), *SKIRT_LAGS)]
+    """A row for each tap of the pilot's filter and then of its outer taps, with a 1 where that lies in a cell."""
+    rows = [(size // 2 + lag) % size for lag in (*range(PILOT_FILTER_TAPS), *OUTER_PILOT_LAGS)]
     return torch.eye(size, dtype=dtype, device="cpu")[rows].to(device)
 
 
@@ -70,14 +70,14 @@ def _shapes(drive: Tensor, variance: Tensor, is_data: Tensor, knots: Tensor) -> 
     return torch.cat([cubic[:, None], steps], 1), (steps * energy[:, None]).sum(-1), energy.sum(-1)
 
 
-def bent(cells: Cells, sent: Tensor, drive: Tensor, variance: Tensor, bends: Tensor) -> Tensor:
+def with_nonlinear_terms(cells: Cells, sent: Tensor, drive: Tensor, variance: Tensor, bends: Tensor) -> Tensor:
     """`sent` + sum_ij c_ij u[q - i] b_j(|u[q - i]|)."""
     each, linear = shapes(cells, drive.detach(), variance)
     weights = torch.view_as_real(bends).mT.flatten(1, 2)
     gains = torch.baddbmm(weights @ linear, weights, each, beta=-1)
-    return _bent(sent.flatten(1), drive.flatten(1), gains[:, ::2], gains[:, 1::2]).view_as(sent)
+    return _with_nonlinear_terms(sent.flatten(1), drive.flatten(1), gains[:, ::2], gains[:, 1::2]).view_as(sent)
 
 
 @fused(1)
-def _bent(sent: Tensor, drive: Tensor, real_gain: Tensor, imag_gain: Tensor) -> Tensor:
+def _with_nonlinear_terms(sent: Tensor, drive: Tensor, real_gain: Tensor, imag_gain: Tensor) -> Tensor:
     return sent + delayed_rows(torch.complex(real_gain, imag_gain) * drive[:, None], range(AMPLIFIER_LAGS)).sum(1)

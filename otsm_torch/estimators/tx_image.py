@@ -23,7 +23,7 @@ class TxImageEstimator(Estimator):
     """The weight of conj(s) in each cell, smoothed over the cells.
 
     The score is g = sum m s, for the matched error m = H^H (w e) and the data s. The Fisher information is
-    J = J_s sum |s|^2, for that on one sample, J_s. The image turns by twice the Tx phase, so it drifts four times
+    J = J_s sum |s|^2, for that on one sample, J_s. The image rotates by twice the Tx phase, so it drifts four times
     as much as the DC.
     """
 

@@ -1,4 +1,4 @@
-"""The transmitter's carrier leak and image together, through the oscillator's phase that turns both."""
+"""The transmitter's carrier leak and image together, through the oscillator's phase that rotates both."""
 
 import torch
 from torch import Tensor
@@ -17,7 +17,7 @@ from otsm_torch.estimators.tx_image import TxImageEstimator
 _STEPS = 2  # of Gauss-Newton. The start is close, so a third changes nothing.
 _TX_SHARE, _SHARE_VARIANCE = 0.5, 0.3**2  # the prior of k: both oscillators are alike
 _OWN_STEPS = 0.4  # of the Tx phase's step variance: what is left once the tracked phase is known
-_ANCHOR = 1e-3  # rad^-2, for a transmitter with neither fault
+_ANCHOR = 1e-3  # rad^-2, for a transmitter with neither impairment
 
 
 def _unwrapped(track: Tensor) -> Tensor:
@@ -44,11 +44,14 @@ class TxMixerEstimator(Estimator):
             return self.dc(fit, residual, controls)
         cells, step_variance = self.model.cells, tx_phase_step_variance(fit, self.model.cells)
         dc, image = self.dc.evidence(fit, residual), self.image.evidence(fit, residual)
-        terms = TrackEvidence(*map(torch.stack, ((dc.weighted, image.weighted), (dc.information, image.information))))
-        # The two terms lie on the first axis, and turn by once and by twice psi.
+        # The two terms lie on the first axis, and rotate by once and by twice psi.
+        terms = TrackEvidence(
+            torch.stack([dc.weighted, image.weighted]), torch.stack([dc.information, image.information])
+        )
         orders = torch.arange(1, 3, dtype=step_variance.dtype, device=step_variance.device)[:, None, None]
         tracked = -fit.phase_rad.detach().unflatten(1, (cells.count, -1)).mean(2)
-        steady = terms.steady(orders * self._phase(terms, orders, tracked, step_variance, controls.dc_drift))
+        tx_phase_rad = self._phase(terms, orders, tracked, step_variance, controls.dc_drift)
+        steady = terms.steady(orders * tx_phase_rad)
         drifts = torch.stack([step_variance, 4 * step_variance * controls.image_drift])
         power_factors = torch.stack([controls.dc_power, controls.image_power])
         tracks = steady + smooth_drift(terms.less(steady), drifts, power_factors)
@@ -60,9 +63,9 @@ class TxMixerEstimator(Estimator):
         """psi, `[batch, cells]`. It starts from whichever term stands further out of its noise."""
         with torch.no_grad():
             tracks = smooth_drift(terms, orders[..., 0].square() * step_variance)
-            sure = (power(tracks) * terms.information).sum(-1, keepdim=True)
-            angles = _unwrapped(tracks) / orders
-            phase = torch.where(sure[0] > sure[1], angles[0], angles[1])
+            dc_snr, image_snr = (power(tracks) * terms.information).sum(-1, keepdim=True)
+            of_dc, of_image = _unwrapped(tracks) / orders
+            phase = torch.where(dc_snr > image_snr, of_dc, of_image)
         step_precision = (_OWN_STEPS * step_variance * factor)[:, None].reciprocal()
         centred, doubled = tracked - tracked.mean(1, keepdim=True), 2 * orders
         evidence, curvatures = doubled * terms.weighted, doubled * orders * terms.information
@@ -73,8 +76,9 @@ class TxMixerEstimator(Estimator):
             # Smoothing is linear, so the tracked phase's fast part is the regressor of k.
             measured = torch.stack([score.addcmul(information, phase), information * tracked])
             smoothed = smooth_walk(information.expand(2, -1, -1), measured, step_precision)
-            share_score, share_information = (measured.addcmul(information, smoothed, value=-1) * centred).sum(2)
+            fast_parts = measured.addcmul(information, smoothed, value=-1)
+            share_score, share_information = (fast_parts * centred).sum(2)
             share = (share_score + _TX_SHARE / _SHARE_VARIANCE) / (share_information + 1 / _SHARE_VARIANCE)
-            smooth, slow = smoothed
-            phase = smooth.addcmul(share.clamp(0, 1)[:, None], tracked - slow)
+            slow_phase, slow_tracked = smoothed
+            phase = slow_phase.addcmul(share.clamp(0, 1)[:, None], tracked - slow_tracked)
         return phase

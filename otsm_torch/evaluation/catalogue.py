@@ -33,7 +33,7 @@ _Named = dict[str, Tensor]
 _LOOK = ("label", "colour", "marker")
 _SOURCES = ("_target_", "checkpoint", "receiver")
 RUNNABLE = tuple(name for name in KINDS if name not in ANALYTICAL)
-CONSTANT_GUESS = "prior_mean"  # the yardstick of estimation
+CONSTANT_GUESS = "prior_mean"  # the reference for estimation
 
 
 @dataclass(frozen=True)

@@ -57,11 +57,11 @@ def _error_vector(source: FrameSource, samples: Tensor, sent: Tensor) -> Tensor:
     cross = cross * phasor(-cross.sum(1, keepdim=True).angle())
     periods = (cross.imag * bins).sum(1) / (2 * math.pi * (cross.abs() * bins.square()).sum(1).clamp_min(1e-30))
     retimed = link.on_time(from_band(delayed_band(band, periods), length))
-    heard, data = (source.modem.framer.blocks(each)[..., : frame.data_rows] for each in (retimed, samples))
+    received, data = (source.modem.framer.blocks(each)[..., : frame.data_rows] for each in (retimed, samples))
     # The waveform's transform is unitary, so the error of the samples is that of the symbols.
-    heard, data = (part.flatten(1) - part.mean((1, 2))[:, None] for part in (heard, data))
-    gain = (data.conj() * heard).sum(1, keepdim=True) / power(data).sum(1, keepdim=True).clamp_min(1e-30)
-    return torch.stack([power(heard - gain * data).sum(), power(gain * data).sum()])
+    received, data = (part.flatten(1) - part.mean((1, 2))[:, None] for part in (received, data))
+    gain = (data.conj() * received).sum(1, keepdim=True) / power(data).sum(1, keepdim=True).clamp_min(1e-30)
+    return torch.stack([power(received - gain * data).sum(), power(gain * data).sum()])
 
 
 def _measure(source: FrameSource, backoffs: list[float], frames: int, names: Row, results: TransmitterResults) -> None:

@@ -62,7 +62,7 @@ def _near_lags(count: int) -> list[int]:
 
 
 class ImageAndDc(nn.Module):
-    """x + b * conj(x) + d, for a short filter b: the faults of a sender's mixer, or what cancels them."""
+    """x + b * conj(x) + d, for a short filter b: the impairments of a transmitter's mixer, or what cancels them."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -116,8 +116,8 @@ class PolynomialCore(nn.Module):
 class NeuralCore(nn.Module):
     """A long linear filter, and beside it a filter, a perceptron of two hidden layers, and a filter for each output.
 
-    The perceptron sees the neighbouring samples, turned to the phase of the present one, and running means of the
-    power. Its outputs are gains on the present sample. So a turn of the input only turns the output.
+    The perceptron sees the neighbouring samples, rotated to the phase of the present one, and running means of the
+    power. Its outputs are gains on the present sample. So a phase rotation of the input only rotates the output.
 
     Args:
         lags: How many samples it sees.

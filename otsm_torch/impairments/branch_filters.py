@@ -68,11 +68,11 @@ class BranchFilters(nn.Module):
 
 
 def through_branches(
-    band: Tensor, length: int, skew: Tensor, taps: Tensor, turn: Tensor | None = None, inverse: bool = False
+    band: Tensor, length: int, skew: Tensor, taps: Tensor, rotation: Tensor | None = None, inverse: bool = False
 ) -> Tensor:
-    """`BranchFilters` on the band of `length` samples. With a `turn`, `[batch, 1]`, Q is first taken as Im(turn s)."""
+    """`BranchFilters` on the band of `length` samples. With a `rotation`, `[batch, 1]`, Q is Im(rotation s)."""
     half = band.new_tensor(0.5)
-    weight, image = half if turn is None else turn / 2, mirrored(band).resolve_conj()
+    weight, image = half if rotation is None else rotation / 2, mirrored(band).resolve_conj()
     in_phase, quadrature = (band + image).mul_(half), (weight * band).addcmul_(-weight.conj(), image)
     if taps.shape[-1] > 1 or (taps != 1).any():
         responses = band_response(taps, length, band.shape[-1] // 2)

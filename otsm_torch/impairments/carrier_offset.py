@@ -9,7 +9,7 @@ from otsm_torch._compute import per_frame, phasor
 
 
 class CarrierOffset(nn.Module):
-    """s[q] exp(-2j pi f q / sample rate), as a mistuned oscillator turns it.
+    """s[q] exp(-2j pi f q / sample rate), as a mistuned oscillator rotates it.
 
     Args:
         sample_rate_hz: Of the samples.
@@ -17,8 +17,8 @@ class CarrierOffset(nn.Module):
         offset_hz: f.
 
     Example:
-        >>> turned = CarrierOffset(360.0, offset_hz=10.0)(torch.ones(1, 3, dtype=torch.complex64))
-        >>> turned[:, 1:].angle().rad2deg().round()
+        >>> rotated = CarrierOffset(360.0, offset_hz=10.0)(torch.ones(1, 3, dtype=torch.complex64))
+        >>> rotated[:, 1:].angle().rad2deg().round()
         tensor([[-10., -20.]])
     """
 

@@ -1,4 +1,4 @@
-"""Undoing a short real filter by least squares: a kernel and its torch twin. The signal is zero outside its frame."""
+"""Undoing a short real filter by least squares: a kernel and its torch reference. Outside its frame, a signal is 0."""
 
 import scipy.fft
 import torch

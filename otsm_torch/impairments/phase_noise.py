@@ -22,8 +22,8 @@ class PhaseNoise(nn.Module):
         variance_deg2: Of theta's step from one sample to the next.
 
     Example:
-        >>> turned = PhaseNoise(variance_deg2=4.0)(torch.ones(1, 100_000, dtype=torch.complex64))
-        >>> round((turned[:, 1:] / turned[:, :-1]).angle().rad2deg().var().item())
+        >>> rotated = PhaseNoise(variance_deg2=4.0)(torch.ones(1, 100_000, dtype=torch.complex64))
+        >>> round((rotated[:, 1:] / rotated[:, :-1]).angle().rad2deg().var().item())
         4
     """
 

@@ -39,7 +39,7 @@ def cancel_peaks(samples: Tensor, threshold: float, band: float) -> Tensor:
 @pinned
 @dataclass(frozen=True)
 class Predistorter:
-    """Cancels the peaks that the amplifier cannot send, inverts it, and cancels the sender's image and DC.
+    """Cancels the peaks that the amplifier cannot send, inverts it, and cancels the transmitter's image and DC.
 
     Call it on samples `[batch, time]`. `otsm fit-dpd` and `fit_predistorter` make one.
 

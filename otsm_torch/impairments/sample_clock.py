@@ -11,7 +11,7 @@ from otsm_torch._compute import delayed_band, from_band, per_frame, phasor, pinn
 
 @pinned
 class SampleClock(nn.Module):
-    """out[q] = in(q / (1 + error) + offset), exactly: a turn of the spectrum, or a chirp z-transform.
+    """out[q] = in(q / (1 + error) + offset), exactly: a phase ramp on the spectrum, or a chirp z-transform.
 
     The input counts as one period, so leave silence at its ends.
 

@@ -20,13 +20,13 @@ _PIECE = 1024  # samples that stay in the cache between the kernel's passes
 @pinned
 @dataclass(frozen=True)
 class Saturation:
-    """The gain (1 + u^(2p))^-k exp(j turn u^2 / (u^2 + v^2)) for u = |s| / A. Call it on samples `[batch, time]`.
+    """The gain (1 + u^(2p))^-k exp(j t u^2 / (u^2 + v^2)) for u = |s| / A. Call it on samples `[batch, time]`.
 
     Attributes:
         amplitude: A, where the input saturates, `[batch]`.
         smoothness: p, `[batch]`.
         exponent: k, `[batch]`.
-        turn_rad: What the phase tends to, `[batch]`.
+        turn_rad: t, the rotation that the phase tends to, `[batch]`.
         half_turn: v^2, the u^2 at which the phase has come half way, `[batch]`.
     """
 
@@ -140,12 +140,12 @@ def _backoff(samples: Tensor, backoff_db: Tensor | float) -> Tensor:
 
 @pinned
 class RappAmplifier(nn.Module):
-    """s (1 + u^(2p))^(-1/(2p)) exp(j turn u^2 / (1 + u^2)), for u = |s| / A.
+    """s (1 + u^(2p))^(-1/(2p)) exp(j t u^2 / (1 + u^2)), for u = |s| / A.
 
     Args:
         backoff_db: A, the saturation over unit power.
         smoothness: p. A large one makes a hard limiter.
-        am_pm_deg: The turn.
+        am_pm_deg: The phase rotation t that it tends to.
 
     Example:
         >>> RappAmplifier(backoff_db=0.0)(torch.tensor([[0.1 + 0j, 1.0, 100.0]])).abs().round(decimals=2)

@@ -150,13 +150,13 @@ class FrameStream:
         far = random.uniform("far", 1) < self.ranges.far_frames
         severity = torch.where(far, FAR_REACH * severity, severity)
         signed = severity * (2 * random.bits("signs", 11).double() - 1)
-        turns = torch.exp(2j * torch.pi * random.uniform("dc", 2))
+        rotations = torch.exp(2j * torch.pi * random.uniform("dc", 2))
 
-        def mixer(limit: MixerValues, first: int, turn: Tensor) -> MixerValues:
+        def mixer(limit: MixerValues, first: int, rotation: Tensor) -> MixerValues:
             gain, phase, dc, _ = signed[:, first : first + 4].unbind(1)
             phase = torch.where(far[:, 0], phase * (FAR_IQ_PHASE_REACH / FAR_REACH), phase)
             walk = limit.phase_noise_deg2 * severity[:, first + 3] ** 1.5
-            return MixerValues(limit.iq_gain_db * gain, limit.iq_phase_deg * phase, limit.dc * dc * turn, walk)
+            return MixerValues(limit.iq_gain_db * gain, limit.iq_phase_deg * phase, limit.dc * dc * rotation, walk)
 
         timing, most = (
             limits.timing_offset * signed[:, 9],
@@ -164,9 +164,9 @@ class FrameStream:
         )
         timing = torch.where(far[:, 0] & (timing.abs() > MAX_TIMING), timing / FAR_REACH, timing)
         drawn = Impairments(
-            mixer(limits.tx, 0, turns[:, 0]),
+            mixer(limits.tx, 0, rotations[:, 0]),
             self._amplifiers(torch.where(far[:, 0], severity[:, 10].clamp_max(most), severity[:, 10]), random),
-            mixer(limits.rx, 4, turns[:, 1]),
+            mixer(limits.rx, 4, rotations[:, 1]),
             limits.cfo_hz * signed[:, 8],
             timing.clamp(-1, 1),
             torch.zeros_like(kind[:, 0]),
@@ -180,7 +180,7 @@ class FrameStream:
 
     @staticmethod
     def _analogue(limits: AnalogueValues, severity: Tensor, random: FrameRandom) -> AnalogueValues:
-        """Each fault is as severe as its nearest kin on the paper's link. The converters do not vary."""
+        """Each impairment is as severe as its nearest kin on the paper's link. The converters do not vary."""
         signs = 2 * random.bits("analogue signs", 3).double() - 1
 
         def end(limit: AnalogueEnd, first: int, sign: Tensor) -> AnalogueEnd:
@@ -208,8 +208,8 @@ class FrameStream:
         if limits.curve is not None:
             backoff_db = scenario.pa_backoff_db + _BACKOFF_SPAN_DB * (1 - severity)
             own = amplifier_values(scenario, backoff_db).curve
-            smoothness, turn = random.uniform("curve", 2).unbind(1)
-            others = Saturation.rapp(backoff_db, 1 + 2 * smoothness, 80 * turn - 40)
+            smoothness, rotation = random.uniform("curve", 2).unbind(1)
+            others = Saturation.rapp(backoff_db, 1 + 2 * smoothness, 80 * rotation - 40)
             pairs = zip(vars(others).values(), vars(own).values())
             return AmplifierValues.of_curve(
                 Saturation(*(torch.where(other < self.ranges.other_amplifiers, *p) for p in pairs))

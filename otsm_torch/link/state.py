@@ -120,8 +120,8 @@ def _predistortion(predistorter: Predistorter, model: AmplifierModel | None, bac
         level = model.input_peak / predistorter.drive_peak * 10 ** (-backoff_db / 20)
         return Predistortion(predistorter, level, torch.ones_like(level))
     own_db = backoff_db if predistorter.backoff_db is None else predistorter.backoff_db
-    louder = 10 ** ((own_db - backoff_db) / 20)
-    return Predistortion(predistorter, trained * louder, louder)
+    level_ratio = 10 ** ((own_db - backoff_db) / 20)
+    return Predistortion(predistorter, trained * level_ratio, level_ratio)
 
 
 @pinned
@@ -156,8 +156,8 @@ class Impairments:
             return _column(scenario, name, frames)
 
         def mixer(end: str) -> MixerValues:
-            turn = cmath.exp(1j * math.radians(getattr(scenario, f"{end}_dc_phase_deg")))
-            dc = (10 ** (column(f"{end}_dc_db") / 20) - 1) * turn
+            rotation = cmath.exp(1j * math.radians(getattr(scenario, f"{end}_dc_phase_deg")))
+            dc = (10 ** (column(f"{end}_dc_db") / 20) - 1) * rotation
             gain, phase, walk = (column(f"{end}_{n}") for n in ("iq_gain_db", "iq_phase_deg", "phase_noise_deg2"))
             return MixerValues(gain, phase, dc, walk)
 

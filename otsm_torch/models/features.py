@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from otsm_torch.estimators import Start
 from otsm_torch.estimators.fit import Statistics
+from otsm_torch.estimators.pilot_filter import lag_sums
 from otsm_torch.estimators.timing import TIMING_GRID
 
 _ROWS_AT_START, _ROWS_AT_END = range(-4, 3), range(-2, 4)  # from the pilot's first echo, and from just past its last
@@ -23,13 +24,15 @@ def _parts(values: Tensor) -> Tensor:
 
 @torch.no_grad()
 def frame_features(statistics: Statistics, classical: Start, echoes: slice) -> Tensor:
-    """[batch, FEATURES]."""
+    """[batch, FEATURES]. The factors bring each to about 1. Stored weights depend on them and on their order."""
     rows = [echoes.start + k for k in _ROWS_AT_START] + [echoes.stop + k for k in _ROWS_AT_END]
     pilot, rest = (c[:, rows][:, :, rows] for c in (statistics.pilot_covariance, statistics.rest_covariance))
     level = rest.diagonal(dim1=1, dim2=2).real.clamp_min(1e-6)
     coherence = rest / (level[:, :, None] * level[:, None]).sqrt()
-    around = statistics.pilot_covariance[:, echoes.start - 2 : echoes.stop + 3, echoes.start - 2 : echoes.stop + 3]
-    pilot_lags = torch.stack([around.diagonal(-k, 1, 2).sum(1) for k in range(_LAGS)], 1)
+    coherence = coherence - torch.diag_embed(coherence.diagonal(dim1=1, dim2=2))  # Its diagonal holds the levels.
+    near = slice(echoes.start - 2, echoes.stop + 3)
+    around = statistics.pilot_covariance[:, near, near]
+    pilot_lags = lag_sums(around, _LAGS)
     data_lags = statistics.autocorrelation[:, :_LAGS]
     data_lags = nn.functional.pad(data_lags, (0, _LAGS - data_lags.shape[1]))
     spectra = torch.fft.hfft(torch.stack([pilot_lags, data_lags], 1), 2 * _LAGS).flatten(1)
@@ -43,8 +46,7 @@ def frame_features(statistics: Statistics, classical: Start, echoes: slice) -> T
     )
     parts = [
         torch.asinh(30 * _hermitian(pilot)),
-        3 * _hermitian(coherence - torch.diag_embed(coherence.diagonal(dim1=1, dim2=2)))
-        + (level.log() / 2 + 1).diag_embed().flatten(1),
+        3 * _hermitian(coherence) + (level.log() / 2 + 1).diag_embed().flatten(1),
         torch.asinh(10 * costs) - 1,
         4 * (-30 * costs).softmax(1),
         (spectra.clamp_min(0) + 0.02).log() + 1,

@@ -27,7 +27,7 @@ LOSS_WEIGHTS = {
     "rx_fault": 4.0,
     "tx_fault": 4.0,
 }
-_FAULT_FLOOR = 1e-4  # of the signal's power: a fault this small no longer matters
+_HARMLESS_POWER = 1e-4  # of the signal's power: an error this small no longer matters
 _KNOWN_ROUNDS = 2
 # Over all training frames. The far ones have most of the misses, so this leaves about 95 % within the scenarios.
 _COVERAGE = 0.93
@@ -43,11 +43,10 @@ def _report_losses(receiver: HwicReceiver, fit: Fit, truth: Estimates, peak: Ten
     errors = stacked(estimates) - stacked(truth)
     scaled = errors / sizes(receiver.frame.sample_rate_hz, errors.device)[1]
     each = nn.functional.smooth_l1_loss(scaled, torch.zeros_like(scaled), reduction="none")
-    losses = {task: part.mean() for task, part in zip(TASKS, each.split([len(n) for n in TASKS.values()], 1))}
-    over = (errors.detach().abs() / (NORMAL_QUANTILE * stacked(spreads)) + 1e-3).log()
-    return losses | {
-        "standard_errors": torch.maximum(_COVERAGE * over, (_COVERAGE - 1) * over).mean() / (1 - _COVERAGE)
-    }
+    by_task = each.split([len(names) for names in TASKS.values()], 1)
+    log_ratio = (errors.detach().abs() / (NORMAL_QUANTILE * stacked(spreads)) + 1e-3).log()
+    quantile_loss = torch.maximum(_COVERAGE * log_ratio, (_COVERAGE - 1) * log_ratio).mean() / (1 - _COVERAGE)
+    return {task: part.mean() for task, part in zip(TASKS, by_task)} | {"standard_errors": quantile_loss}
 
 
 @pinned
@@ -62,9 +61,9 @@ class MultiTaskModel(UnrolledModel):
         shared_trunk: If false, each task has a trunk of its own.
         learned: Which of "start", "controls", "spectrum" and "noise" are learned. The rest stay classical.
         tracked_frames: The frames of each batch that train the tracker.
-        rounds: The rounds that it is unrolled over.
+        rounds: The iterations that it is unrolled over, each with a loss.
         loss_weights: Changes to the weights of the losses, by name.
-        skipped_rounds: Up to so many rounds run without a gradient before the last, which so learns a late round.
+        skipped_rounds: Up to so many iterations run without a loss before the last, which so learns a late one.
 
     Example:
         >>> from otsm_torch import FrameFormat
@@ -118,34 +117,30 @@ class MultiTaskModel(UnrolledModel):
             settled = receiver.settle(fit, belief, _SETTLING_ROUNDS)[0]
             losses |= _report_losses(receiver, settled, true_estimates(link, take(frames.state, few)), peak[few])
         if link.stages.rx:
-            losses["rx_fault"] = self._rx_fault_loss(take(frames, slice(2 * self.tracked_frames)), batch)
+            losses["rx_fault"] = self._rx_stage_loss(take(frames, slice(2 * self.tracked_frames)), batch)
         if link.stages.tx:
-            losses["tx_fault"] = self._tx_fault_loss(tracker, fit, frames.data[few])
+            losses["tx_fault"] = self._tx_stage_loss(tracker, fit, frames.data[few])
         return losses
 
-    def _rx_fault_loss(self, frames: Frames, batch: Batch) -> Tensor:
+    def _rx_stage_loss(self, frames: Frames, batch: Batch) -> Tensor:
         """The frames go through the link again, with and without the Rx stages, and with the same noise."""
         link, sent = batch.source.link, batch.source.modem.framer.assemble(frames.data)
         noise = torch.randn_like(frames.as_recorded[0])
         bare = Link(link.frame, link.channel_model, link.stages.without("rx"))
         with torch.no_grad():
-            faulty, wanted = (each(sent, frames.state, noise) for each in (link, bare))
-        found = self.policy.rx_fault(faulty)
+            impaired, wanted = (each(sent, frames.state, noise) for each in (link, bare))
+        found = self.policy.rx_fault(impaired)
         gain = torch.linalg.vecdot(found, wanted).detach() / power(found.detach()).sum(1)  # Any receiver undoes a gain.
-        harmless = 0.1 * frames.state.noise_variance + _FAULT_FLOOR
+        harmless = 0.1 * frames.state.noise_variance + _HARMLESS_POWER
         return (mean_power(gain[:, None] * found - wanted) / harmless).log1p().mean()
 
-    def _tx_fault_loss(self, tracker: Tracker, fit: Fit, data: Tensor) -> Tensor:
+    def _tx_stage_loss(self, tracker: Tracker, fit: Fit, data: Tensor) -> Tensor:
         """What is left once the link has been fitted to the true data. That works before any frame decodes."""
-        known, fit = torch.full_like(fit.noise_variance, _FAULT_FLOOR), map_tensors(fit, Tensor.detach)
-        with torch.no_grad():
-            for _ in range(_KNOWN_ROUNDS):
-                fit = tracker.update(fit, data, known)
-                fit = fit.updated(cubic=0 * fit.cubic, bends=0 * fit.bends)  # What frames share is the network's.
-                fit = tracker.linearise(fit, data, known)[0]
-        self.policy.learning_tx_fault = True
+        known, fit = torch.full_like(fit.noise_variance, _HARMLESS_POWER), map_tensors(fit, Tensor.detach)
+        fit = tracker.on_known_data(fit, data, known, _KNOWN_ROUNDS, own_amplifier=False)
+        self.policy.learning_tx_stage = True
         try:
             residual = tracker.model.residual(fit, data, known)
         finally:
-            self.policy.learning_tx_fault = False
-        return (tracker.cells.data_power(residual.error) / residual.gain + _FAULT_FLOOR).log().mean()
+            self.policy.learning_tx_stage = False
+        return (tracker.cells.data_power(residual.error) / residual.gain + _HARMLESS_POWER).log().mean()

@@ -18,8 +18,8 @@ from otsm_torch.estimators.fit import FIT_FEATURES, Statistics
 from otsm_torch.estimators.policy import CONTROLS
 from otsm_torch.estimators.smoothing import blur
 from otsm_torch.estimators.timing import TIMING_GRID, timing_grid
-from otsm_torch.models.faults import RxFaultNet, TxFaultNet
 from otsm_torch.models.features import FEATURES, frame_features
+from otsm_torch.models.stage_nets import RxStageNet, TxStageNet
 
 # The estimates of each task, in the order of their fields.
 TASKS = {
@@ -75,6 +75,7 @@ def _head(*widths: int) -> nn.Sequential:
 
 
 def _factor(output: Tensor, reach: float) -> Tensor:
+    """exp(output), held softly within exp(+-reach)."""
     return (reach * torch.tanh(output / reach)).exp()
 
 
@@ -137,19 +138,19 @@ class _SpectrumNet(nn.Module):
 
     def forward(self, condition: Tensor, classical: Tensor, periodogram: Tensor, floor: Tensor) -> Tensor:
         ratio, expected = periodogram / floor, classical / floor
-        pooled, (frequency, last) = ratio.mean(1), _geometry(*ratio.shape[1:], ratio.device)
+        frequency, is_last_tap = _geometry(*ratio.shape[1:], ratio.device)
+        pooled = ratio.mean(1)
         levels = _level(torch.stack([pooled, pooled / pooled.mean(1, keepdim=True), expected.mean(1)], -1))
         hidden = self.entry(torch.cat([levels, frequency.expand(len(levels), -1, 1)], -1))
         hidden = hidden + self.condition(condition)[:, None]
         for depth, layer in enumerate(self.layers):
             hidden = add_circular(hidden, _silu(hidden.flatten(1)).view_as(hidden), layer, 2**depth)
-        own = _level(ratio)
-        beside = nn.functional.pad(own, (0, 0, 1, 1), value=-1.0)
-        features = (
-            *(own, own.roll(1, 2), own.roll(-1, 2), _level(blur(ratio, 6)), _level(expected)),
-            *(_level(ratio.mean(2, keepdim=True)).expand_as(own), beside[:, 2:], beside[:, :-2], last.expand_as(own)),
-        )
-        shared = torch.baddbmm(self.shared.bias[:, None], self.shared.weight.expand(len(own), -1, -1), hidden.mT)
+        shared = torch.baddbmm(self.shared.bias[:, None], self.shared.weight.expand(len(ratio), -1, -1), hidden.mT)
+
+        own, tap_power = _level(ratio), _level(ratio.mean(2, keepdim=True))
+        all_taps = nn.functional.pad(own, (0, 0, 1, 1), value=-1.0)
+        of_this_tap = own, own.roll(1, 2), own.roll(-1, 2), _level(blur(ratio, 6)), _level(expected), tap_power
+        features = torch.broadcast_tensors(*of_this_tap, all_taps[:, 2:], all_taps[:, :-2], is_last_tap)
         weights = (part for layer in (self.own, self.exit[0], self.exit[2]) for part in _columns(layer))
         return _factor(_perceptron(torch.stack(features, 1), shared[:, :, None], *weights)[:, 0], 6.0)
 
@@ -183,8 +184,8 @@ class MultiTaskPolicy(Policy):
         self.doppler = _SpectrumNet()
         # Version 1 weights end here. What follows starts at zero, and then changes nothing.
         self.errors = _head(_CONTEXT + FIT_FEATURES + 2 * len(_SIZES), 64, 64, len(_SIZES))
-        self.rx_fault, self.tx_fault = RxFaultNet(), TxFaultNet()
-        self.learning_tx_fault = False
+        self.rx_fault, self.tx_fault = RxStageNet(), TxStageNet()
+        self.learning_tx_stage = False
         self.register_load_state_dict_pre_hook(_complete_version_1)
         self.register_buffer("grid", timing_grid(), persistent=False)
         is_step = torch.tensor([field.name.endswith("step") for field in fields(Controls)])
@@ -196,19 +197,20 @@ class MultiTaskPolicy(Policy):
         hidden = {owner: outputs[k % len(outputs)] for k, owner in enumerate(self._owners)}
         context = torch.stack([self.contexts[owner](hidden[owner]) for owner in self._owners], 1)
         if "start" not in self.learned:
-            return Start(**vars(classical) | {"context": context})
+            return replace(classical, context=context)
         timing, amplifier, noise = (self.first_guess[task](hidden[task]) for task in _FIRST_GUESS_OUTPUTS)
-        likelihood = (3 * timing[:, 1:] - 20 * _factor(timing[:, :1], 3.0) * statistics.timing_costs).softmax(1)
-        offset = likelihood @ self.grid
-        pairs = torch.view_as_complex(amplifier[:, :8].reshape(-1, 4, 2).contiguous())
+        log_prior, sharpness = 3 * timing[:, 1:], 20 * _factor(timing[:, :1], 3.0)
+        posterior = (log_prior - sharpness * statistics.timing_costs).softmax(1)  # over the grid of timing offsets
+        offset = posterior @ self.grid
+        corrections = torch.view_as_complex(amplifier[:, :8].reshape(-1, 4, 2).contiguous())
         return Start(
-            offset,
-            (likelihood * (self.grid - offset[:, None]) ** 2).sum(1) + 0.005**2,
-            classical.pilot_filter + 0.2 * pairs[:, :3],
-            classical.rotation_variance * _factor(2 * amplifier[:, 8], 6.0),
-            0.05 * pairs[:, 3],
-            classical.noise_variance * _factor(noise[:, 0], 5.0),
-            context,
+            timing=offset,
+            timing_variance=(posterior * (self.grid - offset[:, None]) ** 2).sum(1) + 0.005**2,
+            pilot_filter=classical.pilot_filter + 0.2 * corrections[:, :3],
+            rotation_variance=classical.rotation_variance * _factor(2 * amplifier[:, 8], 6.0),
+            cubic=0.05 * corrections[:, 3],
+            noise_variance=classical.noise_variance * _factor(noise[:, 0], 5.0),
+            context=context,
         )
 
     def _condition(self, context: Tensor, features: Tensor) -> Tensor:
@@ -240,7 +242,8 @@ class MultiTaskPolicy(Policy):
         known = torch.cat([features, scaled.clamp(-6, 6)], 1)
         outputs = [self.reports[task](torch.cat([own, known], 1)) for task, own in zip(TASKS, context.unbind(1))]
         shift, slope = torch.cat(outputs, 1).unflatten(1, (-1, 2)).unbind(2)
-        found = Estimates(*values.addcmul(typical, shift.addcmul(slope, scaled.clamp(-3, 3)), value=2).unbind(1))
+        correction = shift.addcmul(slope, scaled.clamp(-3, 3))
+        found = Estimates(*values.addcmul(typical, correction, value=2).unbind(1))
         return replace(found, **{name: getattr(found, name).abs() for name in _NEVER_NEGATIVE})
 
     def standard_errors(
@@ -255,7 +258,7 @@ class MultiTaskPolicy(Policy):
         return Estimates(*(spreads * _factor(self.errors(torch.cat(seen, 1)), 4.0)).unbind(1))
 
     def front_end(self, samples: Tensor) -> Tensor:
-        return samples if self.rx_fault.idle else self.rx_fault(samples.to(torch.complex64)).detach()
+        return samples if self.rx_fault.untrained else self.rx_fault(samples.to(torch.complex64)).detach()
 
     def distortion(self, drive: Tensor, variance: Tensor) -> Tensor | None:
-        return None if self.tx_fault.idle and not self.learning_tx_fault else self.tx_fault(drive, variance)
+        return None if self.tx_fault.untrained and not self.learning_tx_stage else self.tx_fault(drive, variance)

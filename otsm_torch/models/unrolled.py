@@ -83,8 +83,8 @@ class UnrolledModel(Model):
         receiver, few = self.receiver(link.frame), slice(self.tracked_frames)
         samples, peak = receiver.prepare(frames.received)
         statistics, start = receiver.tracker.guess(samples)
-        unit = power(frames.state.impairments.rx.iq[0]) / (statistics.front_end.scale * peak) ** 2
-        noise = frames.state.noise_variance * unit
+        rx_gain = power(frames.state.impairments.rx.iq[0]) / (statistics.front_end.scale * peak) ** 2
+        noise = frames.state.noise_variance * rx_gain  # in the units of the fit
         first = self._first_losses(start, batch, noise)
         wide = wide_draw < _WIDE_SHARES[bool(frames.state.impairments.analogue)]
         tracker = (wide and receiver.wide_tracker) or receiver.tracker
@@ -121,15 +121,17 @@ class UnrolledModel(Model):
         """Each round's model is judged on the frame without its noise: fitting the noise then earns nothing."""
         turbo, belief, fits = receiver.turbo, receiver.turbo.blank(fit.samples), []
         clean = self.policy.front_end(link(receiver.modem.framer.assemble(frames.data), frames.state)) / peak[:, None]
-        for index in range(self.rounds):
-            fit, linearised = receiver.linearise(fit, belief, index, tracker)
+        for index in range(self.rounds - 1):
+            fit, detected = receiver.step(fit, belief, index, tracker)
             fits.append(fit.updated(samples=clean))
-            if index + 1 < self.rounds:
-                belief = turbo.belief(turbo.round(linearised, belief))
-                start = replace(map_tensors(fit.start, Tensor.detach), context=fit.start.context)
-                if index + 2 == self.rounds and self.skipped_rounds:
-                    fit, belief = self._skipping(receiver, tracker, fit, belief)
-                fit = map_tensors(fit, Tensor.detach).updated(start=start)
+            belief = turbo.belief(detected)
+            # No gradient passes from one iteration to the next, but each one trains the trunk through its context.
+            start = replace(map_tensors(fit.start, Tensor.detach), context=fit.start.context)
+            if index + 2 == self.rounds and self.skipped_rounds:
+                fit, belief = self._without_loss(receiver, tracker, fit, belief)
+            fit = map_tensors(fit, Tensor.detach).updated(start=start)
+        fit = receiver.linearise(fit, belief, self.rounds - 1, tracker)[0]  # The last needs no detection.
+        fits.append(fit.updated(samples=clean))
         every, noise = joined(fits), noise.repeat(self.rounds)  # All rounds are judged as one batch.
         error = _model_error(tracker.model, every, frames.data.repeat(self.rounds, 1, 1))
         harmless = 0.1 * 10 ** (-THRESHOLD_DB[link.frame.qam] / 10)  # an error this small no longer costs blocks
@@ -137,11 +139,12 @@ class UnrolledModel(Model):
         return {"fit": misfit, "noise": _log_ratio(every.noise_variance, noise + error)}, fit, belief
 
     @torch.no_grad()
-    def _skipping(self, receiver: HwicReceiver, tracker: Tracker, fit: Fit, belief: Belief) -> tuple[Fit, Belief]:
-        """A random number of rounds, mostly few, and none once the data of all frames are known."""
-        for _ in range(int((self.skipped_rounds + 1) * float(torch.rand((), dtype=torch.float32, device="cpu")) ** 2)):
+    def _without_loss(self, receiver: HwicReceiver, tracker: Tracker, fit: Fit, belief: Belief) -> tuple[Fit, Belief]:
+        """A random number of iterations, mostly few, and none once the data of all frames are known."""
+        draw = float(torch.rand((), dtype=torch.float32, device="cpu"))
+        for _ in range(int((self.skipped_rounds + 1) * draw**2)):
             if belief.variance.max() < KNOWN:
                 break
-            fit, linearised = receiver.linearise(fit, belief, 1, tracker)
-            belief = receiver.turbo.belief(receiver.turbo.round(linearised, belief))
+            fit, detected = receiver.step(fit, belief, 1, tracker)
+            belief = receiver.turbo.belief(detected)
         return fit, belief

@@ -1,4 +1,4 @@
-"""What sender and receiver agree on besides the frame: the preamble."""
+"""What transmitter and receiver agree on besides the frame: the preamble."""
 
 from functools import lru_cache
 

@@ -20,7 +20,7 @@ def calibrate(
     oversampling: int | None = None,
     frames: int = FRAMES,
 ) -> Calibration:
-    """Learn the lasting faults of the sender and the receiver from the first `frames` frames that decode.
+    """Learn the lasting impairments of the transmitter and the receiver from the first `frames` frames that decode.
 
     The file that was sent need not be known. Send it with 4-QAM, and at the power that you will use later.
     """

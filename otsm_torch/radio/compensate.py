@@ -25,26 +25,23 @@ from otsm_torch.receivers import Receiver
 from otsm_torch.settings import FrameFormat
 
 _BLOCK, _MARGIN = 2**16, 256
+_RX_MIXER = ("rx_iq_gain_db", "rx_iq_phase_deg", "rx_dc_real", "rx_dc_imag")
 
 
 def _compensated(
     recording: Recording, frames: Demodulator, measured: dict[str, float], cycles: float, timing: float
 ) -> Iterator[Array]:
-    value = {
-        name: torch.tensor([number], dtype=torch.float64) for name, number in measured.items() if name[:3] == "rx_"
-    }
-    alpha, beta = iq_coefficients(value["rx_iq_gain_db"], value["rx_iq_phase_deg"])
-    dc, offset = torch.complex(value["rx_dc_real"], value["rx_dc_imag"]), torch.full_like(alpha.real, timing)
-    front_end, tuning = FrontEnd(alpha.abs(), dc, beta / alpha.conj(), offset), frames.tuning
+    gain_db, phase_deg, dc_real, dc_imag = (torch.tensor([measured[name]], dtype=torch.float64) for name in _RX_MIXER)
+    (alpha, beta), dc = iq_coefficients(gain_db, phase_deg), torch.complex(dc_real, dc_imag)
+    front_end, tuning = FrontEnd(alpha.abs(), dc, beta / alpha.conj(), torch.full_like(gain_db, timing)), frames.tuning
     calibration = None if tuning.resamples or tuning.shift else frames.calibration
     for first in range(0, len(recording), _BLOCK):
         samples = recording.read(first - _MARGIN, _BLOCK + 2 * _MARGIN)
         block = torch.from_numpy(samples.conj() if tuning.mirrored else samples)[None]
         if calibration is not None:  # Around the DC, which a block that is partly silent does not show in its mean.
             block = calibration.front_end(block, frames.level, dc[:, None])
-        kept = (
-            TimingOffset().undo(front_end.unmix(block), offset)[0, _MARGIN:-_MARGIN][: len(recording) - first].numpy()
-        )
+        retimed = TimingOffset().undo(front_end.unmix(block), front_end.timing)
+        kept = retimed[0, _MARGIN:-_MARGIN][: len(recording) - first].numpy()
         yield kept * np.exp(2j * math.pi * cycles * np.arange(first, first + len(kept)))
 
 
@@ -62,8 +59,8 @@ def compensate(
     """Remove the Rx DC, the Rx image and the carrier offset, as measured on the first frames. Returns those values.
 
     At one sample a symbol the timing offset goes too; an oversampled recording has lost nothing to it. Phase
-    noise stays, as one link cannot tell the receiver's from the sender's. A `calibration`'s Rx part goes first,
-    and the values are then of what it leaves. A mirrored spectrum is turned back. The sample rate and the metadata
+    noise stays, as one link cannot tell the receiver's from the transmitter's. A `calibration`'s Rx part goes first,
+    and the values are then of what it leaves. A mirrored spectrum is corrected. The sample rate and the metadata
     stay, and so a signal that an annotation places off the centre goes to that place. `peak` scales the output.
     """
     check_number("peak", 1 if peak is None else peak, 1e-4, 1)

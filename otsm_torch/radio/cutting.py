@@ -92,34 +92,34 @@ class Cutter:
     def _is_trackable(self, burst: Burst) -> bool:
         return abs(burst.carrier) * self.cells.frame.delay_bins <= _TRACKABLE_CARRIER
 
-    def _stilled(self, samples: torch.Tensor, burst: Burst) -> tuple[torch.Tensor, FrontEnd | None]:
+    def _without_carrier(self, samples: torch.Tensor, burst: Burst) -> tuple[torch.Tensor, FrontEnd | None]:
         """Without a carrier offset that is too large for the receiver."""
         step = self.oversampling
         if self._is_trackable(burst):
             return samples, None
-        # The Rx DC and image stand still while the signal turns, so they must go before the carrier does.
+        # The Rx DC and image stand still while the signal rotates, so they must go before the carrier does.
         is_data = self.cells.to_samples(self.cells.data_only).repeat_interleave(step).double()
         front_end = blind_front_end(samples[:, LEAD * step : -LEAD * step].to(torch.complex128), is_data)
-        turn = torch.from_numpy(np.exp(-2j * np.pi * burst.carrier / step * np.arange(samples.shape[1])))
-        return (front_end.unmix(samples) * front_end.scale * turn).to(samples.dtype), front_end
+        rotation = torch.from_numpy(np.exp(-2j * np.pi * burst.carrier / step * np.arange(samples.shape[1])))
+        return (front_end.unmix(samples) * front_end.scale * rotation).to(samples.dtype), front_end
 
-    def _all_stilled(
+    def _all_without_carrier(
         self, windows: torch.Tensor, bursts: Sequence[Burst]
     ) -> tuple[torch.Tensor, Sequence[FrontEnd | None]]:
         if all(map(self._is_trackable, bursts)):
             return windows, [None] * len(bursts)
-        samples, front_ends = zip(*map(self._stilled, windows.split(1), bursts))
+        samples, front_ends = zip(*map(self._without_carrier, windows.split(1), bursts))
         return torch.cat(samples), front_ends
 
     def cuts(self, bursts: Sequence[Burst], windows: torch.Tensor) -> list[Cut]:
         """Through the front end that simulated frames pass too."""
-        samples, front_ends = self._all_stilled(windows, bursts)
+        samples, front_ends = self._all_without_carrier(windows, bursts)
         filtered = self._matched(samples)
         instants = self._sampler.instant(filtered)
         symbols = self._sampler.symbols(filtered, instants, SLACK).numpy()
         return list(map(Cut, symbols, bursts, instants.tolist(), front_ends, windows.split(1)))
 
-    def turned(self, cut: Cut, late: int, carrier: float, moved: float) -> Array:
+    def rotated(self, cut: Cut, late: int, carrier: float, moved: float) -> Array:
         """A frame's samples, their image and a DC of 1, without this carrier, as symbols `[3, frame.samples]`.
 
         `moved` is the frequency that has been taken off the whole recording before.
@@ -127,10 +127,10 @@ class Cutter:
         samples, step = cut.window[0].numpy(), self.oversampling
         symbols = (cut.burst.start + np.arange(len(samples))) / step + PREAMBLE - LEAD
         dc = np.exp(-2j * np.pi * moved * symbols)
-        turned = np.stack([samples, samples.conj() * dc * dc, dc]) * np.exp(-2j * np.pi * carrier * symbols)
-        filtered = self._matched(torch.from_numpy(turned))
+        rotated = np.stack([samples, samples.conj() * dc * dc, dc]) * np.exp(-2j * np.pi * carrier * symbols)
+        filtered = self._matched(torch.from_numpy(rotated))
         return self._sampler.symbols(filtered, torch.full((3,), cut.instant + late * step)).numpy()
 
     def sampled(self, windows: torch.Tensor, bursts: list[Burst], instants: torch.Tensor) -> torch.Tensor:
         """The same for a batch, at given instants."""
-        return self._sampler.symbols(self._matched(self._all_stilled(windows, bursts)[0]), instants)
+        return self._sampler.symbols(self._matched(self._all_without_carrier(windows, bursts)[0]), instants)

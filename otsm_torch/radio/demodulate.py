@@ -44,6 +44,11 @@ class Arrival:
     payload_bytes: int
     start: int  # in the tuned samples
 
+    @property
+    def file(self) -> tuple[int, int, int]:
+        """What all packets of one transfer share."""
+        return self.packet.file_crc, self.packet.file_bytes, self.payload_bytes
+
 
 @dataclass(frozen=True)
 class _DecodedBurst:

@@ -61,7 +61,7 @@ def impair(
     the link's symbols. Es/N0 is taken in the band of `frame.sample_rate_hz`, or in the recording's if that is
     narrower. Stages get the whole recording as one frame. `peak` scales the output.
 
-    Returns the level that counts as unit power: that of the bursts, if there are quiet gaps between them.
+    Returns the level that counts as unit power: that of the bursts, if there are gaps between them.
     """
     note_inputs(*recording.files)
     check_outputs(*files_of(output))
@@ -75,11 +75,8 @@ def impair(
     check_number("peak", 1 if peak is None else peak, 1e-4, 1)
     check_number("seed", seed, 0, 2**63, whole=True)
     stages, scenario = Stages.of(stages), scenario_of(scenario)
-    most = (
-        MAX_STAGED_SAMPLES * RECORDED // scenario.oversampling
-        if scenario.analogue and stages.tx
-        else MAX_STAGED_SAMPLES
-    )
+    faster = scenario.analogue and stages.tx  # Tx stages get the analogue rate.
+    most = MAX_STAGED_SAMPLES * RECORDED // scenario.oversampling if faster else MAX_STAGED_SAMPLES
     if stages and len(recording) > most:
         raise InputError(
             f"Stages take a recording whole, and {recording.path} has {len(recording):,} samples, over the limit of "

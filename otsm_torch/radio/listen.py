@@ -23,7 +23,7 @@ from otsm_torch.link.pulse import MAX_OVERSAMPLING
 from otsm_torch.radio.air import PREAMBLE
 from otsm_torch.radio.demodulate import Demodulator
 from otsm_torch.radio.search import Sighting, announced_hz, sightings
-from otsm_torch.radio.survey import CLIPPED, clipped_share, level_of, loudest
+from otsm_torch.radio.survey import CLIPPED, clipped_share, level_of, strongest
 from otsm_torch.radio.tuning import NOTCH_SYMBOLS, Tuning, shifted_to, tones_in
 from otsm_torch.receivers import Receiver
 from otsm_torch.settings import FrameFormat
@@ -79,6 +79,10 @@ class Listener:
             raise InputError(self._diagnosis())
         return self._best
 
+    @property
+    def _has_decoded(self) -> bool:
+        return self._best is not None and self._best.decoded > 0
+
     def attempts(self) -> Generator[Demodulator, None, None]:
         spent = Counter[int]()
         for tuning in self._tunings():
@@ -117,18 +121,19 @@ class Listener:
         announced = [hz / self.frame.sample_rate_hz for hz in announced_hz(recording)]
         retuned = len({str(capture.get("core:frequency")) for capture in recording.metadata.get("captures", [])}) > 1
         for sighting in sightings(recording, self.rate, self._cells, announced):
-            if any(s.mirrored == sighting.mirrored and abs(s.carrier - sighting.carrier) < _SAME_CARRIER for s in seen):
+            carriers = (other.carrier for other in seen if other.mirrored == sighting.mirrored)
+            if any(abs(carrier - sighting.carrier) < _SAME_CARRIER for carrier in carriers):
                 continue
             seen.append(sighting)
             for tuning in self._tuned(recording, self.rate, sighting):
                 if tuning not in tried:
                     tried.add(tuning)
                     yield tuning
-            if (self._best and self._best.decoded and not retuned) or len(seen) == _MOST_SIGHTINGS:
+            if (self._has_decoded and not retuned) or len(seen) == _MOST_SIGHTINGS:
                 break
-        near = [round(self.rate)] * (abs(self.rate / round(self.rate) - 1) < _NEAR)
-        for tuning in dict.fromkeys(map(self._plain, (self.rate, *near))):
-            if tuning not in tried and not (self._best and self._best.decoded):
+        nearly_whole = abs(self.rate / round(self.rate) - 1) < _NEAR
+        for tuning in dict.fromkeys(map(self._plain, (self.rate, round(self.rate) if nearly_whole else self.rate))):
+            if tuning not in tried and not self._has_decoded:
                 yield tuning
 
     def measured(self) -> tuple[dict[str, Any], float]:
@@ -142,7 +147,7 @@ class Listener:
         if near and values:
             values["cfo_hz"] += near[0]
         share, finding = self._findings()
-        if finding:  # The pilot is what shows the sender's amplifier, and it is the first to clip.
+        if finding:  # The pilot is what shows the transmitter's amplifier, and it is the first to clip.
             warnings.warn(finding, stacklevel=1)
             values |= dict.fromkeys(("pa_compression_db", "pa_rotation_deg"))
         return values, share
@@ -153,16 +158,17 @@ class Listener:
         if frames is not None and frames.spans:
             samples = np.concatenate([recording.read(start, min(count, 2**16)) for start, count in frames.spans])
         else:
-            samples = recording.read(*loudest(recording, 2**17))
+            samples = recording.read(*strongest(recording, 2**17))
         share = 0.0 if recording.nominal_rms else clipped_share(samples)
         if share >= CLIPPED:
             return (
                 share,
                 f"{share:.1%} of the samples are clipped at the converter's full scale. Lower the radio's gain.",
             )
-        decoded = frames is not None and frames.decoded  # Then it takes more than looks to doubt the type.
-        other = next((o for o in self._other_types() if not decoded or self._decodes(o[1], self.rate)), None)
-        return share, other and f"The values look like another datatype than the one that was used. Set {other[0]}"
+        for settings, other in self._other_types():
+            if not self._has_decoded or self._decodes(other, self.rate):  # With frames decoded, it takes a CRC.
+                return share, f"The values look like another datatype than the one that was used. Set {settings}"
+        return share, None
 
     def _other_types(self) -> Iterator[tuple[str, Recording]]:
         """Those that the values fit better, each with the settings that choose it. Only a raw file can be told."""
@@ -180,9 +186,9 @@ class Listener:
                 yield settings, replace(recording, sample_type=kind, spans=((0, size // kind.size),))
 
     def _decodes(self, recording: Recording, rate: float) -> bool:
-        """Whether a CRC holds in the loudest few frames."""
+        """Whether a CRC holds in the strongest few frames."""
         period = self.frame.samples + PREAMBLE
-        excerpt = InMemory(recording.read(*loudest(recording, math.ceil(6 * period * rate))))
+        excerpt = InMemory(recording.read(*strongest(recording, math.ceil(6 * period * rate))))
         for sighting in islice(sightings(excerpt, rate, self._cells), 2):
             frames = Demodulator(excerpt, next(self._tuned(excerpt, rate, sighting)), self.frame, self._receiver_for)
             with warnings.catch_warnings(action="ignore"):
@@ -217,17 +223,16 @@ class Listener:
         seen = "something that resembles this link's preamble" if found else "a signal without this link's preambles"
         return (
             f"{path} holds {seen}, and no frame could be decoded. It may be another station's. If it is yours, it is "
-            "too weak or too distorted, or the sample rates or the link's settings are not the sender's. A DAC of 12 "
-            "bits wraps the 16 of ci16_le, unless transmit is given peak=0.06."
+            "too weak or too distorted, or the sample rates or the link's settings are not the transmitter's. A DAC "
+            "of 12 bits wraps the 16 of ci16_le, unless transmit is given peak=0.06."
         )
 
 
 def _is_noise(recording: Recording) -> bool:
     """Gaussian, and about level over the middle half of the band."""
-    samples = recording.read(*loudest(recording, 2**16))
+    samples = recording.read(*strongest(recording, 2**16))
     samples = (samples - samples.mean())[: len(samples) // 16 * 16]
-    levels, powers = np.mean(abs(np.fft.fft(samples.reshape(-1, 16))) ** 2, 0), abs(samples) ** 2
-    gaussian = abs(np.mean(powers**2) - 2 * np.mean(powers) ** 2) < 0.2 * np.mean(powers) ** 2
-    return bool(
-        gaussian and levels.max() < 3 * np.median(levels[np.arange(-4, 5)]) < 9 * levels[np.arange(-6, 7)].min()
-    )
+    powers, spectrum = abs(samples) ** 2, np.mean(abs(np.fft.fft(samples.reshape(-1, 16))) ** 2, 0)
+    is_gaussian = abs(np.mean(powers**2) - 2 * np.mean(powers) ** 2) < 0.2 * np.mean(powers) ** 2
+    middle, lowest = np.median(spectrum[np.arange(-4, 5)]), spectrum[np.arange(-6, 7)].min()
+    return bool(is_gaussian and spectrum.max() < 3 * middle and middle < 3 * lowest)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from otsm_torch._compute import mean_power
-from otsm_torch.estimators.steady import Known, Steady, measure_steady
+from otsm_torch.estimators.steady import DecodedFrame, Steady, measure_steady
 from otsm_torch.impairments.iq_imbalance import iq_coefficients, iq_from_image
 from otsm_torch.metrics import evm_percent
 from otsm_torch.radio.cutting import Cut, Cutter, stacked_frames
@@ -16,7 +16,7 @@ from otsm_torch.receivers import HwicReceiver, Receiver, Reception
 
 MEASURED_FRAMES = 256  # Fitting on after decoding is slow, so the hardware is measured on the first frames only.
 _STEADY_FRAMES, _CLEAN_DB = 32, 25.0
-_FIRST_FRAMES, _FAULTLESS_DB = 4, 50.0
+_FIRST_FRAMES, _IDEAL_DB = 4, 50.0
 # The channel counts as steady if that model leaves this share of the signal, or this many times the receiver's noise.
 _STEADY_LEFT, _STEADY_OVER_NOISE = 0.03, 1.5
 _OVERLAPPING = 0.3  # symbol rates of shift
@@ -41,10 +41,10 @@ class Measurements:
     def __init__(self, cutter: Cutter, tuning: Tuning) -> None:
         self._cutter, self._tuning, self._frame = cutter, tuning, cutter.cells.frame
         self._rows: list[dict[str, float]] = []
-        self._known: list[Known] = []
+        self._known: list[DecodedFrame] = []
         self._fitted: Steady | None = None  # to those
         self.example: tuple[torch.Tensor, torch.Tensor] | None = None  # one frame's symbols, before and after
-        self.dcs_apart = True  # whether `values` could tell the sender's carrier leak from the receiver's DC
+        self.dcs_apart = True  # whether `values` could tell the transmitter's carrier leak from the receiver's DC
 
     @property
     def wanted(self) -> int:
@@ -53,9 +53,10 @@ class Measurements:
         if count < _FIRST_FRAMES:
             return _FIRST_FRAMES - count
         sinr_db, few = self._median("sinr_db"), count < _STEADY_FRAMES
-        steady = sinr_db > (_FAULTLESS_DB if few else _CLEAN_DB) and self._steady(sinr_db)
-        # Telling the sender's mixer from the receiver's takes more frames, but only if either has a fault.
-        if steady and (not few or _decibels(steady.largest_fault) < -_FAULTLESS_DB):
+        clean_enough = sinr_db > (_IDEAL_DB if few else _CLEAN_DB)
+        steady = self._steady(sinr_db) if clean_enough else None
+        # Telling the transmitter's mixer from the receiver's takes more frames, but only if either is impaired.
+        if steady and (not few or _decibels(steady.largest_impairment) < -_IDEAL_DB):
             return 0
         return (_STEADY_FRAMES if few else MEASURED_FRAMES) - count
 
@@ -82,8 +83,9 @@ class Measurements:
                 self._rows.append(values)
                 if len(self._known) < _STEADY_FRAMES:
                     carrier = taken - float(analysis.measured.cfo_hz[k]) / rate
-                    heard, self._fitted = self._cutter.turned(cut, shift, carrier, self._tuning.shift), None
-                    self._known.append(Known(sent[k].astype(complex), heard, carrier))
+                    received = self._cutter.rotated(cut, shift, carrier, self._tuning.shift)
+                    self._known.append(DecodedFrame(sent[k].astype(complex), received, carrier))
+                    self._fitted = None
         if self.example is None:
             self.example = receiver.modem.framer.grid(samples[:1])[0, : self._frame.data_rows], analysis.symbols[0]
 

@@ -45,12 +45,10 @@ class Packets:
         """Message bits, [codewords, message bits]."""
         content = _HEADER.pack(FORMAT_VERSIONS["recording"], packet.file_crc, packet.file_bytes, packet.sequence)
         content += packet.payload.ljust(self.payload_bytes, b"\0")
-        bits = np.unpackbits(
-            np.frombuffer(content + zlib.crc32(content).to_bytes(_CRC_BYTES), np.uint8), count=self._bits
-        )
-        return torch.from_numpy(bits ^ np.r_[self._header_mask, self._body_masks([packet.sequence])[0]]).view(
-            self.frame.codewords, -1
-        )
+        content += zlib.crc32(content).to_bytes(_CRC_BYTES)
+        bits = np.unpackbits(np.frombuffer(content, np.uint8), count=self._bits)
+        scrambled = bits ^ np.r_[self._header_mask, self._body_masks([packet.sequence])[0]]
+        return torch.from_numpy(scrambled).view(self.frame.codewords, -1)
 
     def unpack(self, messages: Tensor) -> list[Packet | None]:
         """For each of [frames, codewords, message bits]: None unless the CRC holds."""
@@ -69,8 +67,5 @@ class Packets:
                 f"The frames are of format {version}, which is newer than this release. Upgrade otsm_torch."
             )
         left = file_bytes - sequence * self.payload_bytes
-        return (
-            Packet(file_crc, file_bytes, sequence, payload[:left])
-            if left > 0 and file_bytes <= MAX_FILE_BYTES
-            else None
-        )
+        plausible = left > 0 and file_bytes <= MAX_FILE_BYTES
+        return Packet(file_crc, file_bytes, sequence, payload[:left]) if plausible else None

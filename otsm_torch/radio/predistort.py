@@ -59,7 +59,7 @@ def predistorted(predistorter: Predistorter, pieces: Iterable[Array], rate_hz: f
         yield peak * drive[0, margin : len(window) - margin].numpy()
     if energy and (share_db := decibels(taken / energy)) > _CANCELLED_DB:
         warnings.warn(
-            f"The signal is louder than the amplifier can send, and cancelling its peaks adds an error of "
+            f"The signal is stronger than the amplifier can send, and cancelling its peaks adds an error of "
             f"{share_db:.0f} dB. Scale it to the RMS of the predistorter's training, {predistorter.rms:.3g}, or less.",
             stacklevel=1,
         )

@@ -24,6 +24,7 @@ from otsm_torch.receivers import Receiver
 from otsm_torch.settings import FrameFormat
 
 _MAX_CLOCK_ERROR = 1e-3  # A frame further than this from its place belongs to another burst.
+_LEAST_TIMED = 16  # frames
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Report:
         undone: Whether the spectrum was `mirrored`, the `shift_hz` of a signal that lay far off the centre, the rate
             that it was `resampled_from_hz`, and the `tones` that were taken out.
         clipped_share: Of the frames' samples, at the converter's full scale.
-        dcs_told_apart: If not, the sender's carrier leak and the receiver's DC each stand for the sum of both.
+        dcs_told_apart: If not, the transmitter's carrier leak and the receiver's DC each stand for the sum of both.
     """
 
     output: str
@@ -76,8 +77,9 @@ class _Clock:
             self._sums += np.array([1, due, late, due * due, due * late], float)
 
     def error_ppm(self) -> float | None:
-        n, x, y, xx, xy = self._sums
-        return float(1e6 * (n * xy - x * y) / (n * xx - x * x)) if n >= 16 and n * xx > x * x else None
+        count, due, late, due_squared, product = self._sums
+        covariance, variance = count * product - due * late, count * due_squared - due * due
+        return float(1e6 * covariance / variance) if count >= _LEAST_TIMED and variance > 0 else None
 
 
 class _Assembly:
@@ -99,7 +101,7 @@ class _Assembly:
                 end = arrival.start + (len(self.missing) - packet.sequence - 0.5) * frames.period
                 self.runs_past_end = end > len(frames.recording)
                 self._file.truncate(packet.file_bytes)
-            if len({(a.packet.file_crc, a.packet.file_bytes, a.payload_bytes) for a in (self.first, arrival)}) > 1:
+            if arrival.file != self.first.file:
                 foreign += 1
                 continue
             self._file.seek(packet.sequence * arrival.payload_bytes)
@@ -162,19 +164,19 @@ def receive(
     gaps = [(int(start), min(size, int(stop)) - 1) for start, stop in edges]
     own, (measured, clipped) = frames.own_calibration, listener.measured()
     report = Report(
-        str(output),
-        size,
-        len(missing),
-        int(missing.sum()),
-        gaps,
-        assembly.foreign,
-        bool(missing[-1]) and assembly.runs_past_end,
-        assembly.clock.error_ppm(),
-        measured,
-        None if own is None else asdict(own.report) | {"frames_recovered": frames.recovered},
-        frames.tuning.undone(frame.sample_rate_hz),
-        clipped,
-        frames.measurements.dcs_apart,
+        output=str(output),
+        file_bytes=size,
+        frames=len(missing),
+        frames_lost=int(missing.sum()),
+        missing_bytes=gaps,
+        frames_of_other_files=assembly.foreign,
+        recording_cut_off=bool(missing[-1]) and assembly.runs_past_end,
+        clock_error_ppm=assembly.clock.error_ppm(),
+        measurements=measured,
+        calibration=None if own is None else asdict(own.report) | {"frames_recovered": frames.recovered},
+        undone=frames.tuning.undone(frame.sample_rate_hz),
+        clipped_share=clipped,
+        dcs_told_apart=frames.measurements.dcs_apart,
     )
     write_stamped(output.with_name(f"{output.name}.report.json"), "report", asdict(report))
     if (example := frames.measurements.example) is not None:

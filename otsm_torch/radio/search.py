@@ -12,6 +12,7 @@ from otsm_torch.estimators.cells import Cells
 from otsm_torch.formats import Recording
 from otsm_torch.formats.views import InMemory, Signal
 from otsm_torch.radio.air import PREAMBLE
+from otsm_torch.radio.cutting import Burst
 from otsm_torch.radio.sync import Synchroniser
 
 _CHUNK = 2**14  # symbols
@@ -23,7 +24,7 @@ _MOST_ANNOUNCED = 8
 
 @dataclass(frozen=True)
 class Sighting:
-    """A preamble. Its carrier is in symbol rates, once a mirrored spectrum is turned back."""
+    """A preamble. Its carrier is in symbol rates, once a mirrored spectrum is corrected."""
 
     start: int  # in the recording's samples
     carrier: float
@@ -53,22 +54,27 @@ def _around(spectrum: Array, middle: int, bins: int) -> Array:
     return scipy.fft.ifft(band * (sizes <= _TONE_OVER_MEDIAN * np.median(sizes)))
 
 
+def _preamble_in(symbols: Array, cells: Cells) -> tuple[Burst, bool] | None:
+    """The first that matches where the symbols repeat best, and whether it is mirrored."""
+    plain, mirror = (Synchroniser(InMemory(each), cells, 1, 0.6 * _STEP) for each in (symbols, symbols.conj()))
+    for place, _ in sorted(plain.repetitions(), key=lambda found: -found[1])[:_MOST_PLACES]:
+        for synchroniser in (plain, mirror):
+            if burst := synchroniser.match(place):
+                return burst, synchroniser is mirror
+    return None
+
+
 def _scan(signal: Signal, rate: float, cells: Cells, centres: Sequence[float]) -> Iterator[Sighting]:
     length = scipy.fft.next_fast_len(round(_CHUNK * rate))
     bins, overlap = round(length / rate), round(3 * PREAMBLE * rate)
-    for first in range(-overlap, len(signal) - overlap if centres else -overlap, length - overlap):
+    for first in range(-overlap, len(signal) - overlap, length - overlap) if centres else ():
         spectrum = scipy.fft.fft(signal.read(first, length))
         for middle in (round(centre * bins) for centre in centres):
-            symbols = _around(spectrum, middle, bins)
-            ways = [Synchroniser(InMemory(each), cells, 1, 0.6 * _STEP) for each in (symbols, symbols.conj())]
-            places = [place for place, _ in sorted(ways[0].repetitions(), key=lambda found: -found[1])[:_MOST_PLACES]]
-            matches = ((mirrored, way.match(place)) for place in places for mirrored, way in enumerate(ways))
-            if found := next((match for match in matches if match[1]), None):
-                mirrored, burst = found
-                assert burst is not None
-                carrier = (burst.carrier + (-1) ** mirrored * middle / bins + rate / 2) % rate - rate / 2
+            if found := _preamble_in(_around(spectrum, middle, bins), cells):
+                burst, mirrored = found
+                carrier = burst.carrier + (-middle if mirrored else middle) / bins
                 if (start := first + round(burst.start * length / bins)) < len(signal) - PREAMBLE * rate:
-                    yield Sighting(start, carrier, bool(mirrored))
+                    yield Sighting(start, (carrier + rate / 2) % rate - rate / 2, mirrored)
 
 
 def sightings(signal: Signal, rate: float, cells: Cells, announced: Sequence[float] = ()) -> Iterator[Sighting]:

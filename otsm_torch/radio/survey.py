@@ -1,4 +1,4 @@
-"""What a recording's values show without decoding it: where its bursts are, how loud, and whether they clip."""
+"""What a recording's values show without decoding it: where its bursts are, how strong, and whether they clip."""
 
 import math
 from collections.abc import Iterator
@@ -14,13 +14,13 @@ CLIPPED = 1e-3  # a share of the samples. The pilots clip first, and so few of t
 _BLOCK = 2**18
 _STEP_DB, _LOWEST_DB, _STEPS = 0.25, -640, 5200
 _BURST_DB = 6  # the least by which a burst stands over the floor
-_FLAT_DB, _FLAT_SHARE = 2, 0.7  # So many of the quiet windows lie this near their median. A fade's do not.
+_FLAT_DB, _FLAT_SHARE = 2, 0.7  # So many of the gaps' windows lie this near their median. A fade's do not.
 _FULL_SCALE_TOLERANCE = 0.02
 
 
 @dataclass(frozen=True)
 class Level:
-    """Of a recording's bursts, or of all that is not silent if it has no quiet gaps.
+    """Of a recording's bursts, or of all that is not silent if it has no gaps.
 
     Attributes:
         rms: Their RMS amplitude.
@@ -49,33 +49,33 @@ def _gap_power(signal: Signal) -> float:
         spread = windows.var(1)
         counts += np.bincount(np.searchsorted(powers, spread[spread > 0]).clip(0, _STEPS - 1), minlength=_STEPS)
     floor = _median(counts, 0.02)
-    loud = counts * powers * (np.arange(_STEPS) > floor + _BURST_DB / _STEP_DB)
-    if not loud.any():
+    strong = counts * powers * (np.arange(_STEPS) > floor + _BURST_DB / _STEP_DB)
+    if not strong.any():
         return 0.0
-    middle = (floor + _median(loud)) // 2
-    quiet = counts[: middle + 1]
-    near = abs(np.arange(len(quiet)) - _median(quiet)) <= _FLAT_DB / _STEP_DB
-    return float(powers[middle]) if quiet[near].sum() >= _FLAT_SHARE * quiet.sum() else 0.0
+    middle = (floor + _median(strong)) // 2
+    gaps = counts[: middle + 1]
+    near = abs(np.arange(len(gaps)) - _median(gaps)) <= _FLAT_DB / _STEP_DB
+    return float(powers[middle]) if gaps[near].sum() >= _FLAT_SHARE * gaps.sum() else 0.0
 
 
 def in_bursts(samples: Array, gap_power: float) -> Array:
     """For whole windows of samples."""
-    loud = samples.reshape(-1, WINDOW).var(1) >= gap_power
-    return np.repeat(loud, WINDOW) & (samples.ravel() != 0)
+    strong = samples.reshape(-1, WINDOW).var(1) >= gap_power
+    return np.repeat(strong, WINDOW) & (samples.ravel() != 0)
 
 
 def level_of(signal: Signal) -> Level:
     """A window at a burst's edge is partly gap, so it counts only if the bursts are too short to have any other."""
     gap_power, sums = _gap_power(signal), np.zeros((2, 2))
     for windows in _blocks(signal):
-        loud = np.pad(windows.var(1) >= gap_power, 1, mode="edge")
-        for row, chosen in zip(sums, (loud[1:-1], loud[:-2] & loud[1:-1] & loud[2:])):
+        strong = np.pad(windows.var(1) >= gap_power, 1, mode="edge")
+        for row, chosen in zip(sums, (strong[1:-1], strong[:-2] & strong[1:-1] & strong[2:])):
             row += np.sum(abs(windows[chosen]) ** 2), np.count_nonzero(windows[chosen])
     energy, count = sums[int(sums[1, 1] > sums[0, 1] / 4)]
     return Level(math.sqrt(energy / max(count, 1)), float(sums[0, 1] / max(len(signal), 1)), gap_power)
 
 
-def loudest(signal: Signal, count: int) -> tuple[int, int]:
+def strongest(signal: Signal, count: int) -> tuple[int, int]:
     """The start and the length of the stretch of up to `count` samples that has most energy, to a quarter of that."""
     step, best, recent = max(1, count // 4), (-1.0, 0), [0.0] * 4
     for start in range(0, len(signal), step):

@@ -42,13 +42,11 @@ def _window_sums(values: Array, size: int) -> Array:
 
 def _repetition(symbols: Array, lag: int) -> Array:
     """The correlation coefficient of each half-preamble's worth of symbols with the one `lag` later."""
-    means, energy = _window_sums(symbols, HALF_PREAMBLE), _window_sums(abs(symbols) ** 2, HALF_PREAMBLE)
-    spread = energy - abs(means) ** 2 / HALF_PREAMBLE
-    product = (
-        _window_sums(symbols[:-lag].conj() * symbols[lag:], HALF_PREAMBLE)
-        - means[:-lag].conj() * means[lag:] / HALF_PREAMBLE
-    )
-    return 2 * abs(product) / (spread[:-lag] + spread[lag:] + 1e-10 * energy.max() + 1e-300)
+    sums, energy = _window_sums(symbols, HALF_PREAMBLE), _window_sums(abs(symbols) ** 2, HALF_PREAMBLE)
+    variance = energy - abs(sums) ** 2 / HALF_PREAMBLE
+    products = _window_sums(symbols[:-lag].conj() * symbols[lag:], HALF_PREAMBLE)
+    covariance = products - sums[:-lag].conj() * sums[lag:] / HALF_PREAMBLE
+    return 2 * abs(covariance) / (variance[:-lag] + variance[lag:] + 1e-10 * energy.max() + 1e-300)
 
 
 def _scaled(symbols: Array) -> Array:
@@ -64,8 +62,8 @@ def _windows(symbols: Array) -> Array:
 @lru_cache(8)
 def _matched_filters(qam: int, bins: range, delays: int) -> Array:
     """For the preamble at each delay and carrier, `[symbols, delays x carriers]`, as a real matrix on pairs."""
-    turns = np.exp(-2j * np.pi / _BINS * np.outer(np.arange(_SIZE), bins)) * preamble(qam)[:_SIZE, None].conj()
-    filters = np.hstack([np.pad(turns, ((delay, delays - 1 - delay), (0, 0))) for delay in range(delays)])
+    rotations = np.exp(-2j * np.pi / _BINS * np.outer(np.arange(_SIZE), bins)) * preamble(qam)[:_SIZE, None].conj()
+    filters = np.hstack([np.pad(rotations, ((delay, delays - 1 - delay), (0, 0))) for delay in range(delays)])
     return np.stack([filters, 1j * filters], 1).astype(np.complex64).view(np.float32).reshape(2 * len(filters), -1)
 
 
@@ -137,13 +135,14 @@ class Synchroniser:
             filters = torch.from_numpy(_matched_filters(last.qam, bins, 2 * near + 1))
             spectra = (torch.from_numpy(symbols.view(np.float32)) @ filters).numpy().view(np.complex64)
             energy = abs(spectra.reshape(count, -1, len(bins))) ** 2
-            found, kept = self._peaks(_windows(symbols), energy, _FOLLOWER_THRESHOLD), 0
-            for place, (delay, carrier, sure) in zip(places.tolist(), zip(*(each.tolist() for each in found))):
+            delays, carriers, are_preambles = self._peaks(_windows(symbols), energy, _FOLLOWER_THRESHOLD)
+            kept = 0
+            for place, delay, carrier, is_preamble in zip(places.tolist(), delays.tolist(), carriers, are_preambles):
                 inside = 0 < delay <= 2 * near - max_delay - 1 and 0 < carrier < 2 * _NEAR_BINS
-                if not (sure and inside and abs(bins[carrier]) <= self._reach * _BINS):
+                if not (is_preamble and inside and abs(bins[carrier]) <= self._reach * _BINS):
                     break
-                yield (last := Burst(place + (delay - near) * step, bins[carrier] / _BINS, last.qam))
-                kept += 1
+                last, kept = Burst(place + (delay - near) * step, bins[carrier] / _BINS, last.qam), kept + 1
+                yield last
             if not kept:
                 return
             count = min(2 * kept, _MOST_FOLLOWERS)
@@ -157,9 +156,10 @@ class Synchroniser:
         together = np.sum([energy[:, lag : energy.shape[1] - lags + 1 + lag] for lag in range(lags)], 0)
         delay, carrier = np.unravel_index(together.reshape(len(each), -1).argmax(1), together.shape[1:])
         best, powers = together[each, delay, carrier], abs(windows[each, delay]) ** 2
-        even = powers.sum(1) ** 2 > _LEAST_EVENNESS * _SIZE * (powers**2).sum(1)
-        sharp = best > _LEAST_CONTRAST * np.median(together.max(2), 1)
-        return delay, carrier, even & sharp & (best > (share * _SIZE + lags) * powers.sum(1))
+        is_even = powers.sum(1) ** 2 > _LEAST_EVENNESS * _SIZE * (powers**2).sum(1)
+        stands_out = best > _LEAST_CONTRAST * np.median(together.max(2), 1)
+        explains_enough = best > (share * _SIZE + lags) * powers.sum(1)
+        return delay, carrier, is_even & stands_out & explains_enough
 
     def match(self, place: int) -> Burst | None:
         """Search delay and carrier offset together."""

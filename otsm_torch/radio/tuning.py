@@ -84,8 +84,8 @@ class _Shifted:
     def read(self, start: int, count: int) -> Array:
         tuning, samples, times = self.tuning, self.source.read(start, count), np.arange(start, start + count)
         samples = (samples.conj() if tuning.mirrored else samples) - tuning.dc * ((times >= 0) & (times < len(self)))
-        turn = np.exp(-2j * np.pi * (tuning.shift / tuning.samples_per_symbol) * times)
-        return (samples - tuning.image * samples.conj()) * turn
+        rotation = np.exp(-2j * np.pi * (tuning.shift / tuning.samples_per_symbol) * times)
+        return (samples - tuning.image * samples.conj()) * rotation
 
 
 @dataclass(frozen=True)
@@ -110,8 +110,8 @@ class _Notched:
         inside = (times >= 0) & (times < len(self))
         samples, weight = self.source.read(times[0], len(times)), inside / self._mean(1.0 * inside).clip(1e-3)
         for place, _ in self.tuning.tones:
-            turn = np.exp(2j * np.pi * place / self.tuning.oversampling * times)
-            samples = samples - self._mean(samples * turn.conj()) * weight * turn
+            rotation = np.exp(2j * np.pi * place / self.tuning.oversampling * times)
+            samples = samples - self._mean(samples * rotation.conj()) * weight * rotation
         return samples[self._size : self._size + count]
 
 

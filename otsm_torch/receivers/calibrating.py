@@ -41,21 +41,14 @@ class _Problem:
         self.fitted = torch.arange(len(frames.data), device=frames.data.device) % _HELD_OUT != _HELD_OUT - 1
 
     def _samples(self) -> tuple[Tensor, Tensor]:
-        return self.receiver.prepare(
-            self.frames.sample(self.calibration.front_end(self.frames.recording, self.frames.level))
-        )
+        corrected = self.calibration.front_end(self.frames.recording, self.frames.level)
+        return self.receiver.prepare(self.frames.sample(corrected))
 
     @torch.no_grad()
     def fit_frames(self, own_amplifier: bool, rounds: int = _ROUNDS) -> Fit:
-        """Without its `own_amplifier`, a frame leaves all distortion to the calibration."""
-        tracker, data = self.tracker, self.frames.data
         samples, self.peak = self._samples()
-        fit = tracker.begin(samples, *tracker.guess(samples))
-        for _ in range(rounds):
-            fit = tracker.update(fit, data, self.known)
-            fit = fit if own_amplifier else fit.updated(cubic=0 * fit.cubic, bends=0 * fit.bends)
-            fit = tracker.linearise(fit, data, self.known)[0]
-        return fit
+        fit = self.tracker.begin(samples, *self.tracker.guess(samples))
+        return self.tracker.on_known_data(fit, self.frames.data, self.known, rounds, own_amplifier=own_amplifier)
 
     def signal(self, fit: Fit) -> Fit:
         """The fit on the samples as the Rx part of the calibration now leaves them."""
@@ -69,9 +62,8 @@ class _Problem:
         return (residual.error * fit.noise_variance.rsqrt()[:, None, None])[self.fitted, 1:-1]
 
     def held_out_db(self) -> float:
-        residual = self.tracker.model.residual(
-            self.fit_frames(own_amplifier=True, rounds=2 * _ROUNDS), self.frames.data, self.known
-        )
+        fit = self.fit_frames(own_amplifier=True, rounds=2 * _ROUNDS)
+        residual = self.tracker.model.residual(fit, self.frames.data, self.known)
         return float(10 * (residual.error_power / residual.gain)[~self.fitted].log10().mean())
 
 
@@ -115,7 +107,8 @@ def _descend(problem: _Problem, fit: Fit, linear: list[nn.Parameter], steps: int
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
     for _ in range(steps):
         optimiser.zero_grad()
-        power(problem.error(problem.signal(fit))).mean((1, 2)).log().mean().backward(inputs=[*groups[0], *groups[1]])
+        error_power = power(problem.error(problem.signal(fit))).mean((1, 2))
+        error_power.log().mean().backward(inputs=[*groups[0], *groups[1]])
         optimiser.step()
         schedule.step()
 
@@ -131,10 +124,8 @@ def fit_calibration(receiver: "HwicReceiver", frames: KnownFrames) -> Calibratio
         frames = replace(frames, recording=frames.recording.to(torch.complex64, copy=True), data=frames.data.clone())
         calibration = Calibration(frames.oversampling).to(frames.data.device)
         problem = _Problem(receiver, frames, calibration)
-        rx, tx = (
-            [calibration.rx_image, calibration.rx_amplifier.weights],
-            [calibration.tx_image, calibration.tx_amplifier.weights],
-        )
+        rx = [calibration.rx_image, calibration.rx_amplifier.weights]
+        tx = [calibration.tx_image, calibration.tx_amplifier.weights]
         before_db = problem.held_out_db()
         _take_over(problem, problem.fit_frames(own_amplifier=True))
         for _ in range(_PASSES):

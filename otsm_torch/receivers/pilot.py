@@ -6,7 +6,7 @@ from torch import Tensor
 from otsm_torch._compute import pinned
 from otsm_torch.channels.doubly_spread import apply_taps
 from otsm_torch.detectors import BandedChannel, VampEm
-from otsm_torch.estimators.carrier import estimate_carrier, quiet_bins
+from otsm_torch.estimators.carrier import estimate_carrier, noise_bins
 from otsm_torch.estimators.cells import NODE_TIMES, Cells
 from otsm_torch.estimators.smoothing import doppler_periodogram, doppler_prior, smooth_taps
 from otsm_torch.receivers.limits import ONE_PILOT_A_BLOCK
@@ -37,17 +37,17 @@ class PilotReceiver(Receiver):
         cells, frame = self.cells, self.frame
         signal = cells.from_samples(self.normalise(samples)[0].to(torch.complex64))
         carrier, spectrum = estimate_carrier(cells, signal)
-        signal = cells.turned(signal, -carrier)
-        noise = spectrum[:, quiet_bins(spectrum.shape[1], spectrum.device)].mean(1).clamp_min(1e-9)
+        signal = cells.rotated(signal, -carrier)
+        noise = spectrum[:, noise_bins(spectrum.shape[1], spectrum.device)].mean(1).clamp_min(1e-9)
         observed = cells.pilot_window(signal).mT / frame.pilot_amplitude
         variance = (noise / frame.pilot_amplitude**2)[:, None, None].expand(observed.shape)
         prior = doppler_prior(*doppler_periodogram(observed, variance))
-        nodes = smooth_taps(observed, variance, prior, NODE_TIMES)
-        taps = cells.from_nodes(nodes).flatten(2)
+        taps = cells.from_nodes(smooth_taps(observed, variance, prior, NODE_TIMES)).flatten(2)
         pilots = cells.at_pilots(signal.new_full((len(signal), cells.count, 1), frame.pilot_amplitude))
         residual = signal.flatten(1) - apply_taps(taps, pilots.flatten(1))
         # The error of the estimate adds to the noise that the data see.
         floor = variance[..., :1]
-        noise = noise + (prior * floor / (prior + floor)).mean(2).sum(1)
+        wiener_error = prior * floor / (prior + floor)
+        noise = noise + wiener_error.mean(2).sum(1)
         channel = BandedChannel.from_time(taps, frame, cells.origin)
         return self.decode(self.detector(channel.observed(residual, frame, cells.origin), channel, noise))

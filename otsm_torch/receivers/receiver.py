@@ -157,7 +157,7 @@ class Receiver(_Decoding):
 
 @pinned
 class InformedReceiver(_Decoding):
-    """A yardstick, which is told some of the truth about each frame.
+    """A reference receiver, which is told some of the truth about each frame.
 
     Attributes:
         link: The built-in hardware and the channel, to compute with. It has no further stages; what they drew for

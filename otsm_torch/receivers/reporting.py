@@ -72,20 +72,19 @@ def measure(cells: Cells, fit: Fit) -> Estimates:
 
 def report(tracker: Tracker, fit: Fit) -> tuple[Estimates, Estimates, Estimates]:
     """The estimates, the measurements behind them, and the estimates' standard errors."""
-    cells, policy, seen = tracker.cells, tracker.policy, (fit.start.context, fit.features)
+    cells, policy, context = tracker.cells, tracker.policy, fit.start.context
     frame, measured = cells.frame, measure(cells, fit)
     rate_hz, to_hz = frame.sample_rate_hz, frame.sample_rate_hz / (2 * math.pi)
     with torch.no_grad():
-        noise, samples = (
-            fit.noise_variance / _gain(cells, fit) + fit.features[:, 0],
-            frame.sequency_bins * frame.data_rows,
-        )
-        terms = error_terms(measured, noise, samples, fit.front_end.scale, mean_shift(cells, fit)[1] * to_hz, rate_hz)
+        data_variance, doppler_spread_hz = fit.features[:, 0], mean_shift(cells, fit)[1] * to_hz
+        noise = fit.noise_variance / _gain(cells, fit) + data_variance
+        data_samples = frame.sequency_bins * frame.data_rows
+        terms = error_terms(measured, noise, data_samples, fit.front_end.scale, doppler_spread_hz, rate_hz)
     # A head that corrects the carrier offset starts from the middle of the Doppler band.
-    band = replace(measured, cfo_hz=-fit.carrier_rad * to_hz)
-    proposed = policy.estimates(*seen, band, rate_hz)
-    estimates = measured if proposed is band else moved(measured, proposed, terms)
-    return estimates, measured, policy.standard_errors(*seen, measured, standard_errors(terms), rate_hz)
+    classical = replace(measured, cfo_hz=-fit.carrier_rad * to_hz)
+    proposed = policy.estimates(context, fit.features, classical, rate_hz)
+    estimates = measured if proposed is classical else moved(measured, proposed, terms)
+    return estimates, measured, policy.standard_errors(context, fit.features, measured, standard_errors(terms), rate_hz)
 
 
 def with_antenna_snr(reported: Sequence[Estimates], snr_db: Tensor) -> tuple[Estimates, Estimates, Estimates]:

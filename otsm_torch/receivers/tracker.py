@@ -99,7 +99,7 @@ class Tracker(nn.Module):
         return self.waveform(belief.mean), belief.variance, posterior
 
     def update(self, fit: Fit, data: Tensor | None, variance: Tensor, posterior: Belief | None = None) -> Fit:
-        """One pass. `data` are the data samples' extrinsic means [batch, N, D], or None before any detection."""
+        """One pass of all estimators. `data` are the extrinsic means [batch, N, D], or None before any detection."""
         return self._update(fit, self.model.residual(fit, data, variance, posterior))
 
     def _update(self, fit: Fit, residual: Residual) -> Fit:
@@ -117,6 +117,15 @@ class Tracker(nn.Module):
         noise = self.noise(fit, misfit)
         features = noise_features(fit, misfit, noise)
         return fit.updated(noise_variance=self.policy.noise_variance(fit.start.context, features, noise))
+
+    @torch.no_grad()
+    def on_known_data(self, fit: Fit, data: Tensor, variance: Tensor, rounds: int, *, own_amplifier: bool) -> Fit:
+        """Without its `own_amplifier`, a frame leaves all distortion to a model that the frames share."""
+        for _ in range(rounds):
+            fit = self.update(fit, data, variance)
+            fit = fit if own_amplifier else fit.updated(cubic=0 * fit.cubic, bends=0 * fit.bends)
+            fit = self.linearise(fit, data, variance)[0]
+        return fit
 
     @torch.no_grad()
     def settle(
@@ -144,8 +153,8 @@ class Tracker(nn.Module):
         frame, origin = self.cells.frame, self.cells.origin
         channel = BandedChannel.from_time(misfit.taps.flatten(2), frame, origin)
         observed = channel.observed(misfit.error.flatten(1), frame, origin)
-        unforeseen = self.model.unforeseen(misfit.data_variance if posterior is None else posterior.variance)
-        rotation = None if misfit.has_data else fit.start.rotation_variance.detach()
         noise = fit.noise_variance.detach()
-        stated = noise if unforeseen is None else noise.addcmul(misfit.gain, unforeseen)
-        return Linearisation(observed, channel, stated, rotation, misfit.gain, rough=not misfit.has_data)
+        distortion = self.model.unforeseen(misfit.data_variance if posterior is None else posterior.variance)
+        noise = noise if distortion is None else noise.addcmul(misfit.gain, distortion)
+        rotation_variance = None if misfit.has_data else fit.start.rotation_variance.detach()
+        return Linearisation(observed, channel, noise, rotation_variance, misfit.gain, rough=not misfit.has_data)

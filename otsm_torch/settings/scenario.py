@@ -15,7 +15,7 @@ MAX_BRANCH_TAPS = 33
 MAX_CLOCK_ERROR_PPM = 1000
 MAX_CONVERTER_BITS = 24
 SALEH = (2.1587, 1.1517, 4.0033, 9.1040)  # alpha and beta of the AM/AM curve, and of the AM/PM curve
-# Each holds for the field's twin at the other end too.
+# Each holds for the same field at the other end too.
 LIMITS = {
     "iq_gain_db": (-20, 20),
     "iq_phase_deg": (-90, 90),
@@ -58,8 +58,8 @@ class Scenario:
     """The hardware of both ends, and the error of the CSI that some receivers are told. The default is ideal.
 
     `SCENARIOS` holds the paper's five, from 0, which is ideal, to 4. `PRESETS` holds them by name, with "clean",
-    "typical" and "cheap" on the analogue link. Each `tx_` field has an `rx_` twin, and each `dac_` field an `adc_`
-    twin. The fields after `analogue` need that link.
+    "typical" and "cheap" on the analogue link. Each `tx_` field has an `rx_` counterpart, and each `dac_` field an
+    `adc_` one. The fields after `analogue` need that link.
 
     Attributes:
         name: For tables and plots.
@@ -77,7 +77,7 @@ class Scenario:
         csi_error_variance: The paper's b^2, for each path.
         pa_kind: "polynomial", "rapp" or "saleh".
         pa_smoothness: Rapp's p.
-        pa_am_pm_deg: The turn that Rapp's amplifier tends to; at saturation it has half of it.
+        pa_am_pm_deg: The phase rotation that Rapp's amplifier tends to; at saturation it has half of it.
         pa_saleh: Saleh's alpha and beta of AM/AM, and then of AM/PM.
         analogue: Whether to simulate the pulses and the radios, in place of the paper's link at the symbol rate.
         oversampling: The samples a symbol at which oscillators and amplifiers run.

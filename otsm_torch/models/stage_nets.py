@@ -1,4 +1,4 @@
-"""Two small networks for faults that the link model lacks. They do nothing until they are trained on a stage."""
+"""Two small networks for a user's stages, which the link model lacks. They do nothing until they are trained."""
 
 import torch
 from torch import Tensor, nn
@@ -8,7 +8,7 @@ from otsm_torch.estimators.distortion import delayed_copies, image_of, without_l
 
 _WIDTH = 32
 _NEAR, _FAR = 2, 8  # samples on either side that the hidden layers see, and that the linear filter sees
-_MEMORY = (-1, 0, 1, 2, 3)  # the lags of the sender's network
+_MEMORY = (-1, 0, 1, 2, 3)  # the lags of the transmitter's network
 _LEARNING_BOOST = 4  # on each output, so that these layers keep pace with a network that is already trained
 
 
@@ -29,8 +29,8 @@ def _pairs(values: Tensor) -> Tensor:
     return torch.view_as_real(values).flatten(-2)
 
 
-class RxFaultNet(nn.Module):
-    """Undoes a fault of the receiver: a linear filter on I and Q, and an MLP on a few samples that gives a gain and
+class RxStageNet(nn.Module):
+    """Undoes an Rx stage: a linear filter on I and Q, and an MLP on a few samples that gives a gain and
     an offset. It sees the samples at the link's own scale."""
 
     def __init__(self) -> None:
@@ -39,7 +39,7 @@ class RxFaultNet(nn.Module):
         self.layers = _layers(3 * (2 * _NEAR + 1) + 2, 4)
 
     @property
-    def idle(self) -> bool:
+    def untrained(self) -> bool:
         return not self.filter.any()
 
     def forward(self, samples: Tensor) -> Tensor:
@@ -51,8 +51,8 @@ class RxFaultNet(nn.Module):
         return samples + gain * samples + offset + torch.complex(*linear.unbind(1))
 
 
-class TxFaultNet(nn.Module):
-    """Adds a fault of the transmitter to the model: an MLP on a few samples, turned to the phase of the present one,
+class TxStageNet(nn.Module):
+    """Adds a Tx stage to the model: an MLP on a few samples, rotated to the phase of the present one,
     whose outputs weigh those samples. The part that a channel could explain is taken off."""
 
     def __init__(self) -> None:
@@ -61,11 +61,11 @@ class TxFaultNet(nn.Module):
         self.layers = _layers(3 * len(_MEMORY), 2 * len(_MEMORY))
 
     @property
-    def idle(self) -> bool:
+    def untrained(self) -> bool:
         return not self.conjugate.any()
 
     def forward(self, drive: Tensor, variance: Tensor) -> Tensor:
-        """What the fault adds to the data at the amplifier, `[batch, time]`, which are known up to a variance."""
+        """What the impairment adds to the data at the amplifier, `[batch, time]`, which are known up to a variance."""
         copies = delayed_copies(drive, _MEMORY)
         sizes = (power(copies) + variance[:, None, None] + 1e-12).sqrt()
         features = torch.cat([_pairs(copies * drive.sgn().conj()[..., None]), 2 * (sizes - 1)], 2)
