@@ -78,7 +78,7 @@ def test_far_outside_the_training_range_the_measurement_stands(weights):
 def test_version_1_weights_leave_the_later_networks_idle_even_in_a_trained_model():
     old, model = Weights.load(DATA / "v1/weights.safetensors"), MultiTaskModel(2)
     torch.nn.init.ones_(model.policy.rx_fault.filter)
-    assert old.model(model).policy.rx_fault.idle and model.policy.tx_fault.idle
+    assert old.model(model).policy.rx_fault.untrained and model.policy.tx_fault.untrained
 
 
 def test_far_frames_go_as_far_as_they_say():
@@ -118,13 +118,13 @@ def test_the_networks_for_a_users_fault_learn_it(end, stage, steps):
     stream = FrameStream(frame, ChannelModel(), SCENARIOS[1], Ranges(), 0, "test")
     batch, net = stream.draw(FrameRandom(0, "test", 0, 2), source, (30, 30)), getattr(model.policy, f"{end}_fault")
     optimiser, losses = torch.optim.Adam(net.parameters(), 5e-3), []
-    assert net.idle
+    assert net.untrained
     for _ in range(steps):
         optimiser.zero_grad()
         (loss := model.losses(batch)[f"{end}_fault"]).backward()
         optimiser.step()
         losses.append(loss.item())
-    assert losses[-1] < losses[0] - 0.5 and not net.idle
+    assert losses[-1] < losses[0] - 0.5 and not net.untrained
 
 
 def test_the_benchmarks_counts_ship_and_take_a_further_row(otsm):

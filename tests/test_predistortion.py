@@ -107,7 +107,7 @@ def test_a_wrong_rate_or_level_is_named(otsm):
     np.save("x.npy", known.ofdm(20000, 0, rms=1))
     run = "predistort", f"dpd={STORED}", "input=x.npy", "output=u.cf32"
     assert "needs about 5" in otsm(*run, "sample_rate_hz=10e6", status=1) and not Path("u.cf32").exists()
-    assert "louder than the amplifier can send" in otsm(*run)
+    assert "stronger than the amplifier can send" in otsm(*run)
     assert "needs the analogue link" in otsm("evaluate", f"scenario.dpd={STORED}", status=1)
 
 

@@ -10,6 +10,8 @@ from otsm_torch.link import Frames, FrameSource
 from otsm_torch.receivers import Receiver
 from otsm_torch.settings import FrameFormat
 
+__all__ = ["Batch", "Model"]
+
 # The Es/N0 of a frame at which a rate-1/2 code starts to work on this channel. Training stays mostly near it.
 THRESHOLD_DB = {2: -1.0, 4: 2.0, 8: 5.5, 16: 8.0, 32: 10.5, 64: 13.0, 128: 15.5, 256: 18.0}
 
