@@ -71,16 +71,16 @@ AMPLIFIERS: dict[str, Amplifier] = {
 
 
 def captured(output: Samples, seed: int, snr_db: float = 50) -> Samples:
-    """As an analyser would: late, turned, scaled, 40 Hz off and noisy, and otherwise for each seed."""
+    """As an analyser would: late, rotated, scaled, 40 Hz off and noisy, and otherwise for each seed."""
     random, count = np.random.default_rng([seed, 1]), len(output)
     late = np.fft.ifft(np.fft.fft(output) * np.exp(-2j * np.pi * random.uniform(5, 50) * np.fft.fftfreq(count)))
     noise = random.normal(size=(count, 2)) @ [1, 1j] * np.sqrt(np.mean(abs(output) ** 2) / 2 / 10 ** (snr_db / 10))
-    turns = random.uniform() + 40 / SAMPLE_RATE_HZ * np.arange(count)
-    return random.uniform(0.5, 2) * (late + noise) * np.exp(2j * np.pi * turns)
+    cycles = random.uniform() + 40 / SAMPLE_RATE_HZ * np.arange(count)
+    return random.uniform(0.5, 2) * (late + noise) * np.exp(2j * np.pi * cycles)
 
 
-def aclr_dbc(output: Samples) -> float:
+def aclr_db(output: Samples) -> float:
     """The worse side, from the DFT of the whole period, for channels without any guard band."""
     channels = np.rint(np.fft.fftfreq(len(output), BANDWIDTH_HZ / SAMPLE_RATE_HZ))
     lower, own, upper = (np.sum(abs(np.fft.fft(output)[channels == channel]) ** 2) for channel in (-1, 0, 1))
-    return float(10 * np.log10(max(lower, upper) / own))
+    return float(10 * np.log10(own / max(lower, upper)))

@@ -52,15 +52,15 @@ def measure(root: Path, name: str, kind: str, seed: int) -> str:
     ended, segments = time.perf_counter(), torch.from_numpy(test_x).view(-1, length)
     nmse_db = metrics["NMSE"](_pairs(_as_measured(fit, segments)), _pairs(torch.from_numpy(test_y).view(-1, length)))
     sent, wanted = _pairs(fit.model(dpd.predistorter(segments))), _pairs(10 ** (dpd.gain_db / 20) * segments)
-    aclr_dbc = np.mean(metrics["ACLR"](sent, rate, length, width, spec["n_sub_ch"]))
+    aclr_db = -np.mean(metrics["ACLR"](sent, rate, length, width, spec["n_sub_ch"]))  # OpenDPD gives it in dBc.
     evm_db = metrics["EVM"](sent, wanted, rate, width, spec["n_sub_ch"], length)
     assert dpd.second_after is not None
     return (
         f"{name} {kind} seed {seed}: amplifier {fit.details()['parameters']} parameters, NMSE {nmse_db:.2f} dB "
         f"({fit.nmse_db:.2f} dB aligned to the test set), {fitted - began:.0f} s; predistorter "
-        f"{dpd.details()['parameters']} parameters, ACLR {aclr_dbc:.1f} dBc, EVM {evm_db:.1f} dB, "
+        f"{dpd.details()['parameters']} parameters, ACLR {aclr_db:.1f} dB, EVM {evm_db:.1f} dB, "
         f"{-dpd.after.power_db:.2f} dB given up, {ended - fitted:.0f} s; as fit-dpd reports it, "
-        f"{dpd.after.aclr_dbc:.1f} dBc through the fit and {dpd.second_after.aclr_dbc:.1f} dBc through the second model"
+        f"{dpd.after.aclr_db:.1f} dB through the fit and {dpd.second_after.aclr_db:.1f} dB through the second model"
     )
 
 

@@ -49,7 +49,7 @@ def rounds(name: str, kind: str) -> None:
     rates = f"sample_rate_hz={known.SAMPLE_RATE_HZ} bandwidth_hz={known.BANDWIDTH_HZ}"
     signal, fresh = known.ofdm(_CAPTURE, seed=1), known.ofdm(_FRESH, seed=2)
     drive, plain = signal, amplifier(fresh)
-    print(f"{name}, {kind}: {known.aclr_dbc(plain):.1f} dBc before", flush=True)
+    print(f"{name}, {kind}: {known.aclr_db(plain):.1f} dB before", flush=True)
     for k in range(2):
         drive.astype(np.complex64).tofile(f"x{k}.cf32")
         known.captured(amplifier(drive), seed=k).astype(np.complex64).tofile(f"y{k}.cf32")
@@ -66,8 +66,8 @@ def rounds(name: str, kind: str) -> None:
         )
         loss_db, image_dbc, dc_dbc = 20 * np.log10(np.abs(ratios))
         print(
-            f"  round {k + 1}: {said['after']['aclr_dbc']:.1f} dBc through the fit, "
-            f"{said['second_after']['aclr_dbc']:.1f} through the second model, and truly {known.aclr_dbc(sent):.1f} "
+            f"  round {k + 1}: {said['after']['aclr_db']:.1f} dB through the fit, "
+            f"{said['second_after']['aclr_db']:.1f} through the second model, and truly {known.aclr_db(sent):.1f} "
             f"on a new signal, for {loss_db:.2f} dB of mean power; image {image_dbc:.0f} dBc, DC {dc_dbc:.0f} dBc",
             flush=True,
         )

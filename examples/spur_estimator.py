@@ -22,10 +22,10 @@ class Spur(torch.nn.Module):
     """A stage: a clock's harmonic, with an amplitude and a phase of its own in each frame."""
 
     def draw(self, random: FrameRandom) -> dict[str, Tensor]:
-        return {"amplitude": 0.5 + random.uniform("amplitude", 1), "turns": random.uniform("turns", 1)}
+        return {"amplitude": 0.5 + random.uniform("amplitude", 1), "cycles": random.uniform("cycles", 1)}
 
-    def forward(self, samples: Tensor, amplitude: Tensor, turns: Tensor) -> Tensor:
-        return samples + amplitude * torch.exp(2j * torch.pi * turns) * tone(samples)
+    def forward(self, samples: Tensor, amplitude: Tensor, cycles: Tensor) -> Tensor:
+        return samples + amplitude * torch.exp(2j * torch.pi * cycles) * tone(samples)
 
 
 class SpurEstimator(Estimator):

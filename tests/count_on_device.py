@@ -56,8 +56,10 @@ def training_costs(steps, experiment=None):
                 losses = model.losses(batch)
                 sum(losses.values()).backward()
                 model.zero_grad()
-            ungraded = decoding.call_count - (model.rounds - 1)
-            costs.append(counted(device) | {"heads": losses["snr"].requires_grad, "iterations_without_loss": ungraded})
+            without_loss = decoding.call_count - (model.rounds - 1)
+            costs.append(
+                counted(device) | {"heads": losses["snr"].requires_grad, "iterations_without_loss": without_loss}
+            )
     return costs
 
 

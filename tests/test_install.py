@@ -41,6 +41,7 @@ def test_an_own_part_takes_15_lines_and_only_public_names(code):
     [
         ("first-curve", r"imbalance: (1\.9|2\.0)"),
         ("own-detector", "<Figure"),
+        ("own-frame", r"(?s)0\.90 bit/s/Hz.*Learned HWIC: 0 .*layout UniqueWord"),
         ("own-impairment", r"level_meter .* 0\.0"),
     ],
 )

@@ -41,8 +41,8 @@ def test_two_rounds_on_an_amplifier_behind_a_mixer():
         predistorter = fit_predistorter(fit, bandwidth_hz=20e6, second=fit, steps=steps).predistorter
         drives.append(looped(predistorter, x))
         sent = amplifier(drive := looped(predistorter, fresh))
-        aclrs.append(known.aclr_dbc(sent))
-    assert known.aclr_dbc(amplifier(fresh)) > -30 and aclrs[0] < -40 and aclrs[1] < -55
+        aclrs.append(known.aclr_db(sent))
+    assert known.aclr_db(amplifier(fresh)) < 30 and aclrs[0] > 40 and aclrs[1] > 55
     assert abs(drive).max() <= abs(x).max() < abs(fresh).max() and -2 < decibels(sent, amplifier(fresh)) < 0
     error = sent * np.vdot(fresh, fresh) / np.vdot(fresh, sent) - fresh
     assert decibels(error.mean(), fresh) < -50 and decibels(np.mean(error * fresh), fresh.var()) < -50
@@ -61,7 +61,7 @@ def test_the_gain_keeps_the_peak_unless_that_costs_too_much(limit, loss):
 def test_cancelled_peaks_stay_in_the_channel():
     x = known.ofdm(20000, 0)
     cancelled = cancel_peaks(torch.from_numpy(x)[None], 0.7, 0.2)[0].numpy()
-    assert abs(x).max() > 0.85 and abs(cancelled).max() < 0.705 and known.aclr_dbc(cancelled) < -100
+    assert abs(x).max() > 0.85 and abs(cancelled).max() < 0.705 and known.aclr_db(cancelled) > 100
 
 
 def test_the_figures_match_closed_forms():

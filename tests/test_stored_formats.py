@@ -101,3 +101,11 @@ def test_version_2_with_a_users_own_parts():
     weights, checkpoint = (Weights.load(DATA / "v2" / name) for name in ("weights.safetensors", "last.ckpt"))
     assert weights.digest == checkpoint.digest and weights.recipe.stages.rx[0].startswith("mine.Limiter")
     assert weights.model(mine.Leak()).gain.item().imag == pytest.approx(0.5, abs=0.01)
+
+
+def test_version_3_with_a_users_own_frame():
+    (row,) = Results.load(DATA / "v3").rows()
+    assert (row["waveform"], row["layout"], row["frames"], row["bler"]) == ("Chirp", "Midamble", 4, 1)
+    weights, checkpoint = (Weights.load(DATA / "v3" / name) for name in ("weights.safetensors", "last.ckpt"))
+    assert weights.digest == checkpoint.digest and weights.recipe.frame.layout.startswith("mine.Midamble(")
+    assert 0.5 < weights.model(mine.WireModel()).gain.item() < 0.51

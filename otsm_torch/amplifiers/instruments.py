@@ -25,7 +25,7 @@ _NUDGE = 1e-6
 _RIDGE = 1e-6
 # An impairment counts if it explains this share of the error. The analyser's has to explain more, so the transmitter
 # gets one that either may have made: an analyser with a digital intermediate frequency has none.
-_LEAST_SHARE = {"sender dc": 0.003, "sender image": 0.005, "dc": 0.008, "image": 0.01}
+_LEAST_SHARE = {"tx dc": 0.003, "tx image": 0.005, "dc": 0.008, "image": 0.01}
 _CHANCE_SAMPLES = 16000  # With fewer, the least shares grow in proportion.
 
 # The index of a capture or None for the transmitter, a parameter's name, and its change for each unit of the column.
@@ -109,14 +109,14 @@ class _JointFit:
     def _predicted(self) -> list[Tensor]:
         return [self.peak * self.core(self.mixer(x)) for x in self.inputs]
 
-    def _sender_columns(self, predicted: Tensor) -> dict[_Key, Tensor]:
+    def _tx_columns(self, predicted: Tensor) -> dict[_Key, Tensor]:
         columns: dict[_Key, Tensor] = {}
         for name, parameter in self.mixer.named_parameters():
             for index, value in enumerate(parameter.view(-1)):
                 value += _NUDGE
                 nudged = torch.cat([_inner(part) for part in self._predicted()])
                 value -= _NUDGE
-                columns[None, f"sender {name}", index] = (nudged - predicted) / _NUDGE
+                columns[None, f"tx {name}", index] = (nudged - predicted) / _NUDGE
         return columns
 
     def linearised(self) -> tuple[dict[_Key, Tensor], Tensor, float]:
@@ -128,7 +128,7 @@ class _JointFit:
         assign(self.core, torch.linalg.solve(gram, basis.conj() @ output / self.peak).numpy())
         parts = self._predicted()
         predicted = torch.cat([_inner(part) for part in parts])
-        columns, first = self._sender_columns(predicted), 0
+        columns, first = self._tx_columns(predicted), 0
         for index, (capture, rows, part) in enumerate(zip(self.captures, self.rows, parts)):
             for (name, unit), column in _columns(capture, rows, part).items():
                 if index or name not in ("gain", "delay"):  # The first capture's set the model's.
@@ -143,7 +143,7 @@ class _JointFit:
     def advance(self, step: dict[_Key, float]) -> None:
         for (owner, name, index), weight in step.items():
             if owner is None:
-                getattr(self.mixer, name.removeprefix("sender ")).view(-1)[index] += weight
+                getattr(self.mixer, name.removeprefix("tx ")).view(-1)[index] += weight
         for index, capture in enumerate(self.captures):
             _apply(step, index, capture)
 

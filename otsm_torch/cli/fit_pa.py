@@ -49,20 +49,20 @@ def _read(config: dict[str, Any], prefix: str, rate: float | None) -> tuple[list
 def _findings(fit: AmplifierFit) -> Iterator[str]:
     details = fit.details()
     for number, (capture, aligned) in enumerate(zip(details["captures"], fit.captures), 1):
-        turns, taken = aligned.carrier * len(aligned.x), [f"a delay of {aligned.delay:.2f} samples"]
-        if abs(turns) > 1e-3:
+        cycles, taken = aligned.carrier * len(aligned.x), [f"a delay of {aligned.delay:.2f} samples"]
+        if abs(cycles) > 1e-3:
             hz = capture["carrier_offset_hz"]
-            taken.append(f"a carrier offset of {f'{hz:.4g} Hz' if hz else f'{turns:.3g} turns over the capture'}")
+            taken.append(f"a carrier offset of {f'{hz:.4g} Hz' if hz else f'{cycles:.3g} cycles over the capture'}")
         if abs(aligned.clock_error_ppm * len(aligned.x)) > 5e3:
             taken.append(f"a clock error of {aligned.clock_error_ppm:.3g} ppm")
         taken += [f"a gain drift of {aligned.drift_db:.2f} dB"] * (abs(aligned.drift_db) > 0.02)
         taken += ["a mirrored spectrum, as from swapped I and Q"] * aligned.inverted
-        for fault, words in (("dc", "a DC"), ("image", "an image")):
-            if (level := capture[f"analyser_{fault}_dbc"] or _FAINT_DBC) > _FAINT_DBC:
+        for term, words in (("dc", "a DC"), ("image", "an image")):
+            if (level := capture[f"analyser_{term}_dbc"] or _FAINT_DBC) > _FAINT_DBC:
                 taken.append(f"{words} of {level:.1f} dBc")
         yield f"Taken off capture {number}: {', '.join(taken)}."
-    for fault, words in (("dc", "carrier leak"), ("image", "image")):
-        if (level := details[f"sender_{fault}_dbc"] or _FAINT_DBC) > _FAINT_DBC:
+    for term, words in (("dc", "carrier leak"), ("image", "image")):
+        if (level := details[f"sender_{term}_dbc"] or _FAINT_DBC) > _FAINT_DBC:
             yield f"The model holds the transmitter's {words}, {level:.1f} dBc, so a predistorter will cancel it."
     images = [details["sender_image_dbc"], *(capture["analyser_image_dbc"] for capture in details["captures"])]
     if max(level or _FAINT_DBC for level in images) > _FAINT_DBC:

@@ -52,7 +52,7 @@ def evaluate(
     scenario: Scenario | int | str = 4,
     frame: FrameFormat | None = None,
     qam: int | None = None,
-    waveform: str | None = None,
+    waveform: Any = None,
     channel: ChannelModel | str | Path | None = None,
     stages: _Stages = None,
     calibration: str | Path | None = None,
@@ -76,7 +76,7 @@ def evaluate(
         scenario: The hardware, its number from 0 to 4, or "clean", "typical" or "cheap".
         frame: By default that of the receivers given as objects, or else the default frame.
         qam: Changes the frame's QAM order.
-        waveform: Changes its waveform.
+        waveform: Changes its waveform: a name, or a `Waveform` of your own.
         channel: A `ChannelModel`, or the path of a file of paths.
         stages: Further impairments, such as `{"rx": [Limiter(2)]}`.
         calibration: For the compensating receivers: a file, or "fit" for each to calibrate itself on other frames.
@@ -114,7 +114,7 @@ def evaluate_estimates(
     scenario: Scenario | int | str = 4,
     frame: FrameFormat | None = None,
     qam: int | None = None,
-    waveform: str | None = None,
+    waveform: Any = None,
     channel: ChannelModel | str | Path | None = None,
     stages: _Stages = None,
     frames: int = 512,

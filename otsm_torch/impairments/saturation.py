@@ -54,10 +54,10 @@ class Saturation:
 
     def gain(self, input_power: Tensor) -> Tensor:
         """Complex, for powers `[batch, points]`."""
-        amplitude, smoothness, exponent, turn, half = (v.to(input_power)[:, None] for v in vars(self).values())
+        amplitude, smoothness, exponent, am_pm, half = (v.to(input_power)[:, None] for v in vars(self).values())
         drive = input_power / amplitude.square() + _FAINT
         size = (-exponent * nn.functional.softplus((smoothness * drive.log()).clamp_min(-40))).exp()
-        return size * phasor(turn * drive / (drive + half))
+        return size * phasor(am_pm * drive / (drive + half))
 
     def response(self, amplitude: Tensor) -> Tensor:
         """As that of `AmplifierValues`."""
@@ -104,7 +104,7 @@ def _exp2(values: Array, scale: Array) -> None:
 
 @routine
 def _saturate_piece(samples: Array, values: Array, work: Array, out: Array) -> None:
-    count, (amplitude, smoothness, exponent, turn, half) = len(samples) // 2, values
+    count, (amplitude, smoothness, exponent, am_pm, half) = len(samples) // 2, values
     drive, raised, size, spare = work[0, :count], work[1, :count], work[2, :count], work[3, :count]
     for q in range(count):
         real, imag = samples[2 * q], samples[2 * q + 1]
@@ -120,7 +120,7 @@ def _saturate_piece(samples: Array, values: Array, work: Array, out: Array) -> N
         size[q] = -exponent * (size[q] + max(smoothness * raised[q], _F(0)))
     _exp2(size, spare)
     for q in range(count):
-        real, imag = cosine_sine(turn * drive[q] / (drive[q] + half))
+        real, imag = cosine_sine(am_pm * drive[q] / (drive[q] + half))
         out[2 * q] = size[q] * (samples[2 * q] * real - samples[2 * q + 1] * imag)
         out[2 * q + 1] = size[q] * (samples[2 * q] * imag + samples[2 * q + 1] * real)
 

@@ -236,9 +236,9 @@ def train(
         >>> import tempfile
         >>> from otsm_torch import FrameFormat
         >>> recipe = Recipe(FrameFormat(32, 16), max_steps=1, batch_size=2)
-        >>> quiet = RunSettings(validation_batches=1, progress_bar=False)
+        >>> settings = RunSettings(validation_batches=1, progress_bar=False)
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     Weights.load(train(MultiTaskModel(width=4), recipe, folder, quiet)).steps
+        ...     Weights.load(train(MultiTaskModel(width=4), recipe, folder, settings)).steps
         1
     """
     settings, folder, recipe = settings or RunSettings(), Path(folder), _completed(recipe, model)
