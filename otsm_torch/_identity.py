@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 _LIBRARIES = ("otsm_torch", "torch")
 _MODULE_INTERNALS = frozenset(vars(nn.Module()))
+_ARGUMENTS = "_receiver_arguments"  # where our receivers keep the settings that are not attributes
 _SCALARS = (bool, int, float, complex, str, type(None))
 
 
@@ -93,7 +94,7 @@ def _content(module: nn.Module) -> Iterator[Tensor | str]:
             yield from part.buffers(recurse=False)
         for name, value in vars(part).items():
             # A private container is taken for a cache, which fills as the module runs.
-            setting = not name.startswith("_") or (own and isinstance(value, _SCALARS))
+            setting = not name.startswith("_") or name == _ARGUMENTS or (own and isinstance(value, _SCALARS))
             if setting and name not in _MODULE_INTERNALS:
                 yield from plain_values(value)
 

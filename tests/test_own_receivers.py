@@ -13,6 +13,7 @@ from otsm_torch import SCENARIOS, ChannelModel, FrameFormat, InputError, Scenari
 from otsm_torch.detectors import Mfgs
 from otsm_torch.evaluation import Results, build_receiver, evaluate, merge
 from otsm_torch.learning import MultiTaskModel, Weights
+from otsm_torch.receivers.table import KINDS
 
 FRAME = FrameFormat(32, 16)
 LINK = ("link.delay_bins=32", "link.sequency_bins=16")
@@ -158,3 +159,20 @@ def test_a_plot_of_one_column_is_readable():
     assert axes.bbox.contains(box.x1, box.y1)
     assert not any(line.get_transform().transform_path(line.get_path()).intersects_bbox(box, False) for line in lines)
     assert "before the decoder" in Results.load(ROOT / "docs/results/main").plot(axes, "uncoded_ber").get_ylabel()
+
+
+@pytest.mark.parametrize(
+    ("name", "setting", "value"),
+    [
+        *((name, "rounds", 2) for name in ("mfgs", "mrc", "mp", "uamp", "vamp_em", "oracle", "classical_hwic")),
+        *((name, "extra_rounds", 2) for name in ("oracle", "classical_hwic")),
+        ("near_ml", "steps", 2),
+        ("classical_hwic", "refit_uncoded", False),
+        ("classical_hwic", "iteration_budget", 20),
+    ],
+)
+def test_counts_of_a_built_in_object_do_not_serve_one_with_other_settings(name, setting, value, tmp_path, no_plots):
+    arguments = (FRAME, ChannelModel()) if name == "oracle" else (FRAME,)
+    evaluate({"own": KINDS[name](*arguments)}, ebn0_db=20, frames=1, output_dir=tmp_path)
+    with pytest.raises(InputError, match="another config"):
+        evaluate({"own": KINDS[name](*arguments, **{setting: value})}, ebn0_db=20, frames=1, output_dir=tmp_path)

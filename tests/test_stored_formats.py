@@ -12,7 +12,8 @@ from conftest import DATA, counts_in
 
 from benchmarks import known_amplifiers as known
 from otsm_torch import FrameFormat
-from otsm_torch.evaluation import Results
+from otsm_torch.evaluation import Results, evaluate
+from otsm_torch.evaluation.same_run import plan_difference
 from otsm_torch.impairments import Predistorter
 from otsm_torch.learning import Weights, learned_receiver
 from otsm_torch.link import AmplifierModel
@@ -109,3 +110,28 @@ def test_version_3_with_a_users_own_frame():
     weights, checkpoint = (Weights.load(DATA / "v3" / name) for name in ("weights.safetensors", "last.ckpt"))
     assert weights.digest == checkpoint.digest and weights.recipe.frame.layout.startswith("mine.Midamble(")
     assert 0.5 < weights.model(mine.WireModel()).gain.item() < 0.51
+
+
+@pytest.mark.parametrize(
+    ("kind", "released"),
+    [(mine.Matched, "mine.Matched(scale=1.0) ae0617b01d47"), (mine.Pilots, "mine.Pilots() 8f4730791d68")],
+)
+def test_a_part_that_holds_a_waveform_or_a_modem_keeps_its_released_digest(kind, released):
+    assert evaluate({"own": kind}, ebn0_db=10, frames=1).plan.inputs["define.own"] == released
+
+
+def shard_of_defined_receivers(shard, quick="{receiver:mtl_hwic,extra_rounds:0}"):
+    own = "define.vandal={_target_:mine.Vandal}", "define.plain={_target_:otsm_torch.receivers.HwicReceiver}"
+    run = "receivers=[quick,vandal,plain]", "ebn0_db=[12]", "frames=4", "shards=2", f"shard={shard}", "output_dir=."
+    return "evaluate", f"define.quick={quick}", *own, *run
+
+
+def test_a_shard_of_version_2_merges_with_a_new_one_and_goes_on(otsm, no_plots):
+    shutil.copy(DATA / "v2/shard-0-of-2.json", ".")
+    assert "extra_rounds" in otsm(*shard_of_defined_receivers(1, "{receiver:mtl_hwic,extra_rounds:1}"), status=1)
+    assert "could be checked" in otsm(*shard_of_defined_receivers(1))
+    with pytest.warns(UserWarning, match="could be checked"):
+        assert plan_difference(*(Results.load(f"shard-{k}-of-2.json").plan for k in (1, 0))) is None
+    assert "could be checked" in otsm("merge", "input=.")
+    assert [row["frames"] for row in Results.load(".").rows()] == [4, 4, 4]
+    assert "Nothing was computed" in otsm(*shard_of_defined_receivers(0))

@@ -9,7 +9,8 @@ from otsm_torch.cli.building import listed, output_folder, path_of
 from otsm_torch.errors import InputError, check_choice, check_number
 from otsm_torch.evaluation import Results, merge, save_plots
 from otsm_torch.evaluation.curves import CROSSING_COLUMNS, METRICS, axis_of, crossings
-from otsm_torch.evaluation.results import BENCHMARK, RESULTS_NAME, plan_difference
+from otsm_torch.evaluation.results import BENCHMARK, RESULTS_NAME
+from otsm_torch.evaluation.same_run import plan_difference
 from otsm_torch.evaluation.tables import Row, write_csv
 from otsm_torch.receivers.table import ESTIMATING
 

@@ -28,7 +28,8 @@ from otsm_torch.evaluation.counts import Counts
 from otsm_torch.evaluation.curves import METRICS, bracket
 from otsm_torch.evaluation.looks import ENTRIES
 from otsm_torch.evaluation.plan import Case, Plan
-from otsm_torch.evaluation.results import RESULTS_NAME, Key, Results, plan_difference
+from otsm_torch.evaluation.results import RESULTS_NAME, Key, Results
+from otsm_torch.evaluation.same_run import DIGEST_EDITION, plan_difference
 from otsm_torch.learning import Weights
 from otsm_torch.link import BaseLink, Frames, FrameSource
 from otsm_torch.link.link import file_digests
@@ -169,6 +170,7 @@ class Evaluation:
                 knows[name] = receiver.knows
                 if name in catalogue.own:
                     inputs.setdefault(f"define.{name}", definition.identity(receiver))
+                    inputs |= DIGEST_EDITION
                 elif definition.weights is not None or name == LEARNED:
                     inputs["weights" if name == LEARNED else f"weights.{name}"] = state_digest(
                         definition.source.state_dict()

@@ -1,9 +1,8 @@
 """The results of an evaluation, and their files: results.json holds the counts, results.csv the rates."""
 
-import json
 from collections import Counter, defaultdict
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 from matplotlib.axes import Axes
@@ -14,6 +13,7 @@ from otsm_torch.evaluation.counts import Counts, interval
 from otsm_torch.evaluation.looks import ENTRIES, Entry
 from otsm_torch.evaluation.plan import Case, Plan
 from otsm_torch.evaluation.plots import plot_rows
+from otsm_torch.evaluation.same_run import plan_difference
 from otsm_torch.evaluation.tables import Row, write_csv
 from otsm_torch.receivers.table import ANALYTICAL
 from otsm_torch.settings import EBN0_RANGE_DB, short_name
@@ -29,20 +29,6 @@ COLUMNS = (
     *("spectral_efficiency", "code_rate", "knows", "case", "panel", "sweep_key", "sweep_value"),
     *("label", "stages", "layout"),
 )
-
-
-def plan_difference(stored: Plan, wanted: Plan) -> str | None:
-    """Only receivers that run count. Digests that `stored` lacks, as version 1 may, are taken to agree."""
-    names = sorted({name for case in wanted.cases for name in case.receivers})
-    stored, wanted = (
-        replace(
-            plan,
-            inputs=wanted.inputs | plan.inputs,
-            receiver_settings={name: plan.receiver_settings.get(name, {}) for name in names},
-        )
-        for plan in (stored, wanted)
-    )
-    return first_difference(*(json.loads(json.dumps(plan.to_dict())) for plan in (stored, wanted)))
 
 
 @dataclass

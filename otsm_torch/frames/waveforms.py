@@ -53,9 +53,8 @@ class Waveform(nn.Module):
         name: Without a subclass, the built-in waveform that this one acts as. The default is "otsm".
 
     Attributes:
-        spreads_over_blocks: Whether each symbol stays in its row, with the same power in every block.
-        on_subcarriers: Whether the symbols are the DFT of each block. With neither, a detector gives all symbols of
-            a frame one variance.
+        spreads_over_blocks: Whether each symbol stays in its row, with the same power in every block. Without this
+            or `on_subcarriers`, a detector gives all symbols of a frame one variance.
         layout: The class of its layout, unless the frame names another.
 
     Example:
@@ -64,7 +63,6 @@ class Waveform(nn.Module):
     """
 
     spreads_over_blocks = False
-    on_subcarriers = False
     layout: type[Layout] = Embedded
 
     def __init__(self, name: str = "otsm") -> None:
@@ -72,9 +70,13 @@ class Waveform(nn.Module):
         check_choice("waveform", name, WAVEFORM_CLASSES)
         self._acts_as: Any = WAVEFORM_CLASSES[name]
         self.name = name if type(self) is Waveform else snake_case(type(self))
-        if type(self) is Waveform:
-            self.spreads_over_blocks = self._acts_as.spreads_over_blocks
-            self.on_subcarriers = self._acts_as.on_subcarriers
+        # Stored digests of users' parts cover the attributes of a waveform inside them, so these two must stay.
+        self.spreads_over_blocks = (self._acts_as if type(self) is Waveform else self).spreads_over_blocks
+
+    @property
+    def on_subcarriers(self) -> bool:
+        """Whether the symbols are the DFT of each block. A subclass may set it as a class attribute."""
+        return type(self) is Waveform and issubclass(self._acts_as, Ofdm)
 
     def forward(self, symbols: Tensor) -> Tensor:
         """Symbols to samples."""

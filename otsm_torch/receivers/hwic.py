@@ -84,7 +84,7 @@ class HwicReceiver(Receiver):
         iteration_budget: int | None = None,
     ) -> None:
         super().__init__(frame)
-        self._settings: dict[str, Any] = {
+        self._receiver_arguments: dict[str, Any] = {
             "rounds": rounds,
             "estimators": tuple(estimators),
             "extra_rounds": extra_rounds,
@@ -96,7 +96,7 @@ class HwicReceiver(Receiver):
         self._configure(Policy() if policy is None else policy)
 
     def _configure(self, policy: Policy) -> None:
-        frame, settings = self.frame, self._settings
+        frame, settings = self.frame, self._receiver_arguments
         check_choice("refit_uncoded", settings["refit_uncoded"], (True, False))
         check_number("calibration_steps", settings["calibration_steps"], 0, 10**4, whole=True)
         self.turbo: Turbo[Fit] = Turbo(self.modem, settings["rounds"], settings["extra_rounds"])
@@ -165,8 +165,8 @@ class HwicReceiver(Receiver):
         if frame is not None:
             other.frame, other.modem = frame, Modem(frame)
         for name in settings:
-            check_choice("A setting of the receiver", name, self._settings)
-        other._settings = self._settings | settings
+            check_choice("A setting of the receiver", name, self._receiver_arguments)
+        other._receiver_arguments = self._receiver_arguments | settings
         other._configure(self.tracker.policy)
         return other.to(self.modem.filler.device)
 

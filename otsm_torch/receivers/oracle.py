@@ -51,6 +51,7 @@ class OracleReceiver(InformedReceiver):
             raise InputError("The oracle needs guard rows in place of a cyclic prefix, as of cp_ofdm. Use single_tap.")
         check_guard(frame, self.link.channel_model)
         self._first_data_sample = frame.first_data_sample
+        self._receiver_arguments = rounds, extra_rounds
         self._turbo: Turbo[_Known] = Turbo(self.modem, rounds, extra_rounds)
 
     @torch.no_grad()
