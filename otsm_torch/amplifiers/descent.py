@@ -93,7 +93,7 @@ class WhitenedAdam:
         self._seen: list[Tensor] = []
         self._step, self._due = 0, _FIRST_BASIS
 
-    def _derotation(self) -> None:
+    def _update_basis(self) -> None:
         """The scales start from gradients that the basis has not seen, as its own eigenvalues are too small."""
         old, self._seen = torch.cat(self._seen[:-_FRESH], 1), self._seen[-_FRESH:]
         old = nn.functional.normalize(old, dim=2)
@@ -107,7 +107,7 @@ class WhitenedAdam:
         self._step += 1
         self._seen.append(gradient)
         if self._step == self._due:
-            self._derotation()
+            self._update_basis()
         both = torch.cat([gradient, self._mean.lerp_(gradient, 1 - _MOMENTUM)], 1)
         gradient, mean = (both if self._basis is None else both @ self._basis).chunk(2, 1)
         self._square.lerp_(gradient.square(), max(1 - _SCALE_MEMORY, 1 / self._step))

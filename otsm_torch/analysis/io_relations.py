@@ -91,9 +91,8 @@ def effective_taps(link: Link, state: LinkState, index: int = 0) -> Array:
     taps, reads, _ = _taps(link, state, index)
     mixers = state.impairments.tx, state.impairments.rx
     (alpha_tx, beta_tx), (alpha_rx, beta_rx) = ([complex(part[index]) for part in mixer.iq] for mixer in mixers)
-    tx_rotation = (
-        phasor(-state.tx_phase_rad[index]).numpy(force=True).take(reads + link.frame.prefix_samples, mode="clip")
-    )
+    tx_oscillator = phasor(-state.tx_phase_rad[index]).numpy(force=True)
+    tx_rotation = tx_oscillator.take(reads + link.frame.prefix_samples, mode="clip")
     straight, mirrored = alpha_rx * taps, beta_rx * taps.conj()
     return np.stack(
         [

@@ -17,9 +17,8 @@ _STEP = 0.7  # The taps are updated from the same error, so a whole step would o
 @constant
 def _rows(size: int, lags: int, device: torch.device) -> Tensor:
     """Where each outer tap arrives by each of the channel's."""
-    return (
-        size // 2 + torch.tensor(OUTER_PILOT_LAGS, device=device)[:, None] + torch.arange(lags, device=device)
-    ) % size
+    sent_rows = size // 2 + torch.tensor(OUTER_PILOT_LAGS, device=device)
+    return (sent_rows[:, None] + torch.arange(lags, device=device)) % size
 
 
 @pinned

@@ -116,9 +116,8 @@ class _FrameFit:
         columns = np.stack([target, conjugate, image, dc, leak, slope, skew])
         weights = solve(columns)
         slope_of_phase = _times(taps[0], copies) * grid.times
-        self.extra += ((slope_of_phase.conj() * predicted).sum() / (abs(slope_of_phase) ** 2).sum()).imag / (
-            2 * math.pi
-        )
+        carrier_rad = ((slope_of_phase.conj() * predicted).sum() / (abs(slope_of_phase) ** 2).sum()).imag
+        self.extra += carrier_rad / (2 * math.pi)
         left = columns - _times(weights[:, :count], whole[:count])
         circular = left - _times(weights[:, count:], whole[count:])
         circular -= (grid.sums(circular) / grid.counts)[:, grid.places]
@@ -167,7 +166,7 @@ def measure_steady(frames: Sequence[DecodedFrame], rows: Array, frame: FrameForm
     fits, values = [_FrameFit(known, grid) for known in frames], np.zeros(6, complex)
     dcs = np.array([_RX_DC, _TX_DC])
     for _ in range(_ROUNDS):
-        before, rotations = values, np.array([fit.extra for fit in fits])
+        before, carriers = values, np.array([fit.extra for fit in fits])
         parts = [fit.projected(values) for fit in fits]
         errors = abs(np.stack([_times(np.r_[1, -values], part.circular) for part in parts])) ** 2 + 1e-300
         peakiness = np.mean((errors / errors.mean(1, keepdims=True)) ** 2) / 2  # Noise has 1, and clipping far more.
@@ -179,8 +178,8 @@ def measure_steady(frames: Sequence[DecodedFrame], rows: Array, frame: FrameForm
         values[dcs[free]] = np.linalg.lstsq(shapes[free, free], rest[free], rcond=None)[0]
         powers = np.array([part.signal_power for part in parts])
         change = abs(values - before) / np.where(np.arange(len(values)) == _RX_DC, powers.mean() ** 0.5, 1)
-        rotated = np.median(abs(rotations - [fit.extra for fit in fits])) * 2 * math.pi * frame.samples
-        if max(change.max(), rotated**2) < _SETTLED:
+        moved_rad = np.median(abs(carriers - [fit.extra for fit in fits])) * 2 * math.pi * frame.samples
+        if max(change.max(), moved_rad**2) < _SETTLED:
             break
     image, carrier = values[_RX_IMAGE], scipy.stats.trim_mean([fit.frame.carrier + fit.extra for fit in fits], 0.15)
     dc = (values[_RX_DC] + image * values[_RX_DC].conj()) / (1 - abs(image) ** 2)  # as it was before the unmixing

@@ -8,8 +8,8 @@ from dataclasses import replace
 from otsm_torch._files import first_difference
 from otsm_torch.evaluation.plan import Plan
 
-# A receiver's digest covers the public attributes of our modules inside it. Raise this number when those change.
 _DIGESTS = "the edition of the receivers' digests"
+# A receiver's digest covers the public attributes of our modules inside it. Raise this number when those change.
 DIGEST_EDITION = {_DIGESTS: "2"}
 _STATED_SINCE_EDITION_2 = re.compile(r"\b(calibration_steps|iteration_budget)=\w+(, )?")
 

@@ -92,10 +92,8 @@ def _measure(source: FrameSource, backoffs: list[float], frames: int, names: Row
     offsets = torch.fft.fftfreq(length, 1 / scenario.oversampling, dtype=torch.float64)
     steps, places, counts = (offsets / _SPECTRUM_STEP).round().unique(return_inverse=True, return_counts=True)
     for backoff_db, (error, signal), spectrum, output in zip(backoffs, errors, spectra, levels):
-        own, (lower_db, upper_db) = (
-            spectrum[offsets.abs() <= _CHANNEL / 2],
-            aclr_db(offsets, spectrum, _CHANNEL, _CHANNEL),
-        )
+        own = spectrum[offsets.abs() <= _CHANNEL / 2]
+        lower_db, upper_db = aclr_db(offsets, spectrum, _CHANNEL, _CHANNEL)
         point = names | {"backoff_db": backoff_db}
         results.rows.append(
             point
