@@ -17,7 +17,7 @@ from otsm_torch._compute.threads import run_everywhere
 from otsm_torch._compute.tracing import Real, Total, Traced, UntraceableError
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_MOST_UNROLLED = 256  # entries of one argument. More would take long to compile.
+_MOST_UNROLLED = 384  # entries of one argument. More would take long to compile.
 _LAYOUTS = 64  # that each function keeps its code for
 
 

@@ -17,7 +17,7 @@ from numba.extending import intrinsic, models, overload, register_model
 from otsm_torch._compute.kernels import Array, routine
 
 LANES = 16
-REGISTERS = 16
+REGISTERS = 20
 _BYTES = 4 * LANES
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 

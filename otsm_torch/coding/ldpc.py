@@ -6,17 +6,20 @@ from importlib import resources
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from otsm_torch._compute import Array, kernel, pinned, use_kernel
-from otsm_torch._compute.batched import holds_nan, is_negative
+from otsm_torch._compute.batched import is_negative
 from otsm_torch.coding import min_sum
-from otsm_torch.errors import InputError, check_choice, check_number
+from otsm_torch.coding.code import Code
+from otsm_torch.errors import check_choice, check_number
 from otsm_torch.settings import CODEWORD_BITS
+
+_CORRECTION = min_sum.Correction(scale=0.8125)
 
 
 @kernel
-def _encode(first: int, last: int, message: Array, base: Array, out: Array) -> None:
+def _encode_words(first: int, last: int, message: Array, base: Array, out: Array) -> None:
     """A block of bits is one integer. The parity part of `base` is lower triangular, so each row gives one block."""
     rows, columns = base.shape
     size, blocks = out.shape[1] // columns, np.empty(columns, np.int64)
@@ -43,7 +46,7 @@ def _encode(first: int, last: int, message: Array, base: Array, out: Array) -> N
 
 
 @pinned
-class Ldpc(nn.Module):
+class Ldpc(Code):
     """A low-density parity-check code of IEEE 802.11ad. The message comes first in its 672 bits.
 
     Args:
@@ -62,22 +65,17 @@ class Ldpc(nn.Module):
         tables = json.loads(resources.files(__package__).joinpath("ldpc_80211ad.json").read_text())
         check_choice("code_rate", rate, tables["base_matrices"])
         check_number("rounds", rounds, 1, 1000, whole=True)
-        self.rounds = rounds
+        self.rounds, self._length = rounds, CODEWORD_BITS
         self._lifting: int = tables["lifting"]
         self._base = np.array(tables["base_matrices"][rate], np.int64)
         self.message_bits = (self._base.shape[1] - len(self._base)) * self._lifting
         checks = self.parity_checks().split(self._lifting)
         self._graph = min_sum.Graph.of([layer.nonzero()[:, 1].view(self._lifting, -1) for layer in checks])
 
-    def forward(self, message: Tensor) -> Tensor:
-        """[words, message bits] of uint8 to [words, 672]."""
-        if message.ndim != 2 or message.shape[1] != self.message_bits:
-            raise InputError(
-                f"The encoder takes bits of shape [words, {self.message_bits}], not {list(message.shape)}."
-            )
+    def _encode(self, message: Tensor) -> Tensor:
         if use_kernel(message, kinds=(torch.uint8,)):
             out = torch.empty(len(message), CODEWORD_BITS, dtype=torch.uint8)
-            _encode(len(out), message.contiguous(), self._base, out)
+            _encode_words(len(out), message.contiguous(), self._base, out)
             return out
         return (message.float() @ self._generator.to(message.device) % 2).to(message.dtype)
 
@@ -98,12 +96,9 @@ class Ldpc(nn.Module):
             np.block([[np.roll(unit, s, 1) * (s >= 0) for s in row] for row in self._base.tolist()])
         )
 
-    def decode(self, llrs: Tensor) -> tuple[Tensor, Tensor]:
-        """Posterior LLRs [words, 672], and whether each word passes all its parity checks. One with a NaN fails."""
-        if llrs.ndim != 2 or llrs.shape[1] != CODEWORD_BITS:
-            raise InputError(f"The decoder takes LLRs of shape [words, {CODEWORD_BITS}], not {list(llrs.shape)}.")
-        posterior, passed = min_sum.decode(llrs, self._graph, self.rounds)
-        return posterior, passed & ~holds_nan(llrs)
+    def _decode(self, llrs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        posterior, passed = min_sum.decode(llrs, self._graph, self.rounds, _CORRECTION)
+        return posterior, passed, self.message(posterior)
 
     def message(self, posterior: Tensor) -> Tensor:
         """The decided message bits, as uint8."""

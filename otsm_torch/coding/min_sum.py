@@ -1,4 +1,4 @@
-"""Layered normalised min-sum decoding of an LDPC code: the kernel, and when its torch reference runs instead."""
+"""Layered min-sum decoding of an LDPC code: the kernel, and when its torch reference runs instead."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -20,7 +20,7 @@ from otsm_torch._compute.lanes import (
     store,
     vectors,
 )
-from otsm_torch.coding.min_sum_reference import CEILING, SCALE, Schedule, merged
+from otsm_torch.coding.min_sum_reference import CEILING, Correction, Schedule, merged
 
 _WORDS_A_PART = 20 * LANES  # More parts share out better, and each leaves lanes idle at its end.
 _LOOK_EVERY = 4  # rounds between an accelerator's parity checks
@@ -42,34 +42,49 @@ class Graph:
         return Graph(tuple(layers), bits, degrees.int())
 
 
-def decode(llrs: Tensor, graph: Graph, rounds: int) -> tuple[Tensor, Tensor]:
+def decode(llrs: Tensor, graph: Graph, rounds: int, correction: Correction) -> tuple[Tensor, Tensor]:
     """Posterior LLRs [words, bits], and whether each word passes its checks. A word stops once it does."""
     if not use_kernel(llrs):
-        return _schedule(graph, llrs.dtype, llrs.device).decode(llrs, rounds, 1 if llrs.is_cpu else _LOOK_EVERY)
+        schedule = _schedule(graph, correction, llrs.dtype, llrs.device)
+        return schedule.decode(llrs, rounds, 1 if llrs.is_cpu else _LOOK_EVERY)
     posterior, passed = torch.empty(llrs.shape, dtype=llrs.dtype), torch.empty(len(llrs), dtype=torch.bool)
     parts = max(1, min(torch.get_num_threads(), len(llrs) // LANES), len(llrs) // _WORDS_A_PART)
-    _decode(parts, llrs.contiguous(), graph.bits, graph.degrees, rounds, parts, posterior, passed)
+    _decode(
+        parts,
+        llrs.contiguous(),
+        graph.bits,
+        graph.degrees,
+        (correction.scale, correction.offset),
+        rounds,
+        parts,
+        posterior,
+        passed,
+    )
     return posterior, passed
 
 
 @constant
-def _schedule(graph: Graph, dtype: torch.dtype, device: torch.device) -> Schedule:
+def _schedule(graph: Graph, correction: Correction, dtype: torch.dtype, device: torch.device) -> Schedule:
     """An accelerator takes fewer and larger layers. That is another order of the same checks."""
     bits = int(graph.bits.max()) + 1
-    return Schedule(graph.layers if device.type == "cpu" else merged(graph.layers, bits), bits, dtype, device)
+    return Schedule(
+        graph.layers if device.type == "cpu" else merged(graph.layers, bits), bits, correction, dtype, device
+    )
 
 
 @routine
-def _update_check(bits: Array, first: int, degree: int, beliefs: Array, messages: Array, old: Any) -> None:
+def _update_check(bits: Array, first: int, degree: int, beliefs: Array, messages: Array, rule: Any) -> None:
     """Find its inputs' two least sizes and their sign, and then answer each input."""
-    inputs, least, second, sign = registers(), spread(CEILING), spread(CEILING), spread(SCALE)
+    old, sign, offset = rule
+    inputs, least, second = registers(), spread(CEILING), spread(CEILING)
     for k in range(degree):
         inward = load(beliefs, bits[np.uint64(first + k)]) - load(messages, first + k) * old
         store(inputs, k, inward)
         size, sign = signed_by(inward, inward), signed_by(sign, inward)
         larger = if_less(size, least, least, size)
         least, second = if_less(size, least, size, least), if_less(larger, second, larger, second)
-    most_get, least_gets = least * sign, second * sign
+    most_get = (if_less(least, offset, offset, least) - offset) * sign
+    least_gets = (if_less(second, offset, offset, second) - offset) * sign
     for k in range(degree):
         inward = load(inputs, k)
         outward = signed_by(if_less(least, signed_by(inward, inward), most_get, least_gets), inward)
@@ -78,20 +93,21 @@ def _update_check(bits: Array, first: int, degree: int, beliefs: Array, messages
 
 
 @routine
-def _update_checks(bits: Array, degrees: Array, beliefs: Array, messages: Array, keep: Array) -> None:
+def _update_checks(bits: Array, degrees: Array, beliefs: Array, messages: Array, keep: Array, correction: Any) -> None:
     """One round. The degrees of the default code are spelled out, so that the compiler unrolls their loops."""
-    old, first = load(keep, 0), np.int64(0)  # numba would compile each call for a plain 0 too.
+    rule = load(keep, 0), spread(correction[0]), spread(correction[1])
+    first = np.int64(0)  # numba would compile each call for a plain 0 too.
     for degree in degrees:
         if degree == 5:
-            _update_check(bits, first, 5, beliefs, messages, old)
+            _update_check(bits, first, 5, beliefs, messages, rule)
         elif degree == 6:
-            _update_check(bits, first, 6, beliefs, messages, old)
+            _update_check(bits, first, 6, beliefs, messages, rule)
         elif degree == 7:
-            _update_check(bits, first, 7, beliefs, messages, old)
+            _update_check(bits, first, 7, beliefs, messages, rule)
         elif degree == 8:
-            _update_check(bits, first, 8, beliefs, messages, old)
+            _update_check(bits, first, 8, beliefs, messages, rule)
         else:
-            _update_check(bits, first, np.int64(degree), beliefs, messages, old)
+            _update_check(bits, first, np.int64(degree), beliefs, messages, rule)
         first += degree
 
 
@@ -110,7 +126,9 @@ def _check_parity(bits: Array, degrees: Array, beliefs: Array, verdict: Array) -
 
 
 @routine
-def _decode_part(llrs: Array, bits: Array, degrees: Array, rounds: int, posterior: Array, passed: Array) -> None:
+def _decode_part(
+    llrs: Array, bits: Array, degrees: Array, correction: Any, rounds: int, posterior: Array, passed: Array
+) -> None:
     """Each lane holds a codeword, and takes the next one as soon as its own is done."""
     beliefs, messages = vectors(llrs.shape[1]), vectors(len(bits))
     keep, verdict = np.empty(LANES, np.float32), np.empty(LANES, np.float32)
@@ -126,7 +144,7 @@ def _decode_part(llrs: Array, bits: Array, degrees: Array, rounds: int, posterio
                 waiting += 1
             elif word[lane] < 0:
                 beliefs[:, lane] = 1
-        _update_checks(bits, degrees, beliefs, messages, keep)
+        _update_checks(bits, degrees, beliefs, messages, keep, correction)
         _check_parity(bits, degrees, beliefs, verdict)
         for lane in range(LANES):
             age[lane] += 1
@@ -145,6 +163,7 @@ def _decode(
     llrs: Array,
     bits: Array,
     degrees: Array,
+    correction: Any,
     rounds: int,
     parts: int,
     posterior: Array,
@@ -152,4 +171,4 @@ def _decode(
 ) -> None:
     for part in range(first, last):
         start, stop = part * len(llrs) // parts, (part + 1) * len(llrs) // parts
-        _decode_part(llrs[start:stop], bits, degrees, rounds, posterior[start:stop], passed[start:stop])
+        _decode_part(llrs[start:stop], bits, degrees, correction, rounds, posterior[start:stop], passed[start:stop])

@@ -1,18 +1,26 @@
-"""Layered normalised min-sum decoding in plain torch, in few operations.
+"""Layered min-sum decoding in plain torch, in few operations.
 
 One table holds each bit's LLR and then each edge's message, with a column for each word. What a bit tells a check is
 a weighted sum of a few of its rows, so a layer takes one lookup, two reductions and one write.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute.kernels import is_watched
 
-SCALE = 0.8125  # Min-sum overstates a check's certainty.
 CEILING = 1e30
+
+
+@dataclass(frozen=True)
+class Correction:
+    """Min-sum overstates a check's certainty. So a message's size is `scale` times what it has over `offset`."""
+
+    scale: float
+    offset: float = 0.0
 
 
 def merged(layers: Sequence[Tensor], spare: int) -> list[Tensor]:
@@ -54,7 +62,10 @@ class _Sums:
 class Schedule:
     """For layers `[checks, degree]` of checks that share no bit. The bit after the last is a certain 0."""
 
-    def __init__(self, layers: Sequence[Tensor], bits: int, dtype: torch.dtype, device: torch.device) -> None:
+    def __init__(
+        self, layers: Sequence[Tensor], bits: int, correction: Correction, dtype: torch.dtype, device: torch.device
+    ) -> None:
+        self._offset = correction.offset
         sizes = torch.tensor([bits + 2, *(layer.numel() for layer in layers)])
         ends, zero = sizes.cumsum(0).tolist(), bits + 1
         self._rows, self._shapes = list(map(slice, ends, ends[1:])), [layer.shape for layer in layers]
@@ -65,7 +76,7 @@ class Schedule:
 
         def sums(of: Tensor, received: Tensor) -> _Sums:
             received = received[of].sort(1, descending=True).values[:, : int((received != zero).sum(1).max())]
-            weights = nn.functional.pad(torch.full(received.shape, SCALE, dtype=dtype), (1, 0), value=1)
+            weights = nn.functional.pad(torch.full(received.shape, correction.scale, dtype=dtype), (1, 0), value=1)
             return _Sums(torch.cat([of[:, None], received], 1).to(device), weights.to(device))
 
         # A check's bits go round nearly twice, so that the others of each are one window.
@@ -80,6 +91,7 @@ class Schedule:
             others = inputs(table).unflatten(0, (checks, -1)).unfold(1, degree - 1, 1)
             # The product may overflow, but it keeps its sign.
             least, sign = torch.linalg.vector_norm(others, -torch.inf, -1), others.detach().prod(-1)
+            least = (least - self._offset).relu() if self._offset else least
             if _is_recorded(table):
                 table = table.slice_scatter(least.copysign(sign).flatten(0, 1), 0, rows.start, rows.stop)
             else:
