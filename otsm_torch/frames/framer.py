@@ -5,7 +5,8 @@ import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute import padded, pinned
-from otsm_torch.frames.parts import layout_of, new_waveform
+from otsm_torch.frames.parts import layout_of, new_waveform, placement_of
+from otsm_torch.frames.symbol_map import SymbolMap
 from otsm_torch.settings import FrameFormat
 
 
@@ -18,6 +19,7 @@ class Framer(nn.Module):
 
     Attributes:
         waveform: The transform from symbols to data samples.
+        symbol_map: `pick` gives the symbols of a grid that carry data, and `place` puts them back.
 
     Example:
         >>> framer, symbols = Framer(FrameFormat()), torch.randn(1, 64, 55, dtype=torch.complex64)
@@ -26,25 +28,26 @@ class Framer(nn.Module):
     """
 
     _sources: Tensor  # [samples]: the data sample that each one carries, or N D for none
+    _gains: Tensor | None  # on that data sample, unless all are 1
     _pilot: Tensor  # [samples, 2]
+    _data_power: Tensor
     _data_first: Tensor  # [M]: the rows of the data samples, and then the others
 
     def __init__(self, frame: FrameFormat) -> None:
         super().__init__()
         self.frame, self.waveform, self.layout = frame, new_waveform(frame), layout_of(frame)
-        blocks, rows = frame.sequency_bins, np.array([-1 if row is None else row for row in self.layout.rows(frame)])
-        sources = np.where(rows < 0, blocks * frame.data_rows, rows + frame.data_rows * np.arange(blocks)[:, None])
-        pilot = np.broadcast_to(np.asarray(self.layout.pilot(frame), complex), sources.shape)
-        with_prefix = np.arange(-frame.prefix_samples, sources.size)
+        self.symbol_map, placement, rows = SymbolMap(frame), placement_of(frame), self.layout.rows(frame)
         last_copies = {sample: row for row, sample in enumerate(rows)}
         data_rows = [last_copies[sample] for sample in range(frame.data_rows)]
         tables = {
-            "_sources": sources.ravel()[with_prefix],
-            "_pilot": pilot.ravel()[with_prefix, None].view(float),
+            "_sources": placement.sources,
+            "_gains": None if (placement.gains == 1).all() else placement.gains,
+            "_pilot": placement.pilot[:, None].view(float),
+            "_data_power": placement.data_power.astype(np.float32),
             "_data_first": np.r_[data_rows, np.setdiff1d(np.arange(len(rows)), data_rows)],
         }
         for name, table in tables.items():
-            self.register_buffer(name, torch.from_numpy(table), persistent=False)
+            self.register_buffer(name, None if table is None else torch.from_numpy(table), persistent=False)
 
     @property
     def pilot(self) -> Tensor:
@@ -54,22 +57,22 @@ class Framer(nn.Module):
     @property
     def data_power(self) -> Tensor:
         """The mean power of the data at each sample, `[samples]`."""
-        return (self._sources < self.frame.sequency_bins * self.frame.data_rows).float()
+        return self._data_power
 
     def forward(self, symbols: Tensor) -> Tensor:
-        """`[batch, N, D]` to `[batch, samples]`."""
-        return self.assemble(self.waveform(symbols))
+        """`[batch, N, D]` to `[batch, samples]`. The places of pilots and empty symbols are not read."""
+        return self.assemble(self.waveform(self.symbol_map.masked(symbols)))
 
     def spread(self, symbols: Tensor) -> Tensor:
         """The same without the pilot. It is linear."""
-        return self._place(self.waveform(symbols))
+        return self._place(self.waveform(self.symbol_map.masked(symbols)))
 
     def adjoint(self, samples: Tensor) -> Tensor:
         """Of `spread`: `[batch, samples]` to `[batch, N, D]`."""
         shape = self.frame.sequency_bins, self.frame.data_rows
         sums = samples.new_zeros(*samples.shape[:-1], shape[0] * shape[1] + 1)
-        sums = sums.index_add(-1, self._sources.to(samples.device), samples)
-        return self.waveform.demodulate(sums[..., :-1].unflatten(-1, shape).contiguous())
+        sums = sums.index_add(-1, self._sources.to(samples.device), self._scaled(samples))
+        return self.symbol_map.masked(self.waveform.demodulate(sums[..., :-1].unflatten(-1, shape).contiguous()))
 
     def assemble(self, data: Tensor) -> Tensor:
         """From data samples `[batch, N, D]`, which have passed the waveform, to the frame with its pilot."""
@@ -78,7 +81,10 @@ class Framer(nn.Module):
 
     def _place(self, data: Tensor) -> Tensor:
         with_zero = padded(data.flatten(-2), 0, 1)
-        return with_zero.gather(-1, self._sources.to(data.device).expand(*data.shape[:-2], -1))
+        return self._scaled(with_zero.gather(-1, self._sources.to(data.device).expand(*data.shape[:-2], -1)))
+
+    def _scaled(self, samples: Tensor) -> Tensor:
+        return samples if self._gains is None else samples * self._gains.to(samples.device, samples.dtype.to_real())
 
     def blocks(self, samples: Tensor) -> Tensor:
         """A frame's samples without the prefix, as `[batch, N, M]`. In each block the D data rows come first."""

@@ -1,4 +1,4 @@
-"""Layouts: which rows of a block carry the data, and which known signal is sent with them."""
+"""Layouts: where the data lie in a frame, and which known signal is sent with them."""
 
 from collections.abc import Sequence
 
@@ -6,36 +6,55 @@ import numpy as np
 from numpy.typing import ArrayLike
 from torch import nn
 
+from otsm_torch._compute import FrameRandom
 from otsm_torch.errors import InputError
 from otsm_torch.settings import FrameFormat
 
+_SUPERIMPOSED_SHARE = 0.2
+
 
 class Layout(nn.Module):
-    """Where the D data samples lie among a block's M rows, and the pilot that is added to all rows.
+    """Where the D data samples lie among a block's M rows, and the pilots.
 
-    This base class puts the data first, leaves the guard rows empty, and has no pilot. Subclass it, write `pilot` or
-    `rows` or both, and give it to `FrameFormat` as its `layout`.
+    This base class puts the data first, leaves the guard rows empty, and has no pilot. Subclass it, and give it to
+    `FrameFormat` as its `layout`. For pilots in time, write `pilot` or `rows` or both. For pilots that pass the
+    waveform, such as subcarriers, write `reserved` and `pilot_symbols`.
 
     Attributes:
         cyclic: Whether each block starts with a cyclic prefix, so that the channel wraps around its data.
+        normalised: Whether the frame is scaled to a mean power of 1, and takes the frame format's `pilot_share`.
 
     Example:
-        >>> class UniqueWord(Layout):
+        >>> class Word(Layout):
         ...     def pilot(self, frame):
         ...         return [0] * frame.data_rows + [1j] * frame.zero_rows
-        >>> FrameFormat(layout=UniqueWord(), guard_rows=8).mean_power
+        >>> FrameFormat(layout=Word(), guard_rows=8).mean_power
         1.0
     """
 
     cyclic = False
+    normalised = False
+    reads: tuple[str, ...] = ()  # the frame format's settings that only some layouts have
 
     def rows(self, frame: FrameFormat) -> Sequence[int | None]:
         """For each of a block's M rows, the number of the data sample that it carries, or None."""
         return [*range(frame.data_rows), *[None] * frame.zero_rows]
 
     def pilot(self, frame: FrameFormat) -> ArrayLike:
-        """The known samples: `[M]` if all blocks have the same, or else `[N, M]`. A data sample has a power of 1."""
+        """The known samples: `[M]` if all blocks have the same, or else `[N, M]`. A data symbol has an energy of 1."""
         return np.zeros(frame.delay_bins)
+
+    def reserved(self, frame: FrameFormat) -> ArrayLike:
+        """True for each symbol that carries no data, `[D]` or `[N, D]`."""
+        return np.zeros(frame.data_rows, bool)
+
+    def pilot_symbols(self, frame: FrameFormat) -> ArrayLike:
+        """The known symbols, in the same shape. They are 0 wherever there is none."""
+        return np.zeros(frame.data_rows)
+
+    def default_guard(self, frame: FrameFormat) -> int:
+        """The guard rows, if the frame does not state them."""
+        return 2 * frame.max_delay + 1
 
     def default_prefix(self, frame: FrameFormat) -> int:
         """The samples of the whole frame's cyclic prefix, if the frame does not state them."""
@@ -43,11 +62,6 @@ class Layout(nn.Module):
 
     def check(self, frame: FrameFormat) -> None:
         """Raise `InputError` for a frame that this layout does not fit."""
-
-    def mean_power(self, frame: FrameFormat) -> float:
-        """Of a block's samples."""
-        data_rows = sum(row is not None for row in self.rows(frame))
-        return (data_rows + float(np.square(np.abs(self.pilot(frame))).sum(-1).mean())) / frame.delay_bins
 
     def first_data_row(self, frame: FrameFormat) -> int | None:
         """None unless the data lie in one run, between rows that are free of data."""
@@ -61,12 +75,42 @@ class Layout(nn.Module):
 class Embedded(Layout):
     """The paper's layout, equations (4) to (9): one impulse among the guard rows, l_max + 1 rows before their end."""
 
+    reads = ("pilot_excess_db",)
+
     def pilot(self, frame: FrameFormat) -> ArrayLike:
         return frame.pilot_amplitude * (np.arange(frame.delay_bins) == frame.pilot_row)
 
     def check(self, frame: FrameFormat) -> None:
         if frame.pilot and frame.zero_rows <= frame.max_delay:
-            raise InputError(f"The pilot needs more than {frame.max_delay} guard_rows. Add some, or set pilot=false.")
+            raise InputError(
+                f"The pilot needs more than {frame.max_delay} guard_rows. Add some, set pilot=false, or choose the "
+                "layout unique_word or superimposed."
+            )
+
+
+class UniqueWord(Layout):
+    """The guard rows of every block hold the same Zadoff-Chu sequence, by default with the power of the data."""
+
+    normalised = True
+
+    def pilot(self, frame: FrameFormat) -> ArrayLike:
+        rows = np.arange(length := frame.zero_rows)
+        return np.r_[np.zeros(frame.data_rows), np.exp(-1j * np.pi * rows * (rows + length % 2) / length)]
+
+
+class Superimposed(Layout):
+    """Known pseudo-random phases are added to every sample, by default with a fifth of the energy."""
+
+    normalised = True
+
+    def pilot(self, frame: FrameFormat) -> ArrayLike:
+        shape = frame.sequency_bins, frame.delay_bins
+        cycles = FrameRandom(0, "format", 0, 1).uniform("superimposed", shape[0] * shape[1]).numpy().reshape(shape)
+        data_power = 1 - list(self.rows(frame)).count(None) / frame.delay_bins
+        return np.sqrt(data_power * _SUPERIMPOSED_SHARE / (1 - _SUPERIMPOSED_SHARE)) * np.exp(2j * np.pi * cycles)
+
+    def default_guard(self, frame: FrameFormat) -> int:
+        return 0
 
 
 class CyclicPrefix(Layout):
@@ -76,6 +120,9 @@ class CyclicPrefix(Layout):
 
     def rows(self, frame: FrameFormat) -> Sequence[int | None]:
         return [*range(frame.data_rows - frame.zero_rows, frame.data_rows), *range(frame.data_rows)]
+
+    def default_guard(self, frame: FrameFormat) -> int:
+        return 2 * frame.max_delay + 1
 
     def default_prefix(self, frame: FrameFormat) -> int:
         return 0
@@ -88,4 +135,5 @@ class CyclicPrefix(Layout):
             raise InputError("The cyclic prefix is longer than its block. Raise delay_bins, or lower guard_rows.")
 
 
-LAYOUTS: dict[str, type[Layout]] = {"embedded": Embedded, "cyclic_prefix": CyclicPrefix}
+class CyclicSuperimposed(CyclicPrefix, Superimposed):
+    """`Superimposed`, for a waveform that has a cyclic prefix."""

@@ -6,12 +6,11 @@ import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute import FrameRandom, pinned
-from otsm_torch.coding import Interleaver, Ldpc
-from otsm_torch.coding.ldpc_5g import Ldpc5g
+from otsm_torch.coding import Interleaver, Ldpc, Ldpc5g
 from otsm_torch.frames.constellation import constellation_of
 from otsm_torch.frames.framer import Framer
 from otsm_torch.frames.qam import MAX_LLR
-from otsm_torch.settings import CODEWORD_BITS, FrameFormat
+from otsm_torch.settings import FrameFormat
 
 # The share of the decoder's own opinion that is kept for a word that fails, where min-sum is overconfident.
 _FAILED_WORD_TRUST = 0.6
@@ -30,6 +29,11 @@ class Decoded:
     bits: Tensor
     passed: Tensor
     posterior: Tensor
+
+
+def filler_bits(frame: FrameFormat) -> Tensor:
+    """The known bits after the last whole codeword, `[1, bits]`."""
+    return FrameRandom(0, "format", 0, 1).bits("filler", frame.frame_bits)[:, frame.codewords * frame.word_bits :]
 
 
 @pinned
@@ -55,11 +59,10 @@ class Modem(nn.Module):
         self.framer = Framer(frame)
         self.code: Ldpc | Ldpc5g | None = None
         if frame.coded:
-            self.code = Ldpc5g(frame.message_bits) if frame.code == "5g" else Ldpc(frame.code_rate)
+            self.code = Ldpc5g(frame.message_bits, frame.word_bits) if frame.code == "5g" else Ldpc(frame.code_rate)
         self.interleaver = Interleaver(frame.frame_bits)
-        self.coded_bits = frame.codewords * CODEWORD_BITS if frame.coded else frame.frame_bits
-        filler = FrameRandom(0, "format", 0, 1).bits("filler", frame.frame_bits)[:, self.coded_bits :]
-        self.register_buffer("filler", filler, persistent=False)
+        self.coded_bits = frame.codewords * frame.word_bits
+        self.register_buffer("filler", filler_bits(frame), persistent=False)
 
     def forward(self, message: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
         """Message bits [batch, codewords, message bits] to the time signal [batch, samples]."""
@@ -85,8 +88,8 @@ class Modem(nn.Module):
         return self.interleaver(torch.cat([words.reshape(len(message), -1), filler], 1))
 
     def symbols(self, frame_bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
-        """Frame bits to QAM symbols, [batch, N, D]."""
-        return self.qam(frame_bits, dtype).unflatten(1, (self.frame.sequency_bins, -1))
+        """Frame bits to QAM symbols, [batch, N, D]. The places that carry no data hold 0."""
+        return self.framer.symbol_map.place(self.qam(frame_bits, dtype))
 
     def _words(self, llrs: Tensor) -> Tensor:
         return self.interleaver.undo(llrs, self.coded_bits).unflatten(1, (self.frame.codewords, -1))
@@ -96,10 +99,10 @@ class Modem(nn.Module):
         words = self._words(llrs)
         if self.code is None:
             return Decoded((words < 0).view(torch.uint8), torch.zeros_like(words[..., 0], dtype=torch.bool), words)
-        posterior, passed = self.code.decode(words.flatten(0, 1))
+        posterior, passed, bits = self.code.decode_with_message(words.flatten(0, 1))
         passed = passed & (posterior[:, 0] != 0)  # LLRs of 0 read as the all-zero codeword.
         shape = words.shape[:2]
-        return Decoded(self.code.message(posterior).unflatten(0, shape), passed.view(shape), posterior.view_as(words))
+        return Decoded(bits.unflatten(0, shape), passed.view(shape), posterior.view_as(words))
 
     def extrinsic(self, llrs: Tensor, decoded: Decoded) -> Tensor:
         """What the decoder and the known filler add to `llrs`, [batch, frame bits]."""

@@ -1,7 +1,7 @@
 """From a frame format's `waveform` and `layout` to their objects, and the checks of a user's own."""
 
 import re
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,23 @@ from torch import nn
 from otsm_torch._compute import FrameRandom, pinned, seeded
 from otsm_torch._identity import describe
 from otsm_torch.errors import InputError, check_choice
-from otsm_torch.frames.layouts import LAYOUTS, Layout
-from otsm_torch.frames.waveforms import WAVEFORM_CLASSES, Waveform
-from otsm_torch.settings import FrameFormat
+from otsm_torch.frames.afdm import Afdm
+from otsm_torch.frames.dmrs import Dmrs
+from otsm_torch.frames.layouts import CyclicPrefix, Embedded, Layout, Superimposed, UniqueWord
+from otsm_torch.frames.ofdm import CpOfdm, DftSOfdm, Ofdm
+from otsm_torch.frames.placement import Placement, place
+from otsm_torch.frames.waveforms import Otfs, Otsm, Waveform
+from otsm_torch.settings import WAVEFORMS, FrameFormat, short_name
+from otsm_torch.settings.frame import Sizes
 
+WAVEFORM_CLASSES: dict[str, type[Waveform]] = dict(zip(WAVEFORMS, (Otsm, Otfs, Ofdm, CpOfdm, DftSOfdm, Afdm)))
+LAYOUTS: dict[str, type[Layout]] = {
+    "embedded": Embedded,
+    "unique_word": UniqueWord,
+    "superimposed": Superimposed,
+    "dmrs": Dmrs,
+    "cyclic_prefix": CyclicPrefix,
+}
 _KINDS: dict[str, tuple[type, dict[str, Any]]] = {"waveform": (Waveform, WAVEFORM_CLASSES), "layout": (Layout, LAYOUTS)}
 _DESCRIPTION = re.compile(r"\S+\(.*\) [0-9a-f]{12}", re.DOTALL)
 _TOLERANCE = 1e-3  # of a transform's relative error. Single precision leaves far less.
@@ -24,6 +37,27 @@ class _OwnPart(str):
     """A user's object, as the text that describes it. A frame format can so be compared, hashed and stored."""
 
     module: nn.Module
+
+
+class _StoredPart(str):
+    """That text from a file, with the sizes and the energy that the object gave its frame."""
+
+    sizes: Sizes
+    energy: float
+
+
+def with_stored_sizes(values: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of a frame format, from what its `to_dict` gave."""
+    arguments = {key: value for key, value in values.items() if key not in ("sizes", "energy")}
+    for key in _KINDS:
+        if "sizes" in values and _DESCRIPTION.fullmatch(values[key]):
+            arguments[key] = _StoredPart(values[key])
+            arguments[key].sizes, arguments[key].energy = Sizes(**values["sizes"]), float(values["energy"])
+    return arguments
+
+
+def stored_part(frame: FrameFormat) -> _StoredPart | None:
+    return next((part for part in (frame.waveform, frame.layout) if isinstance(part, _StoredPart)), None)
 
 
 def as_field(key: str, value: Any) -> str:
@@ -58,15 +92,39 @@ def _part(key: str, field: str) -> Any:
     return field.module if isinstance(field, _OwnPart) else _shared(built_in.get(field, base))
 
 
+def built_in_waveform(name: str) -> Waveform:
+    return _part("waveform", name)
+
+
 def waveform_of(frame: FrameFormat) -> Waveform:
     """Shared among frames, so leave it unchanged."""
     return _part("waveform", frame.waveform)
 
 
 def layout_of(frame: FrameFormat) -> Layout:
-    """Likewise. "embedded" stands for the waveform's own."""
-    usual: Any = waveform_of(frame).layout
-    return _shared(usual) if frame.layout == "embedded" else _part("layout", frame.layout)
+    """Likewise. A waveform may have its own form of a named layout."""
+    own_form: Any = waveform_of(frame).layouts.get(frame.layout)
+    return _shared(own_form) if own_form else _part("layout", frame.layout)
+
+
+def placement_of(frame: FrameFormat) -> Placement:
+    return place(frame, waveform_of(frame).fitted_to(frame), layout_of(frame))
+
+
+def sizes_of(frame: FrameFormat) -> Sizes:
+    """Those of a user's part are not kept, as its code may read a value that changes."""
+    if own_parts(frame):
+        return placement_of(frame).sizes(frame)
+    return stored.sizes if (stored := stored_part(frame)) else _built_in_sizes(frame)
+
+
+@lru_cache(256)
+def _built_in_sizes(frame: FrameFormat) -> Sizes:
+    return placement_of(frame).sizes(frame)
+
+
+def is_all_built_in(frame: FrameFormat) -> bool:
+    return frame.waveform in WAVEFORM_CLASSES and frame.layout in LAYOUTS
 
 
 def own_parts(frame: FrameFormat) -> list[nn.Module]:
@@ -78,12 +136,20 @@ def new_waveform(frame: FrameFormat) -> Waveform:
     for key, (_, built_in) in _KINDS.items():
         if (field := getattr(frame, key)) not in built_in and not isinstance(field, _OwnPart):
             raise InputError(f"The {key} {field} is only described. Give the object itself, or its _target_.")
-    return waveform_of(frame) if isinstance(frame.waveform, _OwnPart) else WAVEFORM_CLASSES[frame.waveform]()
+    waveform = waveform_of(frame) if isinstance(frame.waveform, _OwnPart) else WAVEFORM_CLASSES[frame.waveform]()
+    return waveform.fitted_to(frame)
 
 
 def check_parts(frame: FrameFormat) -> None:
     """Refuse a frame that its waveform or its layout does not fit, and a user's own that breaks their rules."""
-    waveform, layout = waveform_of(frame), layout_of(frame)
+    if stored_part(frame):
+        return
+    waveform, layout = waveform_of(frame).fitted_to(frame), layout_of(frame)
+    if frame.layout == "dmrs" and not (waveform.on_subcarriers or "dmrs" in waveform.layouts):
+        raise InputError(
+            f"The layout dmrs puts its pilots on subcarriers, which {short_name(frame.waveform)} does not have. "
+            "Set waveform=cp_ofdm or waveform=dft_s_ofdm, or choose the layout superimposed."
+        )
     waveform.check(frame)
     layout.check(frame)
     if isinstance(frame.waveform, _OwnPart):
@@ -109,12 +175,19 @@ def _check_waveform(waveform: Waveform, frame: FrameFormat) -> None:
 
 
 def _check_layout(layout: Layout, frame: FrameFormat) -> None:
-    name, rows, pilot = type(layout).__name__, layout.rows(frame), np.asarray(layout.pilot(frame))
+    name, rows = type(layout).__name__, layout.rows(frame)
     if len(rows) != frame.delay_bins or set(rows) - {None} != set(range(frame.data_rows)):
         raise InputError(
             f"{name}.rows must list {frame.delay_bins} rows that carry each of the data samples 0 to "
             f"{frame.data_rows - 1}, with None for the others. link.guard_rows sets how many rows are left."
         )
-    shapes = (frame.delay_bins,), (frame.sequency_bins, frame.delay_bins)
-    if pilot.shape not in shapes or pilot.dtype.kind not in "biufc" or not np.isfinite(pilot).all():
-        raise InputError(f"{name}.pilot must return finite numbers of the shape {shapes[0]} or {shapes[1]}.")
+    for method, size in (
+        ("pilot", frame.delay_bins),
+        ("reserved", frame.data_rows),
+        ("pilot_symbols", frame.data_rows),
+    ):
+        values, shapes = np.asarray(getattr(layout, method)(frame)), ((size,), (frame.sequency_bins, size))
+        if values.shape not in shapes or values.dtype.kind not in "biufc" or not np.isfinite(values).all():
+            raise InputError(f"{name}.{method} must return finite numbers of the shape {shapes[0]} or {shapes[1]}.")
+    if np.all(layout.reserved(frame)):
+        raise InputError(f"{name}.reserved leaves no symbol for the data. Return False for those that carry data.")

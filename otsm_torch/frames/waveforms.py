@@ -3,8 +3,9 @@
 Both are held block by block, as [..., N, D]: the transpose of the paper's D x N grid.
 """
 
+import importlib
 from functools import lru_cache
-from typing import Any
+from typing import ClassVar
 
 import numpy as np
 import scipy.linalg
@@ -14,8 +15,8 @@ from torch import Tensor, nn
 from otsm_torch._compute import Array, constant, fused, pinned, use_kernel
 from otsm_torch._identity import snake_case
 from otsm_torch.errors import InputError, check_choice
-from otsm_torch.frames.layouts import CyclicPrefix, Embedded, Layout
-from otsm_torch.settings import FrameFormat
+from otsm_torch.frames.layouts import Layout
+from otsm_torch.settings import WAVEFORMS, FrameFormat
 
 _MOST_BUTTERFLIES = 64  # rows. More no longer fit the registers, and take long to compile.
 
@@ -53,9 +54,10 @@ class Waveform(nn.Module):
         name: Without a subclass, the built-in waveform that this one acts as. The default is "otsm".
 
     Attributes:
-        spreads_over_blocks: Whether each symbol stays in its row, with the same power in every block. Without this
-            or `on_subcarriers`, a detector gives all symbols of a frame one variance.
-        layout: The class of its layout, unless the frame names another.
+        spreads_over_blocks: Whether each symbol stays in its row, with the same power in every block.
+        within_blocks: Whether each symbol stays in its block. Without this or the above, a detector gives all symbols
+            of a frame one variance.
+        layouts: The classes of the named layouts that take another form with this waveform.
 
     Example:
         >>> Waveform("otsm")(torch.tensor([[0], [2], [0], [0]]) + 0j).real.flatten()
@@ -63,35 +65,52 @@ class Waveform(nn.Module):
     """
 
     spreads_over_blocks = False
-    layout: type[Layout] = Embedded
+    within_blocks = False
+    layouts: ClassVar[dict[str, type[Layout]]] = {}
 
     def __init__(self, name: str = "otsm") -> None:
         super().__init__()
-        check_choice("waveform", name, WAVEFORM_CLASSES)
-        self._acts_as: Any = WAVEFORM_CLASSES[name]
+        check_choice("waveform", name, WAVEFORMS)
+        self._acts_as = name
         self.name = name if type(self) is Waveform else snake_case(type(self))
         # Stored digests of users' parts cover the attributes of a waveform inside them, so these two must stay.
-        self.spreads_over_blocks = (self._acts_as if type(self) is Waveform else self).spreads_over_blocks
+        self.spreads_over_blocks = (self._built_in() if type(self) is Waveform else self).spreads_over_blocks
+
+    def _built_in(self) -> "Waveform":
+        """The table of names imports this module, so it is fetched on first use."""
+        return importlib.import_module("otsm_torch.frames.parts").built_in_waveform(self._acts_as)
 
     @property
     def on_subcarriers(self) -> bool:
         """Whether the symbols are the DFT of each block. A subclass may set it as a class attribute."""
-        return type(self) is Waveform and issubclass(self._acts_as, Ofdm)
+        return type(self) is Waveform and self._built_in().on_subcarriers
 
     def forward(self, symbols: Tensor) -> Tensor:
         """Symbols to samples."""
-        return self._acts_as.forward(self, symbols)
+        return self._built_in()(symbols)
 
     def demodulate(self, samples: Tensor) -> Tensor:
         """Samples to symbols."""
-        return self._acts_as.demodulate(self, samples)
+        return self._built_in().demodulate(samples)
+
+    def fitted_to(self, frame: FrameFormat) -> "Waveform":
+        """Write this if the transform depends on the frame's settings. Return a copy, and leave this one as it is."""
+        return self
+
+    def prefix_sign(self, frame: FrameFormat) -> int:
+        """1 if the frame's prefix repeats its last samples, and -1 if it negates them."""
+        return 1
 
     def check(self, frame: FrameFormat) -> None:
         """Raise `InputError` for a frame that this waveform does not fit."""
 
     def symbol_mean(self, values: Tensor) -> Tensor:
-        """The mean of values `[..., N, D]` over the samples that a symbol is spread over."""
-        return values.mean(-2 if self.spreads_over_blocks else (-2, -1), keepdim=True)
+        """The mean of values `[..., N, D]` over the samples whose errors a symbol shares."""
+        return values.mean(-2 if self.spreads_over_blocks else -1 if self.within_blocks else (-2, -1), keepdim=True)
+
+    def sample_power(self, symbol_power: Tensor) -> Tensor:
+        """The power of each sample, for independent symbols of these powers, `[N, D]`."""
+        return self.symbol_mean(symbol_power).expand_as(symbol_power)
 
 
 def _walsh_hadamard(values: Tensor) -> Tensor:
@@ -142,25 +161,3 @@ class Otfs(Waveform):
     def product_bin(self, first: Tensor, second: Tensor, blocks: int) -> Tensor:
         """The Doppler bin of the product of two tones."""
         return (first + second) % blocks
-
-
-@pinned
-class Ofdm(Waveform):
-    """An inverse DFT within each block. It is zero-padded, so it has the pilots and the overhead of OTSM."""
-
-    on_subcarriers = True
-
-    def forward(self, symbols: Tensor) -> Tensor:
-        return torch.fft.ifft(symbols, norm="ortho")
-
-    def demodulate(self, samples: Tensor) -> Tensor:
-        return torch.fft.fft(samples, norm="ortho")
-
-
-class CpOfdm(Ofdm):
-    """OFDM whose guard rows are each block's cyclic prefix."""
-
-    layout = CyclicPrefix
-
-
-WAVEFORM_CLASSES: dict[str, type[Waveform]] = {"otsm": Otsm, "otfs": Otfs, "ofdm": Ofdm, "cp_ofdm": CpOfdm}

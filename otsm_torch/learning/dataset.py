@@ -148,7 +148,7 @@ def _columns(batch: Batch) -> Item:
             "path_delays": state.paths.delays,
             "path_dopplers_hz": state.paths.dopplers
             * (frame.sample_rate_hz / (frame.delay_bins * frame.sequency_bins)),
-            "ebn0_db": -10 * state.noise_variance.log10() - frame.esn0_db(0),
+            "ebn0_db": -10 * (state.noise_variance / frame.symbol_energy).log10() - frame.esn0_db(0),
             "noise_variance": state.noise_variance,
         }
         | batch.labels

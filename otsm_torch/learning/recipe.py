@@ -7,6 +7,7 @@ from otsm_torch.errors import check_number, make_plain
 from otsm_torch.impairments import Stages
 from otsm_torch.learning.stream import FAR_BACKOFF_DB, FAR_IQ_PHASE_REACH, FAR_REACH, Ranges
 from otsm_torch.settings import PRESETS, SCENARIOS, ChannelModel, FrameFormat, Scenario, check_batch
+from otsm_torch.settings.channel import link_from_dict
 
 BUILT_IN = ("otsm_torch.learning.MultiTaskModel", "otsm_torch.models.MultiTaskModel")  # one class
 
@@ -62,9 +63,8 @@ class Recipe:
     @staticmethod
     def from_dict(values: dict[str, Any]) -> "Recipe":
         """The inverse of `to_dict`. The stages are then only described, and cannot run."""
-        kinds = {"frame": FrameFormat, "channel": ChannelModel, "scenario": Scenario, "ranges": Ranges, "model": dict}
-        parts: dict[str, Any] = {name: kind(**values[name]) for name, kind in kinds.items()}
-        return Recipe(**values | parts)
+        parts = {"ranges": Ranges(**values["ranges"]), "model": dict(**values["model"])}
+        return Recipe(**values | link_from_dict(values) | parts)
 
     def outside(
         self, frame: FrameFormat, channel: ChannelModel, scenario: Scenario, stages: Stages | None = None

@@ -139,7 +139,8 @@ class FrameStream:
             snr_db = snr_db + _WEAK_CODE_DB * (source.frame.code_rate != self.frame.code_rate)
         else:
             snr_db = esn0_db[0] + (esn0_db[1] - esn0_db[0]) * place
-        return Batch(source.draw_with(random, self.impairments(random), 10 ** (-snr_db / 10)), source)
+        noise_variance = source.frame.symbol_energy * 10 ** (-snr_db / 10)
+        return Batch(source.draw_with(random, self.impairments(random), noise_variance), source)
 
     def impairments(self, random: FrameRandom) -> Impairments:
         """Half the frames are good or bad in every way at once, as the scenarios are; the rest vary freely."""

@@ -16,6 +16,7 @@ from otsm_torch.link.state import Capture, Impairments, LinkState
 from otsm_torch.settings import ChannelModel, FrameFormat, Scenario
 
 RECORDED = 2  # samples a symbol, as in a recording
+ADDED_TAPS = 4  # to the channel, by the pulse's tails: two on either side
 
 
 def _fast_length(least: int) -> int:
@@ -55,7 +56,7 @@ class AnalogueLink(nn.Module, BaseLink):
         self.radios.check(scenario, channel, self.frame.samples)
 
     def added_taps(self, scenario: Scenario, channel: ChannelModel) -> tuple[int, str]:
-        return 4, "the pulse's tails"  # two on either side
+        return ADDED_TAPS, "the pulse's tails"
 
     def draw_phases(self, random: FrameRandom, values: Impairments) -> list[Tensor]:
         """Of the Tx and the Rx oscillator, at the analogue rate."""
@@ -87,6 +88,9 @@ class AnalogueLink(nn.Module, BaseLink):
 
     def undo_receive(self, samples: Tensor, state: LinkState) -> Tensor:
         return self.undo(self.recording_of(samples, state), state)
+
+    def recorded(self, samples: Tensor, state: LinkState) -> Tensor:
+        return self.record(samples, state, rounding=False)[0]
 
     def arriving(self, radiated: Tensor, state: LinkState, rounding: bool = False) -> Tensor:
         return self.undo(self.record(self.propagate(radiated, state), state, rounding)[0], state)

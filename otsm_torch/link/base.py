@@ -51,6 +51,14 @@ class BaseLink(ABC):
         """Received frames without the Rx mixer, the Rx oscillator and the timing offset."""
 
     @abstractmethod
+    def recorded(self, samples: Tensor, state: LinkState) -> Tensor:
+        """What `receive` records before any front end, with a converter that only clips."""
+
+    @abstractmethod
+    def undo(self, recording: Tensor, state: LinkState) -> Tensor:
+        """`undo_receive`, from such a recording."""
+
+    @abstractmethod
     def arriving(self, radiated: Tensor, state: LinkState, rounding: bool = False) -> Tensor:
         """What `undo_receive` would give for this transmitted signal, without noise."""
 

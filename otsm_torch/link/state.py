@@ -23,7 +23,7 @@ from otsm_torch.impairments import (
 from otsm_torch.impairments.amplifier import FIT_RANGE
 from otsm_torch.impairments.branch_filters import branch_taps
 from otsm_torch.impairments.predistorter import Predistortion
-from otsm_torch.settings import Scenario
+from otsm_torch.settings import FrameFormat, Scenario
 from otsm_torch.settings.masks import Mask
 
 
@@ -170,6 +170,10 @@ class Impairments:
     def drive_power(self) -> Tensor:
         """The mean power of a data sample at the amplifier's input."""
         return (1 + 10 ** (self.tx.iq_gain_db / 10)) / 2 + power(self.tx.dc)
+
+    def drive_power_of(self, frame: FrameFormat) -> Tensor:
+        """The same for this frame, whose data may have another power than 1, and a pilot on them."""
+        return frame.sizes.power_with_data * (1 + 10 ** (self.tx.iq_gain_db / 10)) / 2 + power(self.tx.dc)
 
 
 @dataclass(frozen=True)

@@ -66,6 +66,12 @@ class SymbolRateLink(BaseLink):
         retimed = self._parts.timing_offset.undo(samples, state.impairments.timing_offset, ridge=1e-8)
         return rotated(state.impairments.rx.undo(retimed), self._parts.rx_phase(state))
 
+    def recorded(self, samples: Tensor, state: LinkState) -> Tensor:
+        return self.receive(samples, state)
+
+    def undo(self, recording: Tensor, state: LinkState) -> Tensor:
+        return self.undo_receive(recording, state)
+
     def arriving(self, radiated: Tensor, state: LinkState, rounding: bool = False) -> Tensor:
         return self.propagate(radiated, state)
 

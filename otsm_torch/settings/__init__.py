@@ -1,8 +1,8 @@
 """What describes a link: its frame, its channel and its hardware. Each is checked on construction."""
 
 from otsm_torch.settings.channel import TDL_PROFILES, ChannelModel, check_guard
+from otsm_torch.settings.code import CODEWORD_BITS
 from otsm_torch.settings.frame import (
-    CODEWORD_BITS,
     EBN0_RANGE_DB,
     MAX_DELAY,
     QAM_ORDERS,

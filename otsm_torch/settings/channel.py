@@ -1,10 +1,12 @@
 """The channel's statistics, or the file of its paths."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from otsm_torch.errors import InputError, check_choice, check_number, check_numbers, make_plain
 from otsm_torch.settings.frame import FrameFormat
 from otsm_torch.settings.no_effect import idle_when, warn_changed
+from otsm_torch.settings.scenario import Scenario
 
 MAX_PATHS = 256
 SPEED_OF_LIGHT = 299_792_458.0
@@ -118,6 +120,15 @@ class ChannelModel:
         return self.speed_kmh / 3.6 * self.carrier_hz / SPEED_OF_LIGHT
 
 
+def link_from_dict(values: dict[str, Any]) -> dict[str, Any]:
+    """The `frame`, the `channel` and the `scenario` that a file holds under these keys."""
+    return {
+        "frame": FrameFormat.from_dict(values["frame"]),
+        "channel": ChannelModel(**values["channel"]),
+        "scenario": Scenario(**values["scenario"]),
+    }
+
+
 def check_guard(frame: FrameFormat, channel: ChannelModel) -> None:
     """Refuse a link whose blocks run into each other, for a receiver that takes each block alone."""
     last_tap = 0 if channel.profile == "awgn" or frame.sequency_bins == 1 else frame.max_delay
@@ -125,6 +136,6 @@ def check_guard(frame: FrameFormat, channel: ChannelModel) -> None:
         last_tap = min(last_tap, round(max(channel.table[1]) * 1e-9 * frame.sample_rate_hz))
     if frame.zero_rows < last_tap:
         raise InputError(
-            f"With {frame.zero_rows} guard_rows the blocks run into each other, and the detectors take each block "
-            f"alone. Set guard_rows to at least {last_tap}, or lower max_delay."
+            f"With {frame.zero_rows} guard_rows the blocks run into each other, and this detector takes each block "
+            f"alone. Set guard_rows to at least {last_tap}, lower max_delay, or use lmmse, vamp_em or oracle."
         )

@@ -2,11 +2,13 @@
 
 import importlib
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from fractions import Fraction
 from functools import cache
 from typing import Any
 
 from otsm_torch.errors import InputError, check_choice, check_number, check_numbers, make_plain, plain
+from otsm_torch.settings.code import CODEWORD_BITS, MAX_5G_BITS, check_5g_size, checked_rate, filling_length
 from otsm_torch.settings.no_effect import idle_when, warn_changed, warn_no_effect
 from otsm_torch.settings.scenario import Scenario
 
@@ -14,10 +16,9 @@ MAX_FRAME_SAMPLES = 2**20
 MAX_BATCH_SAMPLES = 2**24
 MAX_DELAY = 128
 _ANALOGUE_MARGINS = 128  # about the symbols of silence around a frame
-CODEWORD_BITS = 672
-CODE_RATES = {"1/2": 1 / 2, "5/8": 5 / 8, "3/4": 3 / 4, "13/16": 13 / 16, "none": 1.0}
 EBN0_RANGE_DB = (-50, 150)
-WAVEFORMS = ("otsm", "otfs", "ofdm", "cp_ofdm")
+WAVEFORMS = ("otsm", "otfs", "ofdm", "cp_ofdm", "dft_s_ofdm", "afdm")
+_USUAL_DOPPLER = 0.3  # cycles a block: as much as one pilot a block follows
 QAM_ORDERS = (4, 16, 64, 256)
 
 
@@ -47,6 +48,26 @@ def short_name(part: str) -> str:
     return part.partition("(")[0].rpartition(".")[2]
 
 
+def usual_doppler_bins(blocks: int) -> int:
+    return math.ceil(_USUAL_DOPPLER * blocks)
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """What follows from a frame's waveform and layout."""
+
+    data_symbols: int
+    symbol_energy: float  # of one of them
+    pilot_share: float  # of the energy, with the prefix
+    mean_power: float  # without the prefix
+    power_with_data: float  # the mean power of the samples that carry data, with any pilot on them
+
+    def __post_init__(self) -> None:
+        check_number("data_symbols", self.data_symbols, 1, MAX_FRAME_SAMPLES, whole=True)
+        for name in ("symbol_energy", "mean_power", "power_with_data"):
+            check_number(f"The frame's {name}", getattr(self, name), 1e-30, 1e30)
+
+
 @dataclass(frozen=True)
 class FrameFormat:
     """All that a practical receiver knows of a link. A frame is N blocks of M samples, of which D carry data.
@@ -55,19 +76,26 @@ class FrameFormat:
         delay_bins: M, the samples in a block.
         sequency_bins: N, the number of blocks. With OTSM, a power of two.
         max_delay: l_max, the last tap of the channel, in samples.
-        guard_rows: The zero rows at the end of each block. None means 2 l_max + 1.
-        prefix: The samples of the cyclic prefix. None means l_max + 1.
-        pilot: Whether each block has a pilot among its guard rows.
-        pilot_excess_db: The pilot's energy over that of the data which the guard rows displace, in dB.
+        guard_rows: M - D. None means the layout's own: 2 l_max + 1 with the paper's.
+        prefix: The samples of the frame's cyclic prefix. None means l_max + 1, or 0 if each block has its own.
+        pilot: Whether the layout's pilots are sent.
+        pilot_excess_db: An embedded pilot's energy over that of the data which it and its guard displace, in dB.
         sample_rate_hz: One sample is one symbol.
-        code_rate: "1/2", "5/8", "3/4", "13/16", or "none" for an uncoded link.
-        code: "802.11ad", or "5g" with Sionna.
+        code_rate: "1/2", "5/8", "3/4", "13/16", or "none" for an uncoded link. The 5G code takes any fraction.
+        code: "802.11ad" or "5g".
         qam: 4, 16, 64 or 256.
-        waveform: "otsm", "otfs", zero-padded "ofdm", or "cp_ofdm", whose guard rows are each block's cyclic prefix.
-            Or a `Waveform` of your own. The field then holds its description, which is all that files store.
-        subcarrier_spacing_hz: Sets the sample rate, to M times this, or D times with either OFDM.
+        waveform: "otsm", "otfs", zero-padded "ofdm", "cp_ofdm", "dft_s_ofdm" or "afdm". Or a `Waveform` of your own.
+            The field then holds its description, which is all that files store.
+        subcarrier_spacing_hz: Sets the sample rate, to M times this, or D times with any OFDM.
         constellation: In place of square QAM: a `Constellation`, complex points, or pairs. Their number sets `qam`.
-        layout: "embedded" for the waveform's usual one, "cyclic_prefix", or a `Layout` of your own.
+        layout: "embedded" for the waveform's usual one, "unique_word", "superimposed", "dmrs", "cyclic_prefix", or a
+            `Layout` of your own.
+        pilot_share: The pilots' share of the frame's energy. None means the layout's own. The paper's has no such key.
+        codeword_bits: The length of a 5G codeword, or "frame" for the fewest that fill the frame.
+        max_doppler: The largest Doppler shift plus carrier offset that AFDM is made for, in cycles a frame. None
+            means 0.3 N.
+        dmrs_symbols: How many of every 14 OFDM symbols have a demodulation reference signal, from 1 to 4.
+        ptrs: Whether the others have a phase-tracking reference signal.
 
     Example:
         >>> FrameFormat().data_rows, FrameFormat().samples, FrameFormat().codewords
@@ -89,21 +117,30 @@ class FrameFormat:
     subcarrier_spacing_hz: float | None = None
     constellation: Any = None
     layout: Any = "embedded"
+    pilot_share: float | None = None
+    codeword_bits: int | str = CODEWORD_BITS
+    max_doppler: int | None = None
+    dmrs_symbols: int = 4
+    ptrs: bool = True
 
     def __post_init__(self) -> None:
         make_plain(self)
         check_number("delay_bins", self.delay_bins, 1, 4096, whole=True)
         check_number("sequency_bins", self.sequency_bins, 1, 1024, whole=True)
         check_number("max_delay", self.max_delay, 0, MAX_DELAY, whole=True)
-        check_number("guard_rows", self.zero_rows, 0, 4096, whole=True)
         check_number("pilot_excess_db", self.pilot_excess_db, -30, 30)
         check_number("sample_rate_hz", self.sample_rate_hz, 1, 1e12)
         check_choice("pilot", self.pilot, (True, False))
-        check_choice("code_rate", self.code_rate, CODE_RATES)
+        check_choice("ptrs", self.ptrs, (True, False))
+        check_number("pilot_share", 0.5 if self.pilot_share is None else self.pilot_share, 0.001, 0.999)
+        check_number("max_doppler", self.doppler_bins, 0, MAX_FRAME_SAMPLES, whole=True)
+        check_number("dmrs_symbols", self.dmrs_symbols, 1, 4, whole=True)
         check_choice("code", self.code, ("802.11ad", "5g"))
+        object.__setattr__(self, "code_rate", checked_rate(self.code, self.code_rate))
         self._check_constellation()
         for key in ("waveform", "layout"):
             object.__setattr__(self, key, _parts().as_field(key, getattr(self, key)))
+        check_number("guard_rows", self.zero_rows, 0, 4096, whole=True)
         size = self.delay_bins * self.sequency_bins
         if size > MAX_FRAME_SAMPLES:
             raise InputError(f"A frame of {size} samples is over the limit of {MAX_FRAME_SAMPLES}. Lower M or N.")
@@ -114,13 +151,22 @@ class FrameFormat:
             )
         check_number("prefix", self.prefix_samples, 0, size, whole=True)
         _parts().check_parts(self)
+        self._space_subcarriers()
+        self._check_code()
+        warn_changed(self)
+
+    def _check_code(self) -> None:
+        if self.codeword_bits != "frame":
+            check_number("codeword_bits", self.codeword_bits, 1, MAX_5G_BITS, whole=True)
+        if self.coded and self.code != "5g" and self.codeword_bits != CODEWORD_BITS:
+            raise InputError(f"The codes of 802.11ad have {CODEWORD_BITS} bits. For other codeword_bits, set code=5g.")
         if self.codewords < 1:
             raise InputError(
-                f"The frame holds {self.frame_bits} bits, too few for one codeword of {CODEWORD_BITS}. "
-                "Enlarge the frame, or set code_rate=none."
+                f"The frame holds {self.frame_bits} bits, too few for one codeword of {self.word_bits}. "
+                "Enlarge the frame, set code=5g with codeword_bits=frame, or set code_rate=none."
             )
-        self._space_subcarriers()
-        warn_changed(self)
+        if self.coded and self.code == "5g":
+            check_5g_size(self.message_bits, self.word_bits)
 
     def _check_constellation(self) -> None:
         if self.constellation is None:
@@ -138,20 +184,39 @@ class FrameFormat:
             rates = float(spacing * self.delay_bins), float(spacing * self.data_rows)
             if self.sample_rate_hz not in (FrameFormat.sample_rate_hz, *rates):
                 warn_no_effect("sample_rate_hz", "beside subcarrier_spacing_hz")
-            object.__setattr__(self, "sample_rate_hz", rates[_parts().waveform_of(self).on_subcarriers])
+            waveform = _parts().waveform_of(self)
+            object.__setattr__(self, "sample_rate_hz", rates[waveform.on_subcarriers or waveform.within_blocks])
 
     def idle(self) -> dict[str, str]:
         """The fields that have no effect beside the others, each with the reason."""
+        layout, built_in = _parts().layout_of(self), _parts().is_all_built_in(self)
+        unread = " ".join(key for key in ("pilot_excess_db", "dmrs_symbols", "ptrs") if key not in layout.reads)
+        under = f"with the layout {self.layout} of {self.waveform}"
         return idle_when(
-            (not self.pilot_amplitude, "pilot_excess_db", "without the pilot"),
-            (not self.coded, "code", "with code_rate=none"),
+            (not self.sizes.pilot_share, "pilot_excess_db pilot_share dmrs_symbols ptrs", "without the pilot"),
+            (built_in, unread, under),
+            (built_in and not layout.normalised, "pilot_share", f"{under}. Set pilot_excess_db"),
+            (built_in and layout.normalised and self.pilot_share, "pilot_excess_db", "beside pilot_share"),
+            (built_in and self.waveform != "afdm", "max_doppler", "without waveform=afdm"),
+            (not self.coded, "code codeword_bits", "with code_rate=none"),
         )
 
     def to_dict(self) -> dict[str, Any]:
         """As plain data. A file holds no code, so it states what a user's own part has decided."""
         values = vars(self) | {"waveform": str(self.waveform), "layout": str(self.layout)}
-        decided = {"prefix": self.prefix_samples, "subcarrier_spacing_hz": None}
-        return values | decided if _parts().own_parts(self) else values
+        if _parts().is_all_built_in(self):
+            return values
+        decided = {"guard_rows": self.zero_rows, "prefix": self.prefix_samples, "subcarrier_spacing_hz": None}
+        return values | decided | {"sizes": asdict(self.sizes), "energy": self.energy}
+
+    @staticmethod
+    def from_dict(values: dict[str, Any]) -> "FrameFormat":
+        """The inverse of `to_dict`. A user's own parts are then only described, and cannot run."""
+        return FrameFormat(**_parts().with_stored_sizes(values))
+
+    @property
+    def sizes(self) -> Sizes:
+        return _parts().sizes_of(self)
 
     @property
     def cyclic(self) -> bool:
@@ -160,12 +225,16 @@ class FrameFormat:
 
     @property
     def has_pilot(self) -> bool:
-        """Whether it has the embedded impulse, which the practical receivers measure the channel with."""
+        """Whether it has the embedded impulse, which the compensating receivers measure the channel with."""
         return self.pilot and type(_parts().layout_of(self)) is _parts().LAYOUTS["embedded"]
 
     @property
     def zero_rows(self) -> int:
-        return 2 * self.max_delay + 1 if self.guard_rows is None else self.guard_rows
+        return _parts().layout_of(self).default_guard(self) if self.guard_rows is None else self.guard_rows
+
+    @property
+    def doppler_bins(self) -> int:
+        return usual_doppler_bins(self.sequency_bins) if self.max_doppler is None else self.max_doppler
 
     @property
     def prefix_samples(self) -> int:
@@ -180,8 +249,8 @@ class FrameFormat:
         """Its index in the frame. A layout that does not keep a block's data in one run of rows is refused."""
         if (row := _parts().layout_of(self).first_data_row(self)) is None:
             raise InputError(
-                "The detectors and the oracle need each block's data in one run of rows, which the layout "
-                f"{short_name(self.layout)} does not give. Use ml_true on a small frame, or a receiver of your own."
+                "This detector needs each block's data in one run of rows, which the layout "
+                f"{short_name(self.layout)} does not give. Use lmmse, vamp_em or oracle."
             )
         return self.prefix_samples + row
 
@@ -198,7 +267,22 @@ class FrameFormat:
     @property
     def mean_power(self) -> float:
         """Of a block's samples, with its pilot and its guard rows."""
-        return _parts().layout_of(self).mean_power(self)
+        return self.sizes.mean_power
+
+    @property
+    def energy(self) -> float:
+        """The mean energy of all of a frame's samples."""
+        return importlib.import_module("otsm_torch.frames.energy").frame_energy(self)
+
+    @property
+    def data_symbols(self) -> int:
+        """N D, less the symbols that are pilots or stay empty."""
+        return self.sizes.data_symbols
+
+    @property
+    def symbol_energy(self) -> float:
+        """Of a data symbol. It is 1, unless the layout scales the frame to a mean power of 1."""
+        return self.sizes.symbol_energy
 
     @property
     def samples(self) -> int:
@@ -210,21 +294,29 @@ class FrameFormat:
 
     @property
     def frame_bits(self) -> int:
-        return self.data_rows * self.sequency_bins * self.bits_per_symbol
+        return self.data_symbols * self.bits_per_symbol
 
     @property
     def coded(self) -> bool:
         return self.code_rate != "none"
 
     @property
+    def word_bits(self) -> int:
+        """The length of a codeword. An uncoded frame counts as one."""
+        if not self.coded:
+            return self.frame_bits
+        fills = self.codeword_bits == "frame"
+        return filling_length(self.frame_bits, self.code_rate) if fills else int(self.codeword_bits)
+
+    @property
     def codewords(self) -> int:
-        """Codewords in a frame. An uncoded frame counts as one."""
-        return self.frame_bits // CODEWORD_BITS if self.coded else 1
+        """Codewords in a frame."""
+        return self.frame_bits // self.word_bits
 
     @property
     def message_bits(self) -> int:
         """Information bits in a codeword."""
-        return round(CODEWORD_BITS * CODE_RATES[self.code_rate]) if self.coded else self.frame_bits
+        return round(self.word_bits * Fraction(self.code_rate)) if self.coded else self.frame_bits
 
     @property
     def spectral_efficiency(self) -> float:
@@ -232,11 +324,15 @@ class FrameFormat:
         return self.codewords * self.message_bits / self.samples
 
     def esn0_db(self, ebn0_db: float) -> float:
-        return -10 * math.log10(self.noise_variance(ebn0_db))
+        return -10 * math.log10(self.noise_variance(ebn0_db) / self.symbol_energy)
+
+    def total_ebn0_db(self, ebn0_db: float) -> float:
+        """The energy of all that is sent, for each message bit, over N0: data, filler, pilots and prefixes."""
+        return 10 * math.log10(self.energy / (self.codewords * self.message_bits * self.noise_variance(ebn0_db)))
 
     def noise_variance(self, ebn0_db: float) -> float:
-        """N0, from the nominal symbol energy of 1."""
-        return 10 ** (-ebn0_db / 10) / (CODE_RATES[self.code_rate] * self.bits_per_symbol)
+        """N0, for an Eb that counts only the data symbols."""
+        return self.symbol_energy * 10 ** (-ebn0_db / 10) / (self.message_bits / self.word_bits * self.bits_per_symbol)
 
 
 def check_batch(frames: int, frame: FrameFormat, name: str = "batch_size", scenario: Scenario | None = None) -> None:
