@@ -14,7 +14,7 @@ from otsm_torch.channels.doubly_spread import apply_taps
 from otsm_torch.csi.base import Csi, OracleCsi
 from otsm_torch.impairments import MixerValues
 from otsm_torch.link import AnalogueEnd, Link, LinkState
-from otsm_torch.link.analogue import RECORDED
+from otsm_torch.link.analogue import ADDED_TAPS, RECORDED
 from otsm_torch.link.pulse import pulse
 from otsm_torch.link.radios import analogue_of
 
@@ -31,10 +31,14 @@ class AnalogueCsi(Csi):
     With `undone` the model is of the samples that `Link.undo_receive` leaves, and else of the retimed ones.
     """
 
-    def __init__(self, link: Link, state: LinkState, paths: Paths, undone: bool = False) -> None:
+    def __init__(
+        self, link: Link, state: LinkState, paths: Paths, *, joins_blocks: bool = False, undone: bool = False
+    ) -> None:
         frame, self._undone = link.frame, undone
         self._link, self._state = link, replace(state, paths=paths)
-        spare = max(0, frame.zero_rows - frame.max_delay) // 2
+        self.reach = frame.max_delay + ADDED_TAPS
+        joined = joins_blocks and frame.zero_rows < self.reach and not frame.cyclic
+        spare = _TAIL if joined else max(0, frame.zero_rows - frame.max_delay) // 2
         # The outer taps may reach into the next block's outer taps, but not out of a cyclic prefix.
         self.first_lag, last = -min(_TAIL, spare + 2 * (not frame.cyclic)), frame.max_delay + min(_TAIL, spare + 2)
         self._lags = torch.arange(self.first_lag, last + 1).to(paths.delays)
@@ -44,6 +48,8 @@ class AnalogueCsi(Csi):
         self._rx = (self._pulse[None], 0 * self._pulse[None]) if undone else self._responses(values.rx, analogue.rx)
         data = FrameRandom(0, "format", 0, 1).normal("probe", frame.sequency_bins * frame.data_rows).to(paths.gains)
         data = data.view(1, frame.sequency_bins, -1) / mean_power(data).sqrt()
+        if frame.data_symbols < data.numel():
+            data = link.framer.waveform(link.framer.symbol_map.masked(data))
         self._pilots, self._probe = (link.framer.assemble(d).expand(len(paths.gains), -1) for d in (0 * data, data))
         opaque = values.amplifier.behaviour is not None or values.amplifier.predistortion is not None
         self._tx = self._measured_responses() if opaque else self._responses(values.tx, analogue.tx)
@@ -75,7 +81,7 @@ class AnalogueCsi(Csi):
         shifts = cycles if self._undone else cycles - values.cfo_hz[:, None] / frame.sample_rate_hz
         bins = torch.arange(-(length // 2), length // 2 + 1).to(cycles)
         frequencies = bins * (RECORDED / length)
-        memory = values.amplifier.linear_part(values.drive_power / frame.mean_power)[0]
+        memory = values.amplifier.linear_part(values.drive_power_of(frame) / frame.mean_power)[0]
         ages = torch.arange(memory.shape[1]).to(cycles) / analogue_of(values).oversampling
         sent = tx * (memory @ phasor(-2 * math.pi * ages[:, None] * frequencies))
         # The receiver's filter meets each path at that path's own shift.
@@ -147,11 +153,14 @@ class AnalogueCsi(Csi):
 
     @staticmethod
     def for_oracle(link: Link, state: LinkState) -> OracleCsi:
-        csi, analogue = AnalogueCsi(link, state, state.paths, undone=True), analogue_of(state.impairments)
+        csi, analogue = (
+            AnalogueCsi(link, state, state.paths, joins_blocks=True, undone=True),
+            analogue_of(state.impairments),
+        )
         noise_variance = state.noise_variance
         if analogue.tx.converter.bits or analogue.rx.converter.bits:
             noise_variance = noise_variance + mean_power(csi._probed - csi.through(csi._probe, state))
-        return OracleCsi(csi.direct(), csi.first_lag, csi._on_data_rows(csi._direct[2]), noise_variance)
+        return OracleCsi(csi.direct(), csi.first_lag, csi.reach, csi._on_data_rows(csi._direct[2]), noise_variance)
 
     def noise_variance(self, *, image_and_dc: bool) -> Tensor:
         state, error = self._state, self._direct[2]

@@ -15,6 +15,7 @@ class OracleCsi:
 
     taps: Tensor  # from the frame's samples, [batch, lags, time]
     first_lag: int
+    reach: int
     nonlinear_power: Tensor  # what the Tx image and the distortion add while the data are unknown, [batch]
     noise_variance: Tensor  # with the converters' quantisation, [batch]
 
@@ -23,10 +24,11 @@ class Csi(ABC):
     """The whole link as the detectors see it: received = G s + G' conj(s) + DC + noise."""
 
     first_lag: int  # of the taps
+    reach: int  # the guard rows that keep the blocks apart
 
     @abstractmethod
-    def __init__(self, link: Link, state: LinkState, paths: Paths) -> None:
-        """With these paths in place of the true ones."""
+    def __init__(self, link: Link, state: LinkState, paths: Paths, *, joins_blocks: bool = False) -> None:
+        """With these paths in place of the true ones, for a detector that may solve the blocks together."""
 
     @abstractmethod
     def direct(self) -> Tensor:

@@ -27,19 +27,20 @@ def strong_lags(taps: Tensor, share: float) -> tuple[int, int]:
 class SymbolRateCsi(Csi):
     """Equation (33) in time, with the amplifier's best linear filter and the interpolator folded in."""
 
-    def __init__(self, link: Link, state: LinkState, paths: Paths, negligible: float = NEGLIGIBLE) -> None:
+    def __init__(self, link: Link, state: LinkState, paths: Paths, *, joins_blocks: bool = False) -> None:
         values = state.impairments
-        self._link, self._state, self._drive_power = link, state, values.drive_power
+        self._link, self._state, self._drive_power = link, state, values.drive_power_of(link.frame)
         memory, self._distortion = values.amplifier.linear_part(self._drive_power)
-        self._memory = memory[:, : sum(strong_lags(memory, negligible / 100))]
+        self._memory = memory[:, : sum(strong_lags(memory, NEGLIGIBLE / 100))]
         self._paths, self._taps = paths, link.channel.factors(paths, link.frame.samples)
         (self._alpha_tx, self._beta_tx), (self._alpha_rx, self._beta_rx) = values.tx.iq, values.rx.iq
         interpolator = lagrange_taps(values.timing_offset)
         padded = nn.functional.pad(memory, (0, 2 * REACH))
         self._fixed = (interpolator[..., None] * delayed_rows(padded[:, None], range(2 * REACH + 1))).sum(1)
-        self._strong = strong_lags(self._fixed, negligible)
+        self._strong = strong_lags(self._fixed, NEGLIGIBLE)
         self.first_lag = link.channel.first_lag - REACH + self._strong[0]
         self._lags = self._taps.weights.shape[1] + self._strong[1] - 1
+        self.reach = self._lags - 1
         mix = torch.stack([self._alpha_rx * self._alpha_tx, self._beta_rx * self._beta_tx.conj()], 1)
         channel = self._memory, self._taps, link.channel.first_lag
         self._cascade = Cascade(state.tx_phase_rad, *channel, link.rx_phase(state), mix, interpolator)
@@ -74,19 +75,24 @@ class SymbolRateCsi(Csi):
         if image_and_dc:
             image = power(self._alpha_rx * self._beta_tx) + power(self._beta_rx * self._alpha_tx)
             tone = rx_gain * power(values.tx.dc * self._memory.sum(1))
-            total = total + gain * (image * fixed.sum(1) + tone) + power(values.rx.dc)
+            total = (
+                total
+                + gain * (image * self._link.frame.sizes.power_with_data * fixed.sum(1) + tone)
+                + power(values.rx.dc)
+            )
         return total
 
     @staticmethod
     def for_oracle(link: Link, state: LinkState) -> OracleCsi:
         values, first_lag = state.impairments, link.channel.first_lag
-        memory, distortion = values.amplifier.linear_part(values.drive_power)
+        memory, distortion = values.amplifier.linear_part(values.drive_power_of(link.frame))
         memory = memory[:, : sum(strong_lags(memory, NEGLIGIBLE / 10))]
         alpha, beta = values.tx.iq
         factors = link.channel.factors(state.paths, link.frame.samples)
         direct_only, no_phase = torch.stack([alpha, torch.zeros_like(alpha)], 1), torch.zeros_like(state.tx_phase_rad)
         cascade = Cascade(state.tx_phase_rad, memory, factors, first_lag, no_phase, direct_only, 1 + no_phase[:, :1])
         channel = link.channel.taps(state.paths, link.frame.samples)
-        nonlinear_power = mean_power(channel) * channel.shape[1] * (distortion + power(beta) * power(memory).sum(1))
+        image_power = power(beta) * link.frame.symbol_energy * power(memory).sum(1)
+        nonlinear_power = mean_power(channel) * channel.shape[1] * (distortion + image_power)
         taps = cascade.fold(first_lag, channel.shape[1] + memory.shape[1] - 1)
-        return OracleCsi(taps, first_lag, nonlinear_power, state.noise_variance)
+        return OracleCsi(taps, first_lag, taps.shape[1] - 1, nonlinear_power, state.noise_variance)

@@ -8,8 +8,11 @@ from torch import Tensor, nn
 
 from otsm_torch._compute import delayed, delayed_rows, mean_power, phasor, pinned, power
 from otsm_torch.channels import DoublySpreadChannel
+from otsm_torch.csi.analogue import AnalogueCsi
+from otsm_torch.csi.symbol_rate import SymbolRateCsi
 from otsm_torch.errors import InputError, suggest
 from otsm_torch.link import Link, LinkState
+from otsm_torch.link.analogue import RECORDED
 from otsm_torch.link.pulse import pulse
 
 PILOT_FILTER_TAPS = 3  # The amplifier's memory spreads the pilot, which drives it hardest, over this many samples.
@@ -72,16 +75,33 @@ class Truth:
 
     def __init__(self, link: Link, state: LinkState) -> None:
         self.link, self.state, self.values = link, state, state.impairments
+        self.drive_power = self.values.drive_power_of(link.frame)
         self.pilot_drive = self.values.tx.iq[0].abs()[:, None] * (link.frame.pilot_amplitude or 1.0)
 
     def timing_offset(self) -> Tensor:
         return self.values.timing_offset
 
+    def taps(self) -> tuple[Tensor, int]:
+        """The link's linear part, from the frame's samples to the received ones, and its first lag."""
+        csi = SymbolRateCsi(self.link, self.state, self.state.paths)
+        return csi.direct(), csi.first_lag
+
+    def channel_nmse(self, taps: Tensor, first_lag: int) -> Tensor:
+        """The error of such taps over the true ones' power, where they carry data, `[batch]`."""
+        true, true_first = self.taps()
+        lags = range(min(first_lag, true_first), max(first_lag + taps.shape[1], true_first + true.shape[1]))
+        found, true = (
+            nn.functional.pad(each, (0, 0, first - lags.start, lags.stop - first - each.shape[1]))
+            for each, first in ((taps, first_lag), (true, true_first))
+        )
+        weights = delayed_rows(self.link.framer.data_power.to(true.real)[None, None], lags)
+        return (power(found - true) * weights).sum((1, 2)) / (power(true) * weights).sum((1, 2))
+
     def pilot_filter(self) -> Tensor:
         """The amplifier's response to the pilot over its best linear filter for the data, `[batch, 3]`."""
         amplifier = self.values.amplifier
         of_pilot = amplifier.response(self.pilot_drive)[..., 0] / self.pilot_drive
-        of_data = amplifier.linear_part(self.values.drive_power)[0]
+        of_data = amplifier.linear_part(self.drive_power)[0]
         return divide_filters(_as_pilot_filter(of_pilot), _as_pilot_filter(of_data))
 
     def pilot_filter_with_stages(self, data: Tensor) -> Tensor:
@@ -103,8 +123,8 @@ class Truth:
         return mean_power(taps) * taps.shape[1]
 
     def data_power(self) -> Tensor:
-        """At the receiver's antenna."""
-        linear_gain = self.values.amplifier.linear_part(self.values.drive_power)[0][:, 0]
+        """At the receiver's antenna, for symbols of unit energy."""
+        linear_gain = self.values.amplifier.linear_part(self.drive_power)[0][:, 0]
         return self.channel_power(self.link.channel) * power(self.values.tx.iq[0] * linear_gain)
 
     def estimates(self) -> Estimates:
@@ -122,7 +142,7 @@ class Truth:
             tx_image_ratio=(beta / alpha).abs(),
             pa_compression_db=-20 * pilot_gain.abs().log10(),
             pa_rotation_deg=torch.rad2deg(pilot_gain.angle()),
-            snr_db=10 * (self.data_power() / self.state.noise_variance).log10(),
+            snr_db=10 * (self.link.frame.symbol_energy * self.data_power() / self.state.noise_variance).log10(),
         )
 
 
@@ -132,8 +152,17 @@ class AnalogueTruth(Truth):
     def timing_offset(self) -> Tensor:
         return 0 * self.values.timing_offset
 
+    def taps(self) -> tuple[Tensor, int]:
+        """Sampling late makes every path early."""
+        paths, capture = self.state.paths, self.state.capture
+        late = (self.values.timing_offset + (0 if capture is None else capture.instant / RECORDED))[:, None]
+        rotation = phasor(-2 * torch.pi * self.values.cfo_hz[:, None] * late / self.link.frame.sample_rate_hz)
+        early = replace(paths, gains=paths.gains * rotation, delays=paths.delays - late)
+        csi = AnalogueCsi(self.link, self.state, early, joins_blocks=True)
+        return csi.direct(), csi.first_lag
+
     def _linear_gain(self) -> Tensor:
-        return self.values.amplifier.linear_part(self.values.drive_power / self.link.frame.mean_power)[0].sum(1)
+        return self.values.amplifier.linear_part(self.drive_power / self.link.frame.mean_power)[0].sum(1)
 
     def pilot_filter(self) -> Tensor:
         """The whole pulse passes the amplifier, whose memory is much shorter than a symbol."""

@@ -63,15 +63,35 @@ class BandedChannel:
         return torch.fft.fft(wrap(middle, bins))
 
     def strength(self) -> Tensor:
-        """The power that each of OFDM's D subcarriers gets, [batch, N, D].
+        """The power that each of OFDM's D subcarriers gets, [batch, N, D]."""
+        return with_leakage(power(self.response(self.taps.shape[-1])), self.taps.shape[1])
 
-        Zero padding leaks the neighbours into a null. Smoothing |H|^2 by a triangular lag window stands for that.
-        """
-        rows = self.taps.shape[-1]
-        window = 1 - 2 * torch.fft.rfftfreq(rows, device=self.taps.device, dtype=torch.float32) * (
-            rows > 2 * self.taps.shape[1]
-        )
-        return torch.fft.irfft(torch.fft.rfft(power(self.response(rows))) * window, rows).clamp_min(1e-20)
+    def rough_gain(self) -> Tensor:
+        """The taps' summed power in the middle of a few blocks, [batch]."""
+        _, _, blocks, rows = self.taps.shape
+        few = self.taps[:, :, :: -(-blocks // LANES), rows // 2]
+        return (mean_power(few) * few.shape[1]).clamp_min(1e-30)
+
+    @property
+    def observations(self) -> int:
+        """How many of a frame's observed rows hold a received sample."""
+        _, lags, blocks, rows = self.taps.shape
+        return blocks * (rows + lags - 1)
+
+    def to_data(self, values: Tensor) -> Tensor:
+        """From a value for each column of the systems to one for each data sample. For blocks, they are the same."""
+        return values
+
+    def from_data(self, data: Tensor) -> Tensor:
+        """The way back."""
+        return data
+
+
+def with_leakage(strength: Tensor, lags: int) -> Tensor:
+    """Without a cyclic prefix, a null gets some of its neighbours' power. A triangular lag window stands for that."""
+    rows = strength.shape[-1]
+    window = 1 - 2 * torch.fft.rfftfreq(rows, device=strength.device, dtype=torch.float32) * (rows > 2 * lags)
+    return torch.fft.irfft(torch.fft.rfft(strength) * window, rows).clamp_min(1e-20)
 
 
 def wrap(values: Tensor, size: int) -> Tensor:
@@ -93,13 +113,6 @@ def check_shapes(channel: BandedChannel, samples: Tensor, noise_variance: Tensor
             f"Taps of shape {list(shape)} need samples of shape {[batch, blocks, rows + lags - 1]} and a "
             f"noise variance of shape [{batch}], not {list(samples.shape)} and {list(noise_variance.shape)}."
         )
-
-
-def rough_gain(channel: BandedChannel) -> Tensor:
-    """The taps' summed power in the middle of a few blocks, [batch]."""
-    _, _, blocks, rows = channel.taps.shape
-    few = channel.taps[:, :, :: -(-blocks // LANES), rows // 2]
-    return (mean_power(few) * few.shape[1]).clamp_min(1e-30)
 
 
 def solve_once(channel: BandedChannel, samples: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """What all detectors share."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +11,7 @@ from otsm_torch.detectors.banded import BandedChannel
 from otsm_torch.errors import InputError
 from otsm_torch.frames.constellation import constellation_of
 from otsm_torch.frames.parts import new_waveform
+from otsm_torch.frames.symbol_map import SymbolMap
 from otsm_torch.settings import WAVEFORMS, FrameFormat, short_name
 
 
@@ -28,6 +30,8 @@ class Detector(nn.Module):
         waveforms: The names of those that it can detect. "own" stands for any of a user's. With "cp_ofdm" it also
             takes any other frame with a cyclic prefix. It gets the D samples after each prefix, and the channel wraps
             around them.
+        takes_any_frame: Whether it also takes blocks that run into each other, a cyclic prefix, and pilots among the
+            symbols. It must then keep to the channel's `to_data` and `from_data`. A subclass does not inherit this.
         reliable_qam: The densest QAM on which it has no error floor. A run with a denser one gets a warning.
 
     Example:
@@ -41,33 +45,50 @@ class Detector(nn.Module):
     """
 
     knows = "csi"
-    waveforms: tuple[str, ...] = ("otsm", "otfs", "ofdm", "own")
+    waveforms: tuple[str, ...] = ("otsm", "otfs", "ofdm", "dft_s_ofdm", "afdm", "own")
+    takes_any_frame = False
     reliable_qam: float = math.inf
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        cls.takes_any_frame = vars(cls).get("takes_any_frame", False)
 
     def __init__(self, frame: FrameFormat) -> None:
         super().__init__()
-        if (frame.waveform if frame.waveform in WAVEFORMS else "own") not in self.waveforms:
-            raise InputError(
-                f"{type(self).__name__} detects {', '.join(self.waveforms)}, but not {short_name(frame.waveform)}. "
-                "Use single_tap, which takes any waveform."
-            )
-        if frame.cyclic and "cp_ofdm" not in self.waveforms:
-            raise InputError(f"{type(self).__name__} needs guard rows in place of a cyclic prefix. Use single_tap.")
+        if not self.takes_any_frame:
+            self._check(frame)
         self.frame = frame
         self.qam = constellation_of(frame)
         self.waveform = new_waveform(frame)
+        self.symbol_map = SymbolMap(frame)
+
+    def _check(self, frame: FrameFormat) -> None:
+        name, instead = type(self).__name__, "Use lmmse or vamp_em, which take any frame."
+        if (frame.waveform if frame.waveform in WAVEFORMS else "own") not in self.waveforms:
+            raise InputError(
+                f"{name} detects {', '.join(self.waveforms)}, but not {short_name(frame.waveform)}. {instead}"
+            )
+        if "cp_ofdm" in self.waveforms:
+            return
+        if frame.cyclic:
+            raise InputError(f"{name} needs guard rows in place of a cyclic prefix. {instead}")
+        if frame.data_symbols < frame.sequency_bins * frame.data_rows:
+            raise InputError(f"{name} takes every symbol for data, and this frame has pilots among them. {instead}")
 
     def forward(self, samples: Tensor, channel: BandedChannel, noise_variance: Tensor) -> Tensor:
         """Samples [batch, N, D + lags - 1] without the pilot, and a variance [batch], to LLRs [batch, frame bits]."""
         symbols, variance = self.estimate(samples, channel, noise_variance)
-        variance, shape = torch.as_tensor(variance, device=samples.device), (*samples.shape[:2], self.frame.data_rows)
+        variance, shape = (
+            torch.as_tensor(variance, device=samples.device),
+            (len(samples), self.frame.sequency_bins, self.frame.data_rows),
+        )
         fits = all(size in (1, wanted) for size, wanted in zip(reversed(variance.shape), reversed(shape)))
         if symbols.shape != shape or not symbols.is_complex() or variance.is_complex() or not fits:
             raise InputError(
                 f"{type(self).__name__}.estimate must return complex symbols {list(shape)} and a real variance such as "
                 f"{[shape[0], 1, 1]}, not {list(symbols.shape)} and {list(variance.shape)}."
             )
-        return self.qam.llrs(symbols, variance)
+        return self.qam.llrs(self.symbol_map.pick(symbols), self.symbol_map.pick(variance))
 
     def estimate(self, samples: Tensor, channel: BandedChannel, noise_variance: Tensor) -> tuple[Tensor, Tensor]:
         """Unbiased symbol estimates [batch, N, D], and their error variance in a shape that broadcasts."""

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute import pinned
-from otsm_torch.detectors.banded import BandedChannel, check_shapes, rough_gain, solve_once
+from otsm_torch.detectors.banded import BandedChannel, check_shapes, solve_once
 from otsm_torch.detectors.detector import Detector
 from otsm_torch.frames import Waveform
 
@@ -29,13 +29,13 @@ class Belief:
     def blank(like: Tensor) -> "Belief":
         return Belief(like.new_zeros(()).expand_as(like), like.real.new_ones(len(like)))
 
-    def divided(self, estimates: Tensor, variance: Tensor, prior_variance: Tensor) -> "Belief":
+    def divided(self, estimates: Tensor, variance: Tensor, prior_variance: Tensor, waveform: Waveform) -> "Belief":
         """The extrinsic part of this posterior: what it adds to the LMMSE step's `estimates`.
 
         With OFDM the `variance` differs from symbol to symbol, and a division that shares one variance among them
         amplifies the strong ones' noise. Its channel is nearly diagonal, so there the posterior itself is passed on.
         """
-        if variance.shape[1] > 1:
+        if waveform.on_subcarriers:
             return Belief(self.mean, self.variance.clamp_min(1e-7))
         before = prior_variance[:, None, None]
         linear = (before * variance / (before + variance)).mean((1, 2))
@@ -55,7 +55,7 @@ def unbias(
     channel: BandedChannel, waveform: Waveform, step: Tensor, diagonal: Tensor, ridge: Tensor, noise: Tensor
 ) -> tuple[Tensor, Tensor]:
     """From an LMMSE step in time to what it adds to the prior symbols without bias, and the error variance."""
-    ridge = ridge[:, None, None]
+    step, diagonal, ridge = channel.to_data(step), channel.to_data(diagonal), ridge[:, None, None]
     if not waveform.on_subcarriers:
         error = waveform.symbol_mean(diagonal)
         gain = 1 - ridge * error
@@ -71,7 +71,7 @@ def unbias(
 
 @pinned
 class Lmmse(Detector):
-    """The linear estimate of minimum mean squared error, (G^H G + N0 I)^-1 G^H r, block by block.
+    """The linear estimate of minimum mean squared error, (G^H G + N0 I)^-1 G^H r. It takes any frame.
 
     Example:
         >>> from otsm_torch import FrameFormat
@@ -80,9 +80,11 @@ class Lmmse(Detector):
         0.0
     """
 
+    takes_any_frame = True
+
     def estimate(
         self, samples: Tensor, channel: BandedChannel, noise_variance: Tensor, prior_variance: Tensor | float = 1.0
     ) -> tuple[Tensor, Tensor]:
         check_shapes(channel, samples, noise_variance)
-        ridge = ridge_for(rough_gain(channel), noise_variance, prior_variance)
+        ridge = ridge_for(channel.rough_gain(), noise_variance, prior_variance)
         return unbias(channel, self.waveform, *solve_once(channel, samples, ridge)[:2], ridge, noise_variance)

@@ -36,6 +36,7 @@ class SingleTap(Detector):
         if self.waveform.on_subcarriers:
             return spectrum * response.conj() / strength, noise / strength
         inverse = 1 / (strength + noise)
-        gain = (strength * inverse).mean((1, 2), keepdim=True)
+        axes = (2,) if self.waveform.within_blocks else (1, 2)
+        gain = (strength * inverse).mean(axes, keepdim=True)
         equalised = torch.fft.ifft(spectrum * response.conj() * (inverse / gain), norm="ortho")[..., :rows]
-        return self.waveform.demodulate(equalised), (noise * inverse).mean((1, 2), keepdim=True) / gain
+        return self.waveform.demodulate(equalised), (noise * inverse).mean(axes, keepdim=True) / gain

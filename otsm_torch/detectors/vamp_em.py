@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from otsm_torch._compute import mean_power, pinned, real_inner
+from otsm_torch._compute import mean_power, pinned, power, real_inner
 from otsm_torch.detectors.banded import BandedChannel, NormalEquations
 from otsm_torch.detectors.detector import Detector
 from otsm_torch.detectors.lmmse import Belief, ridge_for, unbias
@@ -24,8 +24,8 @@ def expected_noise(
     noise: Tensor,
 ) -> Tensor:
     """The EM update of the noise variance after an LMMSE step: the mean of |r - G x|^2 under that posterior."""
-    observed, unknown = samples[0].numel(), solution[0].numel()
-    energy = mean_power(samples) * observed
+    observed, unknown = equations.channel.observations, solution[0].numel()
+    energy = mean_power(samples) * samples[0].numel()
     # |r - G x|^2 follows from the normal equations that x solves, up to rounding.
     misfit = energy - real_inner(solution, equations.matched) - ridge * real_inner(solution, step)
     spread = noise * unknown * (1 - ridge * diagonal.mean((1, 2)))
@@ -50,6 +50,8 @@ class VampEm(Detector):
         0.0
     """
 
+    takes_any_frame = True
+
     def __init__(self, frame: FrameFormat, rounds: int = 4, damping: float = 0.9) -> None:
         super().__init__(frame)
         check_number("rounds", rounds, 1, 1000, whole=True)
@@ -58,8 +60,8 @@ class VampEm(Detector):
 
     def estimate(self, samples: Tensor, channel: BandedChannel, noise_variance: Tensor) -> tuple[Tensor, Tensor]:
         equations = NormalEquations(channel, samples, noise_variance)
-        belief, noise = Belief.blank(equations.matched), noise_variance
-        prior = belief.mean
+        belief, noise = Belief.blank(channel.to_data(equations.matched)), noise_variance
+        prior = channel.from_data(belief.mean)
         for done in range(1, self.rounds + 1):
             noise = torch.maximum(noise, ROUNDING * equations.gain)
             ridge = ridge_for(equations.gain, noise, belief.variance)
@@ -70,9 +72,26 @@ class VampEm(Detector):
             estimates = estimates + belief.mean
             if done == self.rounds:
                 break
-            noise = expected_noise(equations, samples, solution, step, diagonal, ridge, noise)
-            message = Belief(*self.qam.posterior(estimates, variance)).divided(estimates, variance, belief.variance)
+            if self.waveform.on_subcarriers:
+                noise = noise * self._noise_ratio(estimates, variance)
+            else:
+                noise = expected_noise(equations, samples, solution, step, diagonal, ridge, noise)
+            message = self._message(estimates, variance, belief.variance)
             share = self.damping if done > 1 else 1.0
             belief = Belief(belief.mean.lerp(message.mean, share), belief.variance.lerp(message.variance, share))
-            prior = self.waveform(belief.mean)
+            prior = channel.from_data(self.waveform(belief.mean))
         return estimates, variance
+
+    def _noise_ratio(self, estimates: Tensor, variance: Tensor) -> Tensor:
+        """The EM update on subcarriers. There the prior has seen the noise, so that in time would come out low."""
+        estimates, variance = self.symbol_map.pick(estimates), self.symbol_map.pick(variance)
+        mean, posterior_variance = self.qam.moments(estimates, variance)
+        return ((power(estimates - mean) + posterior_variance) / variance).mean((1, 2))
+
+    def _message(self, estimates: Tensor, variance: Tensor, prior_variance: Tensor) -> Belief:
+        """What the constellation adds. Without its pilots, the grid is 0 wherever it has no data."""
+        estimates, variance = self.symbol_map.pick(estimates), self.symbol_map.pick(variance)
+        message = Belief(*self.qam.posterior(estimates, variance)).divided(
+            estimates, variance, prior_variance, self.waveform
+        )
+        return Belief(self.symbol_map.place(message.mean), message.variance)
