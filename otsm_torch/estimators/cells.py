@@ -54,19 +54,20 @@ def _weighed(nodes: Tensor, weights: Tensor) -> Tensor:
 
 def check_pilots(frame: FrameFormat) -> None:
     """Refuse a frame whose pilots cannot measure the channel, and name the setting."""
-    reach, instead = frame.max_delay, "or use a receiver that is told the CSI"
+    reach, instead = frame.max_delay, "or use pilot or a receiver that is told the CSI"
     if frame.layout != FrameFormat.layout:
         raise InputError(
-            f"A practical receiver needs the embedded pilot, which the layout {short_name(frame.layout)} lacks. "
+            f"This receiver needs the embedded impulse, which the layout {short_name(frame.layout)} lacks. "
             f"Set link.layout=embedded, {instead}."
         )
-    if frame.pilot and not frame.has_pilot:
-        raise InputError(
-            f"A practical receiver needs the pilot, which {short_name(frame.waveform)} lacks. "
-            f"Set waveform=ofdm, {instead}."
-        )
+    if not frame.pilot:
+        raise InputError("A practical receiver needs the pilot. Set link.pilot=true, or use one that is told the CSI.")
     if not frame.has_pilot:
-        raise InputError(f"A practical receiver needs the pilot. Set link.pilot=true, {instead}.")
+        instead = instead if frame.sizes.pilot_share else "or use a receiver that is told the CSI"
+        raise InputError(
+            f"This receiver needs the embedded impulse, which {short_name(frame.waveform)} lacks. "
+            f"Set waveform=ofdm or otsm, {instead}."
+        )
     least = {
         "guard_rows": (frame.zero_rows, 2 * reach + 1, "to keep the data and the pilot's echoes apart"),
         "prefix": (frame.prefix_samples, reach + 1, "to have a pilot before the first block"),
@@ -76,12 +77,12 @@ def check_pilots(frame: FrameFormat) -> None:
     for key, (value, needed, reason) in least.items():
         if value < needed:
             raise InputError(
-                f"A practical receiver needs {key} of at least {needed} here, {reason}, and the frame has {value}. "
+                f"This receiver needs {key} of at least {needed} here, {reason}, and the frame has {value}. "
                 f"Set link.{key}={needed}, {instead}."
             )
     if frame.prefix_samples > frame.zero_rows:
         raise InputError(
-            f"A practical receiver needs a prefix with no data in it, so of at most the {frame.zero_rows} guard rows. "
+            f"This receiver needs a prefix with no data in it, so of at most the {frame.zero_rows} guard rows. "
             f"Set link.prefix={reach + 1}, {instead}."
         )
 

@@ -22,8 +22,8 @@ _MAX_CORRECTION, _MAX_TAP = 0.4, 1.5  # keep the division of the filters stable
 
 
 def lag_sums(covariance: Tensor, lags: int) -> Tensor:
-    """The sums of a covariance matrix's first diagonals: an autocorrelation, `[batch, lags]`."""
-    return torch.stack([covariance.diagonal(-lag, 1, 2).sum(1) for lag in range(lags)], 1)
+    """The sums of a covariance matrix's first diagonals: an autocorrelation, `[..., lags]`."""
+    return torch.stack([covariance.diagonal(-lag, -2, -1).sum(-1) for lag in range(lags)], -1)
 
 
 def blind_pilot_filter(cells: Cells, statistics: Statistics, echoes: slice, timing: Tensor, noise: Tensor) -> Tensor:

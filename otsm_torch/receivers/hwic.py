@@ -21,7 +21,7 @@ from otsm_torch.estimators.calibration import Calibration
 from otsm_torch.estimators.cells import Cells
 from otsm_torch.estimators.timing import MAX_TIMING
 from otsm_torch.frames import Modem
-from otsm_torch.receivers.analysing import analyse
+from otsm_torch.receivers.analysing import analyse, fitted_channel
 from otsm_torch.receivers.calibrating import fit_calibration
 from otsm_torch.receivers.limits import ONE_PILOT_A_BLOCK
 from otsm_torch.receivers.receiver import KnownFrames, Receiver, Reception
@@ -208,6 +208,10 @@ class HwicReceiver(Receiver):
         """The `estimates` and the `others` of `analyse`, by name."""
         analysis = self.analyse(samples)
         return vars(analysis.estimates) | analysis.others
+
+    @torch.no_grad()
+    def estimate_channel(self, samples: Tensor) -> tuple[Tensor, int]:
+        return fitted_channel(self, samples, self(samples) if self.frame.coded else None)
 
     def estimates_with_errors(self, samples: Tensor) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
         if type(self).estimate_impairments is not HwicReceiver.estimate_impairments:  # The errors are not of those.

@@ -5,8 +5,9 @@ from torch import Tensor
 
 from otsm_torch._compute import pinned, power, take
 from otsm_torch.csi import csi_class
-from otsm_torch.detectors import BandedChannel, Detector
+from otsm_torch.detectors import Detector
 from otsm_torch.detectors.ml import all_bit_patterns, max_log_llrs
+from otsm_torch.detectors.systems import Blocks, banded_systems
 from otsm_torch.errors import check_choice
 from otsm_torch.link import LinkState
 from otsm_torch.receivers.limits import OperatingRange
@@ -34,20 +35,23 @@ class KnownCsiReceiver(InformedReceiver):
     def __init__(self, detector: Detector, channel: ChannelModel) -> None:
         super().__init__(detector.frame, channel)
         check_choice(f"{type(detector).__name__}.knows", detector.knows, ("csi", "csi_image_dc"))
-        check_guard(self.frame, self.link.channel_model)
+        if not detector.takes_any_frame:
+            check_guard(self.frame, self.link.channel_model)
+            Blocks(self.frame, 0)  # refuses data that do not lie in one run of rows
         self.detector, self.knows = detector, detector.knows
         self.operating_range = OperatingRange(qam=detector.reliable_qam)
-        self._first_data_sample = self.frame.first_data_sample
 
     def forward(self, samples: Tensor, state: LinkState) -> Reception:
-        frame, csi = self.frame, csi_class(state)(self.link, state, state.estimated_paths)
-        start, taps = self._first_data_sample + csi.first_lag, csi.direct()
-        channel = BandedChannel.from_time(taps, frame, start)
-        image_taps = None if self.knows == "csi" else csi.image()
-        observed = channel.observed(csi.data_part(samples, taps, image_taps), frame, start)
-        observed = observed[..., : frame.data_rows] if frame.cyclic else observed
-        noise_variance = csi.noise_variance(image_and_dc=image_taps is None)
-        image = [] if image_taps is None else [BandedChannel.from_time(image_taps, frame, start)]
+        any_frame = self.detector.takes_any_frame
+        csi = csi_class(state)(self.link, state, state.estimated_paths, joins_blocks=any_frame)
+        taps, image_taps = csi.direct(), None if self.knows == "csi" else csi.image()
+        if any_frame:
+            systems = banded_systems(self.frame, taps, csi.first_lag, csi.reach, state.noise_variance)
+        else:
+            systems = Blocks(self.frame, csi.first_lag)
+        channel, image = systems.channel(taps), [] if image_taps is None else [systems.channel(image_taps)]
+        observed = systems.observed(channel, csi.data_part(samples, taps, image_taps))
+        noise_variance = csi.noise_variance(image_and_dc=image_taps is None) + systems.left_out(taps)
         return self.decode(self.detector(observed, channel, noise_variance, *image))
 
 
@@ -59,6 +63,7 @@ class TrueMlReceiver(InformedReceiver):
     """
 
     knows = "all_but_stages"
+    takes_any_frame = True
 
     def __init__(self, frame: FrameFormat, channel: ChannelModel) -> None:
         super().__init__(frame, channel)

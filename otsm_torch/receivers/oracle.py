@@ -7,14 +7,13 @@ from torch import Tensor
 
 from otsm_torch._compute import pinned
 from otsm_torch.csi import OracleCsi, csi_class
-from otsm_torch.detectors import BandedChannel
 from otsm_torch.detectors.linearisation import Linearisation
 from otsm_torch.detectors.lmmse import Belief
-from otsm_torch.errors import InputError
+from otsm_torch.detectors.systems import Blocks, Gathered, banded_systems
 from otsm_torch.link import BaseLink, LinkState
 from otsm_torch.receivers.receiver import InformedReceiver, Reception
 from otsm_torch.receivers.turbo import EXTRA_ROUNDS, Round, Turbo
-from otsm_torch.settings import ChannelModel, FrameFormat, check_guard
+from otsm_torch.settings import ChannelModel, FrameFormat
 
 _LEAST_VARIANCE = 1e-3  # of the data, as far as it counts for the distortion that is still unknown
 
@@ -24,6 +23,7 @@ class _Known:
     state: LinkState
     arrived: Tensor  # the samples without the receiver's hardware
     csi: OracleCsi
+    systems: Blocks | Gathered
 
 
 @pinned
@@ -42,30 +42,29 @@ class OracleReceiver(InformedReceiver):
     """
 
     knows = "all_but_stages"
+    takes_any_frame = True
 
     def __init__(
         self, frame: FrameFormat, channel: ChannelModel, rounds: int = 8, extra_rounds: int = EXTRA_ROUNDS
     ) -> None:
         super().__init__(frame, channel)
-        if frame.cyclic:
-            raise InputError("The oracle needs guard rows in place of a cyclic prefix, as of cp_ofdm. Use single_tap.")
-        check_guard(frame, self.link.channel_model)
-        self._first_data_sample = frame.first_data_sample
         self._receiver_arguments = rounds, extra_rounds
         self._turbo: Turbo[_Known] = Turbo(self.modem, rounds, extra_rounds)
 
     @torch.no_grad()
     def forward(self, samples: Tensor, state: LinkState) -> Reception:
-        known = _Known(state, self.link.undo_receive(samples, state), csi_class(state).for_oracle(self.link, state))
+        csi = csi_class(state).for_oracle(self.link, state)
+        systems = banded_systems(self.frame, csi.taps, csi.first_lag, csi.reach, state.noise_variance)
+        known = _Known(state, self.link.undo_receive(samples, state), csi, systems)
         return self._turbo.run(self._step, known, self._turbo.blank(samples)).reception
 
     def _step(self, known: _Known, belief: Belief, index: int) -> tuple[_Known, Round]:
         csi, link = known.csi, self.link.kind(known.state.impairments)
         residual = known.arrived - link.arriving(self._mean_radiated(link, known.state, belief), known.state)
-        noise_variance = csi.noise_variance + csi.nonlinear_power * belief.variance.clamp_min(_LEAST_VARIANCE)
-        start = self._first_data_sample + csi.first_lag
-        channel = BandedChannel.from_time(csi.taps, self.frame, start)
-        model = Linearisation(channel.observed(residual, self.frame, start), channel, noise_variance)
+        unknown_power = csi.nonlinear_power + known.systems.left_out(csi.taps)
+        noise_variance = csi.noise_variance + unknown_power * belief.variance.clamp_min(_LEAST_VARIANCE)
+        channel = known.systems.channel(csi.taps)
+        model = Linearisation(known.systems.observed(channel, residual), channel, noise_variance)
         return known, self._turbo.round(model, belief)
 
     def _mean_radiated(self, link: BaseLink, state: LinkState, belief: Belief) -> Tensor:

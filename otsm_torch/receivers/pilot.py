@@ -1,53 +1,77 @@
-"""The receiver that estimates the channel from the pilots and compensates nothing."""
+"""The receiver that estimates the channel from the pilots, and has no model of the hardware."""
+
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from otsm_torch._compute import pinned
 from otsm_torch.channels.doubly_spread import apply_taps
-from otsm_torch.detectors import BandedChannel, VampEm
-from otsm_torch.estimators.carrier import estimate_carrier, noise_bins
-from otsm_torch.estimators.cells import NODE_TIMES, Cells
-from otsm_torch.estimators.smoothing import doppler_periodogram, doppler_prior, smooth_taps
-from otsm_torch.receivers.limits import ONE_PILOT_A_BLOCK
+from otsm_torch.detectors import BandedChannel, Lmmse, VampEm
+from otsm_torch.detectors.systems import banded_systems
+from otsm_torch.errors import InputError
+from otsm_torch.estimators.channel_estimate import ChannelEstimate
+from otsm_torch.estimators.common_phase import CommonPhaseEstimator
+from otsm_torch.estimators.impulse import ImpulseEstimator
+from otsm_torch.estimators.known_signal import KnownSignalEstimator
+from otsm_torch.receivers.limits import OperatingRange
 from otsm_torch.receivers.receiver import Receiver, Reception
 from otsm_torch.settings import FrameFormat
+
+_LEAST_NOISE = 3e-3  # of a symbol's energy, for the detector's windows. Estimates from pilots leave at least this.
+
+
+def _estimator_for(frame: FrameFormat) -> ImpulseEstimator | KnownSignalEstimator:
+    """An impulse that the data cannot reach needs no regression, which makes its estimator much faster."""
+    try:
+        return ImpulseEstimator(frame)
+    except InputError:
+        return KnownSignalEstimator(frame)
 
 
 @pinned
 class PilotReceiver(Receiver):
-    """Wiener interpolation of the pilots with their own Doppler spectrum, then VAMP-EM. It compensates nothing.
+    """LMMSE estimation of the channel from the known signal, then VAMP-EM. It takes any frame with pilots.
+
+    Where every block has known symbols among its data, it also takes off their common phase error. It compensates
+    nothing else.
 
     Example:
         >>> from otsm_torch import FrameFormat
         >>> from otsm_torch.evaluation import evaluate
-        >>> evaluate([PilotReceiver(FrameFormat())], scenario=0, ebn0_db=25, frames=2).rows()[0]["ber"]
+        >>> evaluate([PilotReceiver(FrameFormat(waveform="afdm"))], scenario=0, ebn0_db=25, frames=2).rows()[0]["ber"]
         0.0
     """
 
-    operating_range = ONE_PILOT_A_BLOCK
-
     def __init__(self, frame: FrameFormat) -> None:
         super().__init__(frame)
-        self.cells = Cells(frame)
-        self.detector = VampEm(frame)
+        self.estimator, self.detector, self._lmmse = _estimator_for(frame), VampEm(frame), Lmmse(frame)
+        framer = self.modem.framer
+        self.common_phase = CommonPhaseEstimator(framer) if CommonPhaseEstimator.suits(framer) else None
+        self.operating_range = OperatingRange(self.estimator.shift_cycles, self.estimator.doppler_cycles)
 
     @torch.no_grad()
     def forward(self, samples: Tensor) -> Reception:
-        cells, frame = self.cells, self.frame
-        signal = cells.from_samples(self.normalise(samples)[0].to(torch.complex64))
-        carrier, spectrum = estimate_carrier(cells, signal)
-        signal = cells.rotated(signal, -carrier)
-        noise = spectrum[:, noise_bins(spectrum.shape[1], spectrum.device)].mean(1).clamp_min(1e-9)
-        observed = cells.pilot_window(signal).mT / frame.pilot_amplitude
-        variance = (noise / frame.pilot_amplitude**2)[:, None, None].expand(observed.shape)
-        prior = doppler_prior(*doppler_periodogram(observed, variance))
-        taps = cells.from_nodes(smooth_taps(observed, variance, prior, NODE_TIMES)).flatten(2)
-        pilots = cells.at_pilots(signal.new_full((len(signal), cells.count, 1), frame.pilot_amplitude))
-        residual = signal.flatten(1) - apply_taps(taps, pilots.flatten(1))
-        # The error of the estimate adds to the noise that the data see.
-        floor = variance[..., :1]
-        wiener_error = prior * floor / (prior + floor)
-        noise = noise + wiener_error.mean(2).sum(1)
-        channel = BandedChannel.from_time(taps, frame, cells.origin)
-        return self.decode(self.detector(channel.observed(residual, frame, cells.origin), channel, noise))
+        return self.decode(self.detector(*self._for_detector(self._estimate(self.normalise(samples)[0]))))
+
+    @torch.no_grad()
+    def estimate_channel(self, samples: Tensor) -> tuple[Tensor, int]:
+        scaled, peak = self.normalise(samples)
+        estimate = self._estimate(scaled)
+        carrier = (scaled * estimate.signal.conj()).sgn()
+        return estimate.taps * (peak[:, None] * carrier)[:, None], estimate.first_lag
+
+    def _estimate(self, samples: Tensor) -> ChannelEstimate:
+        estimate = self.estimator(samples.to(torch.complex64))
+        if self.common_phase is None:
+            return estimate
+        rotation = self.common_phase(*self._lmmse.estimate(*self._for_detector(estimate)))
+        return replace(estimate, taps=estimate.taps * rotation[:, None])
+
+    def _for_detector(self, estimate: ChannelEstimate) -> tuple[Tensor, BandedChannel, Tensor]:
+        """The samples without the pilots, the channel and the noise variance."""
+        frame, signal, taps = self.frame, estimate.signal, estimate.taps
+        residual = signal - apply_taps(taps, self.modem.framer.pilot.to(signal).expand_as(signal), estimate.first_lag)
+        systems = banded_systems(frame, taps, estimate.first_lag, taps.shape[1] - 1, _LEAST_NOISE * frame.symbol_energy)
+        channel = systems.channel(taps)
+        return systems.observed(channel, residual), channel, estimate.noise_variance + systems.left_out(taps)

@@ -116,6 +116,13 @@ class Receiver(_Decoding):
         """Write this to be scored on estimation: any of the names of `Batch.labels`, each real and `[batch]`."""
         return {}
 
+    def estimate_channel(self, samples: Tensor) -> tuple[Tensor, int] | None:
+        """Write this to be scored on the channel's NMSE: taps `[batch, lags, time]`, and the lag of the first.
+
+        They are the link's whole linear part, from the frame's samples to `samples`, with every phase and gain.
+        """
+        return None
+
     def estimates_with_errors(self, samples: Tensor) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
         """`estimate_impairments`, and the standard errors of those that have one."""
         return self.estimate_impairments(samples), {}

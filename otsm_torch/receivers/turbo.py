@@ -29,7 +29,7 @@ _PROGRESS, _PATIENCE = 0.99, 6
 class Round:
     """The detection and the decoding of one iteration."""
 
-    symbols: Tensor  # equalised, [batch, N, D]
+    symbols: Tensor  # the equalised data symbols, as `SymbolMap.pick` gives them
     variance: Tensor  # of their error
     prior_variance: Tensor
     llrs: Tensor
@@ -90,7 +90,7 @@ class Turbo(Generic[_State]):
             symbols, variance = self.lmmse.estimate(
                 model.residual, model.channel, model.noise_variance, belief.variance
             )
-            symbols = symbols + belief.mean
+            symbols, variance = map(self.lmmse.symbol_map.pick, (symbols + belief.mean, variance))
         else:
             symbols, variance = coloured_estimate(model, model.gain, self.lmmse.waveform, belief.variance)
             symbols += belief.mean
@@ -107,8 +107,9 @@ class Turbo(Generic[_State]):
         """What the next iteration may take as known."""
         prior_llrs = self.modem.extrinsic(done.llrs, done.decoded)
         posterior = Belief(*self.modem.qam.posterior(done.symbols, done.variance, prior_llrs))
-        extrinsic = borne_out(posterior.divided(done.symbols, done.variance, done.prior_variance), done.symbols)
-        return replace(extrinsic, posterior=posterior)
+        extrinsic = posterior.divided(done.symbols, done.variance, done.prior_variance, self.lmmse.waveform)
+        extrinsic = borne_out(extrinsic, done.symbols)
+        return Belief(self.lmmse.symbol_map.place(extrinsic.mean), extrinsic.variance, posterior)
 
     def _outcome(self, done: Round) -> Outcome:
         decoded, passed = done.decoded, done.decoded.passed.all(1)
