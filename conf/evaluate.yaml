@@ -7,9 +7,10 @@ defaults:
   - experiment: null
 
 task: error_rates # or estimation, transmitter, matrices or interference
-receivers: [mfgs, vamp_em, near_ml, pilot, classical_hwic, mtl_hwic, oracle]
+receivers: [mfgs, vamp_em, near_ml, pilot, classical_hwic, mtl_hwic, oracle] # of these, all that take the frame
 ebn0_db: [2, 4, 6, 8, 10, 12, 14]
 esn0_db: null # in place of ebn0_db, and as the axis of the plots
+total_ebn0_db: null # likewise; it counts the pilots, the prefixes and the filler too
 checkpoint: null # the shipped weights; or latest, a weights file, a checkpoint or a run folder
 calibration: null # for the compensating receivers: a file of otsm calibrate, or fit for one made on each case's own link
 seed: 0

@@ -59,7 +59,7 @@ def _omega(source: FrameSource, state: LinkState, symbols: Tensor) -> Tensor:
     link, frame, values = source.link, source.frame, state.impairments
     sent = source.modem.framer(symbols.flatten(0, 1).unflatten(1, (frame.sequency_bins, -1)))
     each = take(state, torch.arange(len(symbols)).repeat_interleave(symbols.shape[1]))
-    memory = values.amplifier.linear_part(values.drive_power)[0][:1]
+    memory = values.amplifier.linear_part(values.drive_power_of(frame))[0][:1]
     linear = replace(
         values.amplifier, coefficients=memory[..., None], limit=values.amplifier.limit[:1] * 1e9, curve=None
     )
@@ -84,6 +84,8 @@ def error_events(source: FrameSource) -> ErrorEvents:
         raise InputError("The error analysis is of the paper's link. Leave out abep, or choose a scenario from 0 to 4.")
     if source.link.stages:
         raise InputError("The error analysis has no model of further stages. Leave out abep, or the stages.")
+    if frame.data_symbols < frame.sequency_bins * frame.data_rows:
+        raise InputError("The error analysis takes every symbol for data. Leave out abep, or set link.pilot=false.")
     complete, powers = frame.frame_bits <= MAX_ENUMERATED_BITS, path_powers(channel)
     total = frame.frame_bits // frame.bits_per_symbol
     varied = total if complete else 1

@@ -27,6 +27,7 @@ _PER_CASE = (
     "receivers",
     "ebn0_db",
     "esn0_db",
+    "total_ebn0_db",
     "stages",
     "calibration",
     "sweep",

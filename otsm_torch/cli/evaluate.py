@@ -2,6 +2,7 @@
 
 import math
 import statistics
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +16,14 @@ from otsm_torch.errors import InputError, check_choice
 from otsm_torch.evaluation import Case, Evaluation, Plan
 from otsm_torch.evaluation.catalogue import CONSTANT_GUESS, Catalogue
 from otsm_torch.evaluation.curves import METRICS
-from otsm_torch.evaluation.estimation import estimation_errors, save_estimation
+from otsm_torch.evaluation.defaults import without_unfit_defaults
+from otsm_torch.evaluation.estimation import CHANNEL, estimation_errors
+from otsm_torch.evaluation.estimation_plot import save_estimation
 from otsm_torch.evaluation.plan import points_of
 from otsm_torch.evaluation.structure import save_structure
 from otsm_torch.evaluation.tables import check_unused
 from otsm_torch.evaluation.transmitter import FRAMES, frames_of, measure_transmitters
+from otsm_torch.receivers.table import LEARNED
 from otsm_torch.settings import FrameFormat
 
 
@@ -27,7 +31,7 @@ def _case(config: dict[str, Any]) -> Case:
     frame, channel, scenario = link_of(config)
     names = {"label": str(config["label"]), "panel": str(config["panel"])}
     sweep = {"sweep_key": config["sweep"]["key"] or "", "sweep_value": config["swept"]}
-    rest = names | sweep | points_of(frame, config["ebn0_db"], config["esn0_db"])
+    rest = names | sweep | points_of(frame, config["ebn0_db"], config["esn0_db"], config["total_ebn0_db"])
     return Case(
         frame,
         channel,
@@ -69,6 +73,11 @@ def run_evaluate(config: dict[str, Any]) -> float | None:
 
 
 def _error_rates(config: dict[str, Any], plan: Plan, parts: dict[str, Any], folder: Path) -> float | None:
+    catalogue = Catalogue(receiver_settings=plan.receiver_settings, **parts)
+    if config["checkpoint"] is None:  # Weights that were asked for must run.
+        plan = replace(plan, cases=tuple(without_unfit_defaults(case, catalogue) for case in plan.cases))
+        if not any(LEARNED in case.receivers for case in plan.cases):
+            parts = {"define": parts["define"]}
     place = {key: config[key] for key in ("batch_size", "shard", "shards")}
     loss = config["loss"]["metric"], config["loss"]["target"]
     crossing = loss if config["loss"]["add_points"] else None
@@ -92,12 +101,17 @@ def _estimation(config: dict[str, Any], plan: Plan, catalogue: Catalogue, folder
     if len(plan.cases) > 1:
         raise InputError("Estimation takes one case. Leave out cases and sweep, or use --multirun.")
     frames, device = plan.frames or plan.max_frames, usable_device(config["device"])
+    case = plan.cases[0] if config["checkpoint"] else without_unfit_defaults(plan.cases[0], catalogue)
     with display.progress() as progress:
-        rows = estimation_errors(plan.cases[0], catalogue, frames, plan.seed, config["batch_size"], device, progress)
-    save_estimation(rows, catalogue, folder)
-    if left_out := [name for name in plan.cases[0].receivers if name not in {row["estimator"] for row in rows}]:
+        rows = estimation_errors(case, catalogue, frames, plan.seed, config["batch_size"], device, progress)
+    save_estimation(rows, catalogue, folder, case.axis)
+    if left_out := [name for name in case.receivers if name not in {row["estimator"] for row in rows}]:
         print(f"Left out, as they estimate no impairments: {', '.join(left_out)}.")
-    display.table(rows, ("quantity", "estimator", "ebn0_db", "rms_error", "median_error", "coverage"))
+    display.table(
+        rows,
+        ("quantity", "estimator", "ebn0_db", "rms_error", "median_error", "coverage", "cramer_rao_bound", "nmse_db"),
+    )
+    rows = [row for row in rows if row["quantity"] != CHANNEL] or rows
     guessed = {(r["quantity"], r["ebn0_db"]): r["rms_error"] for r in rows if r["estimator"] == CONSTANT_GUESS}
     own = [(r["rms_error"], guessed[r["quantity"], r["ebn0_db"]]) for r in rows if r["estimator"] != CONSTANT_GUESS]
     return statistics.fmean([error / guess for error, guess in own if guess > 0] or [math.nan])

@@ -34,10 +34,11 @@ def _evaluate(config: dict[str, Any], given: dict[str, Any]) -> Iterable[_Rule]:
     yield task != "error_rates", f"{stopping} loss calibration {_CSI}", under
     unused = "receivers max_frames batch_size device checkpoint model define receiver_settings"
     yield task in ("matrices", "interference"), f"frames {unused}", under
-    yield task == "transmitter", f"ebn0_db esn0_db {unused} {_RECEIVING}", under
+    yield task == "transmitter", f"ebn0_db esn0_db total_ebn0_db {unused} {_RECEIVING}", under
     yield task != "transmitter", "transmitter", under
     yield config["frames"] is not None, f"{stopping} max_frames", "beside frames"
     yield config["esn0_db"] is not None, "ebn0_db", "beside esn0_db"
+    yield config["total_ebn0_db"] is not None, "ebn0_db", "beside total_ebn0_db"
     yield all(swept), "stop_below loss", "in a sweep"
     yield "mtl_hwic" not in names, "checkpoint model", "without mtl_hwic among the receivers"
     yield "model._target_" not in given, "model", "here, as weights describe the built-in model themselves"

@@ -8,11 +8,13 @@ from otsm_torch.cli import display
 from otsm_torch.cli.building import listed, output_folder, path_of
 from otsm_torch.errors import InputError, check_choice, check_number
 from otsm_torch.evaluation import Results, merge, save_plots
-from otsm_torch.evaluation.curves import CROSSING_COLUMNS, METRICS, axis_of, crossings
+from otsm_torch.evaluation.curves import CROSSING_COLUMNS, METRICS, axis_of, crossings, overheads_differ
 from otsm_torch.evaluation.results import BENCHMARK, RESULTS_NAME
 from otsm_torch.evaluation.same_run import plan_difference
 from otsm_torch.evaluation.tables import Row, write_csv
 from otsm_torch.receivers.table import ESTIMATING
+
+_AXIS_NAMES = {"ebn0_db": "Eb/N0", "esn0_db": "Es/N0", "total_ebn0_db": "Total Eb/N0"}
 
 
 def check_loss(metric: str, target: float) -> None:
@@ -29,15 +31,21 @@ def publish(rows: list[Row], folder: Path, metric: str, target: float) -> None:
         {"ber": f"< {r['ber_high']:.2g}", "bler": f"< {r['bler_high']:.2g}"} if r["bit_errors"] == 0 else {}
         for r in rows
     ]
-    axis = axis_of(rows[0])
-    columns = ("panel", "case", "sweep_value", "receiver", "knows", axis, "frames", "ber", "bler", "uncoded_ber")
+    unequal = overheads_differ(rows)
+    axes = dict.fromkeys([*map(axis_of, rows), *["total_ebn0_db"] * unequal])
+    rates = ("ber", "bler", "uncoded_ber", *["goodput"] * ("total_ebn0_db" in axes))
+    columns = ("panel", "case", "sweep_value", "receiver", "knows", *axes, "frames", *rates)
     speeds = [{"frames/s": round(r["frames"] / r["seconds"]) if r["frames"] and r["seconds"] else None} for r in rows]
     display.table([row | limit | speed for row, limit, speed in zip(rows, limits, speeds)], (*columns, "frames/s"))
     if table:
         write_csv(folder / "crossings.csv", CROSSING_COLUMNS, table)
     if any(row["ebn0_db"] is not None for row in table):
-        print(f"E{axis[1]}/N0 for a {METRICS[metric].lower()} of {target:g}:")
-        display.table(table, ("panel", "case", "receiver", axis, "loss_db", "note"))
+        print(f"{_AXIS_NAMES[next(iter(axes))]} for a {METRICS[metric].lower()} of {target:g}:")
+        display.table(table, ("panel", "case", "receiver", *axes, "loss_db", "note"))
+    if unequal and any(axis_of(row) != "total_ebn0_db" for row in rows):
+        print(
+            "These frames have different overheads. To compare them at equal energy, give total_ebn0_db as the points."
+        )
     if any(row["bit_errors"] == 0 or (row["bler"] or 0) > 0.5 for row in rows if row["code_rate"] != "none"):
         print("Some coded points have no errors, or fail most blocks. uncoded_ber.png shows them before decoding.")
         if any(row["receiver"] in (*ESTIMATING, "oracle") for row in rows):

@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from itertools import pairwise
 
+from otsm_torch.evaluation.plan import AXES
 from otsm_torch.evaluation.tables import Row
 
 METRICS = {"ber": "Bit error rate", "bler": "Block error rate", "uncoded_ber": "Bit error rate before the decoder"}
@@ -18,7 +19,9 @@ CROSSING_COLUMNS = (
     "loss_percent",
     "note",
     "esn0_db",
+    "total_ebn0_db",
 )
+_SAME_OVERHEAD_DB = 0.05
 REFERENCE = "ideal"  # Losses are measured from the case of this label in the same panel.
 
 
@@ -26,11 +29,17 @@ def axis_of(row: Row) -> str:
     return str(row.get("axis", "ebn0_db"))
 
 
+def overheads_differ(rows: list[Row]) -> bool:
+    """Whether Eb/N0 leaves out more of some frames' energy than of others'. Rows of an older CSV file do not say."""
+    left_out_db = [row["total_ebn0_db"] - row["ebn0_db"] for row in rows if row.get("total_ebn0_db") is not None]
+    return bool(left_out_db) and max(left_out_db) - min(left_out_db) > _SAME_OVERHEAD_DB
+
+
 def curves(rows: list[Row], metric: str) -> dict[tuple[str, str, str], list[Row]]:
     """By panel, variant and receiver. In a sweep, each Eb/N0 is a variant of its own."""
     grouped = defaultdict(list)
     for row in rows:
-        if row[metric] is not None:
+        if row.get(metric) is not None:
             variant = f"{row['case']} {row[axis_of(row)]:g} dB".strip() if row["sweep_key"] else row["case"]
             grouped[row["panel"], variant, row["receiver"]].append(row)
     return grouped
@@ -66,8 +75,8 @@ def crossings(rows: list[Row], metric: str, target: float) -> list[Row]:
         loss = None if needed is None or ideal is None or note or doubt or label == REFERENCE else needed - ideal
         percent = 100 * loss / needed if loss is not None and needed else None
         first = grouped[panel, label, receiver][0]
-        esn0_db = None if needed is None else needed + first["esn0_db"] - first["ebn0_db"]
+        on_axes = (None if needed is None else needed + first[axis] - first["ebn0_db"] for axis in AXES[1:])
         table.append(
-            dict(zip(CROSSING_COLUMNS, (receiver, panel, label, metric, target, needed, loss, percent, note, esn0_db)))
+            dict(zip(CROSSING_COLUMNS, (receiver, panel, label, metric, target, needed, loss, percent, note, *on_axes)))
         )
     return table

@@ -37,6 +37,10 @@ def axis_label(key: str) -> str:
     return as_text(name[:1].upper() + name[1:])
 
 
+def waveform_label(name: str) -> str:
+    return name.upper().replace("_", "-").replace("DFT-S-", "DFT-s-")
+
+
 def case_label(label: str) -> str:
     """A case with no label of its own is labelled with its settings.
 

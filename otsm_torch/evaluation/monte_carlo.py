@@ -37,10 +37,11 @@ from otsm_torch.models import Model
 from otsm_torch.receivers import InformedReceiver, Receiver, calibrate_link
 from otsm_torch.receivers.receiver import run_receiver
 from otsm_torch.receivers.table import ANALYTICAL, LEARNED
-from otsm_torch.settings import check_batch, warn_no_effect
+from otsm_torch.settings import CODEWORD_BITS, check_batch, warn_no_effect
 
 _SAVE_SECONDS = 2.0
 _FIT = "fit"
+_EASY_FRAME: dict[str, Any] = {"qam": 4, "constellation": None, "code_rate": "1/2", "codeword_bits": CODEWORD_BITS}
 _FINEST_STEP_DB = 0.25  # between added points. Less costs more points than a count of frames can tell apart.
 _IMPROVED = {"classical_hwic", LEARNED}  # since version 1 of the results
 
@@ -66,17 +67,29 @@ def count_errors(receiver: Receiver | InformedReceiver, frames: Frames, until_fa
     return Counts(errors.shape[1], int((errors[0] > 0).sum()), *sums) + Counts(seconds=_clock() - began)
 
 
-def _warn_overlap(case: Case, link: BaseLink) -> None:
-    """The channel itself must fit the guard rows. Its tails and the hardware's filters add to it."""
+def _warn_overlap(case: Case, link: BaseLink, receivers: Iterable[object]) -> None:
+    """Of echoes that outlast a cyclic prefix, or the guard rows of a detector that takes each block alone."""
     frame, (added_taps, cause) = case.frame, link.added_taps(case.scenario, case.channel)
     reach = frame.max_delay * (case.channel.profile != "awgn") + added_taps
-    takes_blocks_alone = frame.sequency_bins > 1 and set(case.receivers) - {"ml_true", *ANALYTICAL}
-    if added_taps and frame.zero_rows < reach and takes_blocks_alone:
+    if frame.zero_rows >= reach or frame.sequency_bins == 1:
+        return
+    reaches = f"{f'With {cause} the' if added_taps else 'The'} link reaches over {reach} samples, past the"
+    if frame.cyclic and frame.zero_rows:
         warnings.warn(
-            f"With {cause} the link reaches over {reach} samples, past the "
-            f"{frame.zero_rows} guard_rows. What leaks into the next block is not modelled, and may set a floor.",
+            f"{reaches} cyclic prefix of {frame.zero_rows}. What leaks into the next block counts as noise, and may "
+            "set a floor. Raise guard_rows.",
             stacklevel=1,
         )
+    elif added_taps and any(map(_takes_blocks_alone, receivers)):
+        warnings.warn(
+            f"{reaches} {frame.zero_rows} guard_rows. What leaks into the next block may set a floor, but not for "
+            "lmmse, vamp_em and oracle, which model it.",
+            stacklevel=1,
+        )
+
+
+def _takes_blocks_alone(receiver: object) -> bool:
+    return not getattr(getattr(receiver, "detector", receiver), "takes_any_frame", False)
 
 
 def _warn_approximate(case: Case) -> None:
@@ -158,7 +171,7 @@ class Evaluation:
             inputs |= file_digests(case.channel, case.scenario)
             source, receivers = self._build(index)
             link = source.link.kind(case.scenario)
-            _warn_overlap(case, link)
+            _warn_overlap(case, link, receivers.values())
             if read := surroundings_digest(*case.stages.modules.values()):
                 inputs[f"what the stages of case {index} read"] = read
             if case.calibration is not None:
@@ -196,7 +209,7 @@ class Evaluation:
             if case.calibration is not None and _takes_calibration(receiver):
                 calibration: Calibration | str = case.calibration
                 if calibration == _FIT:
-                    easy = receiver.with_settings(replace(case.frame, qam=4, code_rate="1/2", constellation=None))
+                    easy = receiver.with_settings(replace(case.frame, **_EASY_FRAME))
                     link = case.scenario, case.channel
                     calibration = calibrate_link(easy.to(self._device), *link, stages=case.stages, seed=plan.seed)
                 receivers[name] = receiver.with_settings(calibration=calibration).to(self._device)

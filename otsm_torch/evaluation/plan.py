@@ -6,17 +6,27 @@ from typing import Any
 from otsm_torch.errors import InputError, check_choice, check_number, check_numbers, make_plain, plain
 from otsm_torch.impairments import Stages
 from otsm_torch.settings import EBN0_RANGE_DB, ChannelModel, FrameFormat, Scenario
+from otsm_torch.settings.channel import link_from_dict
 
-AXES = ("ebn0_db", "esn0_db")
+AXES = ("ebn0_db", "esn0_db", "total_ebn0_db")
 MAX_POINTS = 10_000
 MAX_FRAMES = 10**13
 
 
-def points_of(frame: FrameFormat, ebn0_db: Any, esn0_db: Any) -> dict[str, Any]:
-    """A case's `ebn0_db` and `axis`, from one value or several. Es/N0 takes the place of Eb/N0 if it is given."""
-    axis, values = ("ebn0_db", plain(ebn0_db)) if esn0_db is None else ("esn0_db", plain(esn0_db))
-    check_numbers(axis, values := values if isinstance(values, tuple) else (values,), *EBN0_RANGE_DB, MAX_POINTS)
-    return {"ebn0_db": values if esn0_db is None else tuple(v - frame.esn0_db(0) for v in values), "axis": axis}
+def points_of(frame: FrameFormat, ebn0_db: Any, esn0_db: Any = None, total_ebn0_db: Any = None) -> dict[str, Any]:
+    """A case's `ebn0_db` and `axis`, from one value or several. Either of the other two takes the place of Eb/N0."""
+    if esn0_db is not None and total_ebn0_db is not None:
+        raise InputError("esn0_db and total_ebn0_db both give the points. Set one of them to null.")
+    axis, values, offset_db = "ebn0_db", ebn0_db, 0.0
+    if esn0_db is not None:
+        axis, values, offset_db = "esn0_db", esn0_db, frame.esn0_db(0)
+    if total_ebn0_db is not None:
+        axis, values, offset_db = "total_ebn0_db", total_ebn0_db, frame.total_ebn0_db(0)
+    values = values if isinstance(values := plain(values), tuple) else (values,)
+    check_numbers(axis, values, *EBN0_RANGE_DB, MAX_POINTS)
+    # Rounded, so that a stored plan is the same on a machine that sums the frame's energy in another order.
+    offset_db = round(offset_db, 6) if axis == "total_ebn0_db" else offset_db
+    return {"ebn0_db": tuple(value - offset_db for value in values), "axis": axis}
 
 
 @dataclass(frozen=True)
@@ -34,7 +44,7 @@ class Case:
         sweep_key: The setting on the x axis, in place of Eb/N0.
         sweep_value: Its value in this case.
         stages: Further impairments, as `Stages` or a dict with the keys "tx" and "rx".
-        axis: What plots show the points as: "ebn0_db" or "esn0_db".
+        axis: What plots show the points as: "ebn0_db", "esn0_db" or "total_ebn0_db".
         calibration: For the compensating receivers: the path of a file, or "fit" for each to calibrate itself first,
             on other frames of this link.
     """
@@ -128,6 +138,4 @@ class Plan:
     @staticmethod
     def from_dict(values: dict[str, Any]) -> "Plan":
         """The inverse of `to_dict`. Stages are then only described, and cannot run."""
-        kinds = {"frame": FrameFormat, "channel": ChannelModel, "scenario": Scenario}
-        cases = tuple(Case(**c | {name: kind(**c[name]) for name, kind in kinds.items()}) for c in values["cases"])
-        return Plan(**values | {"cases": cases})
+        return Plan(**values | {"cases": tuple(Case(**case | link_from_dict(case)) for case in values["cases"])})

@@ -16,8 +16,8 @@ from matplotlib.ticker import MaxNLocator
 
 from otsm_torch._files import save_figure
 from otsm_torch.errors import InputError, check_choice
-from otsm_torch.evaluation.curves import METRICS, REFERENCE, axis_of, curves
-from otsm_torch.evaluation.labels import as_text, axis_label, case_label
+from otsm_torch.evaluation.curves import METRICS, REFERENCE, axis_of, curves, overheads_differ
+from otsm_torch.evaluation.labels import as_text, axis_label, case_label, waveform_label
 from otsm_torch.evaluation.looks import ENTRIES, KNOWLEDGE, SPARE_COLOURS
 from otsm_torch.evaluation.tables import STYLE, Row
 from otsm_torch.receivers.table import ANALYTICAL
@@ -25,7 +25,10 @@ from otsm_torch.receivers.table import ANALYTICAL
 _VARIANT_COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#882255", "#999999")
 _NARROW_INCHES = 4.0  # Axes narrower than this get a smaller legend.
 _MOST_STRETCHES = 20  # of the y axis by 5 %, to make room for it
-AXIS_LABELS = {"ebn0_db": "$E_b/N_0$ (dB)", "esn0_db": "$E_s/N_0$ (dB)"}
+AXIS_LABELS = {"ebn0_db": "$E_b/N_0$ (dB)", "esn0_db": "$E_s/N_0$ (dB)", "total_ebn0_db": "Total $E_b/N_0$ (dB)"}
+_GOODPUT = "goodput"
+_PLOTTED = METRICS | {_GOODPUT: "Goodput (bit/s/Hz)"}
+_UNEQUAL_OVERHEADS = "Not the total energy: the overheads differ"
 Curves = dict[tuple[str, str, str], list[Row]]
 
 
@@ -47,6 +50,8 @@ def look_of(row: Row) -> dict[str, Any]:
 
 def _limits(curve: list[Row], metric: str) -> list[Row]:
     """The points with no errors whose upper limit says something: that the curve goes on falling."""
+    if metric == _GOODPUT:
+        return []
     lowest = min((row[metric] for row in curve if row[metric] > 0), default=math.inf)
     clean = [row for row in curve if row[metric] == 0 and row["frames"] and row[f"{metric}_high"] < lowest]
     return clean if curve[0]["sweep_key"] else clean[:1]
@@ -54,7 +59,7 @@ def _limits(curve: list[Row], metric: str) -> list[Row]:
 
 def _draw(axes: Axes, curve: list[Row], metric: str, axis: str, look: dict[str, Any]) -> None:
     x = "sweep_value" if curve[0]["sweep_key"] else axis
-    seen, clean = [row for row in curve if row[metric] > 0], _limits(curve, metric)
+    seen, clean = [row for row in curve if row[metric] > 0 or metric == _GOODPUT], _limits(curve, metric)
     xs = [row[x] for row in seen]
     axes.plot(xs, [row[metric] for row in seen], **look)
     if curve[0]["receiver"] not in ANALYTICAL:
@@ -83,14 +88,24 @@ def _looks(grouped: Curves) -> tuple[dict[tuple[str, str], dict[str, Any]], list
     return looks, [*(Line2D([], [], **look | {"color": "grey"}) for look in receivers.values()), *bands]
 
 
+def _shared_axis(rows: list[Row]) -> str:
+    """The total Eb/N0 if any curve was measured against it, or else the first curve's axis."""
+    return "total_ebn0_db" if any(axis_of(row) == "total_ebn0_db" for row in rows) else axis_of(rows[0])
+
+
 def _draw_panels(places: dict[str, Axes], grouped: Curves, metric: str) -> list[Artist]:
     """Returns the entries of the legend."""
     looks, entries = _looks(grouped)
     for panel, axes in places.items():
         own = {key[1:]: curve for key, curve in grouped.items() if key[0] == panel}
-        fresh, sweep_key = not axes.has_data(), next(iter(own.values()))[0]["sweep_key"]
-        axis = axis_of(next(iter(own.values()))[0])
-        axes.set(yscale="log", xlabel=axis_label(sweep_key) if sweep_key else AXIS_LABELS[axis], ylabel=METRICS[metric])
+        rows, fresh = [row for curve in own.values() for row in curve], not axes.has_data()
+        sweep_key, axis = rows[0]["sweep_key"], _shared_axis(rows)
+        x_label = axis_label(sweep_key) if sweep_key else AXIS_LABELS[axis]
+        drawn = vars(axes).setdefault("_otsm_rows", [])  # A user may draw several results on the same axes.
+        drawn += rows
+        if axis != "total_ebn0_db" and overheads_differ(drawn):
+            x_label += f"\n{_UNEQUAL_OVERHEADS}"
+        axes.set(yscale="linear" if metric == _GOODPUT else "log", xlabel=x_label, ylabel=_PLOTTED[metric])
         if not sweep_key:
             axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10]))
         axes.autoscale(axis="y")
@@ -98,6 +113,9 @@ def _draw_panels(places: dict[str, Axes], grouped: Curves, metric: str) -> list[
             _draw(axes, curve, metric, axis, looks[key])
         axes.grid(True, which="major", lw=0.4, alpha=0.6)
         axes.grid(True, which="minor", lw=0.2, alpha=0.4)
+        if metric == _GOODPUT:
+            axes.set_ylim(bottom=0)
+            continue
         rates = [r[metric] or r[f"{metric}_high"] for curve in own.values() for r in curve if r["frames"]]
         bottom, top = axes.get_ylim()
         axes.set_ylim(max(bottom, min(rates, default=0) / 30) if fresh else bottom, min(1.3, top))
@@ -107,7 +125,7 @@ def _draw_panels(places: dict[str, Axes], grouped: Curves, metric: str) -> list[
 
 
 def plot_rows(rows: list[Row], axes: Axes | None, metric: str, legend: bool, panel: str | None) -> Axes:
-    check_choice("metric", metric, METRICS)
+    check_choice("metric", metric, _PLOTTED)
     grouped = curves(rows, metric)
     if not (panels := list(dict.fromkeys(key[0] for key in grouped))):
         raise InputError(f"These results hold no {metric}. Let the evaluation run, or choose another metric.")
@@ -145,7 +163,7 @@ def _legend_under_curves(axes: Axes, entries: list[Artist]) -> None:
 
 
 def _title(rows: list[Row]) -> str:
-    words: dict[str, Any] = {"waveform": str.upper, "qam": "{}-QAM".format, "scenario": "scenario {}".format}
+    words: dict[str, Any] = {"waveform": waveform_label, "qam": "{}-QAM".format, "scenario": "scenario {}".format}
     words["code_rate"] = lambda rate: "uncoded" if rate == "none" else f"rate {rate}"
     said = [say(rows[0][key]) for key, say in words.items() if len({row[key] for row in rows}) == 1]
     return ", ".join(said + ["further stages"] * all(row.get("stages") for row in rows))
@@ -185,13 +203,13 @@ def loss_figure(table: list[Row], rows: list[Row]) -> Figure:
 
 
 def save_plots(rows: list[Row], folder: str | Path, table: list[Row] | None = None) -> None:
-    """Draw `Results.rows()` as ber, bler and, for a coded link, uncoded_ber; and loss if `table` has any.
+    """Draw `Results.rows()` as ber, bler, goodput and, for a coded link, uncoded_ber; and loss if `table` has any.
 
     Each is written as PNG and PDF.
     """
     coded = any(row["code_rate"] != "none" for row in rows)
     with matplotlib.rc_context(STYLE):
-        for metric in METRICS:
+        for metric in _PLOTTED:
             if curves(rows, metric) and (coded or metric != "uncoded_ber"):
                 save_figure(error_rate_figure(rows, metric), Path(folder, metric))
         if table and any(row["loss_db"] is not None for row in table):

@@ -27,7 +27,7 @@ COLUMNS = (
     *("receiver", "waveform", "scenario", "qam", "ebn0_db", "frames", "bits", "bit_errors", *_RATES),
     *("uncoded_ber", "uncoded_ber_low", "uncoded_ber_high", "failed_frames", "seconds", "esn0_db"),
     *("spectral_efficiency", "code_rate", "knows", "case", "panel", "sweep_key", "sweep_value"),
-    *("label", "stages", "layout"),
+    *("label", "stages", "layout", "total_ebn0_db", "goodput", "goodput_low", "goodput_high"),
 )
 
 
@@ -122,7 +122,7 @@ class Results:
 
         Args:
             ax: Where to draw. By default, a new pyplot figure.
-            metric: "ber", "bler", or "uncoded_ber" for the BER before the decoder.
+            metric: "ber", "bler", "goodput", or "uncoded_ber" for the BER before the decoder.
             legend: Whether to add one. It makes room for itself under the curves.
             panel: Which panel, if the cases have several.
         """
@@ -170,6 +170,7 @@ def _row(case: Case, receiver: str, entry: Entry, ebn0_db: float, counts: Counts
         "frames": counts.frames,
         "seconds": round(counts.seconds, 3),
         "esn0_db": round(frame.esn0_db(ebn0_db), 4),
+        "total_ebn0_db": round(frame.total_ebn0_db(ebn0_db), 4),
         "spectral_efficiency": frame.spectral_efficiency,
         "code_rate": frame.code_rate,
         "knows": "everything" if entry.knows == "all_but_stages" and not case.stages else entry.knows,
@@ -193,6 +194,8 @@ def _row(case: Case, receiver: str, entry: Entry, ebn0_db: float, counts: Counts
     ):
         row[name] = errors / (counts.frames * trials)
         row[f"{name}_low"], row[f"{name}_high"] = interval(errors, squared, counts.frames, trials, worst)
+    for end, of_bler in (("", ""), ("_low", "_high"), ("_high", "_low")):
+        row[f"goodput{end}"] = frame.spectral_efficiency * (1 - row[f"bler{of_bler}"])
     totals = {"bits": counts.frames * bits, "blocks": counts.frames * frame.codewords}
     return row | totals | {name: getattr(counts, name) for name in ("bit_errors", "block_errors", "failed_frames")}
 

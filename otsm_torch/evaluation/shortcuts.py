@@ -11,7 +11,9 @@ from otsm_torch._compute import pinned
 from otsm_torch._compute.devices import usable_device
 from otsm_torch.errors import check_number, plain
 from otsm_torch.evaluation.catalogue import Catalogue, named
-from otsm_torch.evaluation.estimation import estimation_errors, save_estimation
+from otsm_torch.evaluation.defaults import DEFAULT_RECEIVERS, without_unfit_defaults
+from otsm_torch.evaluation.estimation import estimation_errors
+from otsm_torch.evaluation.estimation_plot import save_estimation
 from otsm_torch.evaluation.monte_carlo import Evaluation
 from otsm_torch.evaluation.plan import MAX_FRAMES, Case, Plan, points_of
 from otsm_torch.evaluation.plots import save_plots
@@ -30,7 +32,7 @@ def _case(
     channel: ChannelModel | str | Path | None,
     scenario: Scenario | int | str,
     stages: _Stages,
-    esn0_db: Any = None,
+    other_axes: tuple[Any, ...] = (),
     **changes: Any,
 ) -> tuple[Case, dict[str, Any]]:
     names, define = named(receivers)
@@ -39,16 +41,17 @@ def _case(
     frame = replace(frame, **{key: value for key, value in changes.items() if value is not None})
     if not isinstance(channel, ChannelModel):
         channel = ChannelModel() if channel is None else ChannelModel(paths_file=plain(channel))
-    points = points_of(frame, ebn0_db, esn0_db)
+    points = points_of(frame, ebn0_db, *other_axes)
     return Case(frame, channel, scenario_of(scenario), names, stages=Stages.of(stages), **points), define
 
 
 @pinned
 def evaluate(
-    receivers: Any = ("mfgs", "vamp_em", "near_ml", "pilot", "classical_hwic", "mtl_hwic", "oracle"),
+    receivers: Any = DEFAULT_RECEIVERS,
     *,
     ebn0_db: Any = (2, 4, 6, 8, 10, 12, 14),
     esn0_db: Any = None,
+    total_ebn0_db: Any = None,
     scenario: Scenario | int | str = 4,
     frame: FrameFormat | None = None,
     qam: int | None = None,
@@ -70,9 +73,11 @@ def evaluate(
     Args:
         receivers: A dict by name, a list, or one. Each is a built-in name; a `Detector`, `Receiver` or
             `InformedReceiver`, or its class; a `Model`, as it is now; the path of weights; or a dict as under
-            `define` in a config, such as `{"receiver": "vamp_em", "rounds": 8, "label": "8 rounds"}`.
+            `define` in a config, such as `{"receiver": "vamp_em", "rounds": 8, "label": "8 rounds"}`. Of the
+            default ones, those that cannot take the frame are left out, with a warning.
         ebn0_db: A number, a list, a range or an array.
         esn0_db: The same, in place of `ebn0_db` and as the axis of plots.
+        total_ebn0_db: Likewise. It counts the energy of the pilots, the prefixes and the filler too.
         scenario: The hardware, its number from 0 to 4, or "clean", "typical" or "cheap".
         frame: By default that of the receivers given as objects, or else the default frame.
         qam: Changes the frame's QAM order.
@@ -95,7 +100,9 @@ def evaluate(
         >>> [(row["receiver"], row["frames"]) for row in results.rows()]
         [('one sweep', 4), ('theirs', 4)]
     """
-    case, define = _case(receivers, ebn0_db, frame, channel, scenario, stages, esn0_db, qam=qam, waveform=waveform)
+    link, axes = (frame, channel, scenario, stages), (esn0_db, total_ebn0_db)
+    case, define = _case(receivers, ebn0_db, *link, axes, qam=qam, waveform=waveform)
+    case = without_unfit_defaults(case, Catalogue(define))
     plan = Plan((replace(case, calibration=plain(calibration)),), seed, frames, failed_frames, max_frames, stop_below)
     for name in ("failed_frames", "max_frames", "stop_below"):
         if frames is not None and getattr(plan, name) != getattr(Plan, name):
@@ -130,7 +137,9 @@ def evaluate_estimates(
     Returns:
         A row for each `quantity`, `estimator` and `ebn0_db`, with the `rms_error` and the `median_error` in the
         quantity's unit. For the compensating receivers, `coverage` is the share of the errors that lie within their
-        95 % intervals. The estimator "prior_mean" always guesses the mean.
+        95 % intervals. The estimator "prior_mean" always guesses the mean. `rms_error_low` and `rms_error_high` are a
+        95 % interval, and `cramer_rao_bound` is the least RMS error of an unbiased estimate that knows the data. The
+        error of the quantity "channel" is that of the taps over their size, and `nmse_db` is its square.
 
     Example:
         >>> rows = evaluate_estimates("classical_hwic", ebn0_db=20, frames=4)

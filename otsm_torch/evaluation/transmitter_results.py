@@ -6,7 +6,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from otsm_torch.evaluation.labels import case_label
+from otsm_torch.evaluation.labels import case_label, waveform_label
 from otsm_torch.evaluation.looks import SPARE_COLOURS, SPARE_MARKERS
 from otsm_torch.evaluation.tables import Row, save_table, write_csv
 
@@ -49,7 +49,7 @@ class TransmitterResults:
             }
             backoffs, label = (
                 [row["backoff_db"] for row in rows],
-                f"{case_label(case)} {waveform.upper().replace('_', '-')}",
+                f"{case_label(case)} {waveform_label(waveform)}",
             )
             evm.plot(backoffs, [row["evm_db"] for row in rows], label=label.strip(), **look)
             aclr.plot(backoffs, [min(row["aclr_lower_db"], row["aclr_upper_db"]) for row in rows], **look)
