@@ -1,14 +1,22 @@
 """The chain that a user would assemble from Sionna and torch."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from sionna.phy.channel import ApplyTimeChannel
-from sionna.phy.fec.ldpc import LDPCBPDecoder
+from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder, LDPCBPDecoder
 from torch import Tensor
 
 from otsm_torch import FrameFormat
 from otsm_torch.coding import Ldpc, Modem
 from otsm_torch.detectors import BandedChannel
+
+
+def decoder_5g(message_bits: int, codeword_bits: int) -> Callable[[Tensor], Tensor]:
+    """From our LLRs to message bits, by Sionna's default: 20 flooding sum-product iterations."""
+    decoder = LDPC5GDecoder(LDPC5GEncoder(message_bits, codeword_bits))
+    return lambda llrs: decoder(-llrs)
 
 
 class Peer:

@@ -1,4 +1,7 @@
-"""Ours and the peer side by side: python -m benchmarks.run [startup] [memory] [speed] [learned] [file] [analogue]."""
+"""Ours and the peer side by side: python -m benchmarks.run [SECTION ...].
+
+The sections are startup, memory, speed, learned, file, analogue, code_5g and no_guard.
+"""
 
 import itertools
 import statistics
@@ -15,14 +18,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from benchmarks.peer import Peer
+from benchmarks.peer import Peer, decoder_5g
 from benchmarks.timing import Job, Work, compared, spread, tuned
 from otsm_torch import SCENARIOS, ChannelModel, FrameFormat
 from otsm_torch._compute.kernels import keep_freed_memory
-from otsm_torch.coding import FrameSource, Ldpc
+from otsm_torch.coding import FrameSource, Ldpc, Ldpc5g
 from otsm_torch.detectors import BandedChannel, Lmmse, Mfgs, VampEm
 from otsm_torch.evaluation import build_receiver
 from otsm_torch.evaluation.monte_carlo import count_errors
+from otsm_torch.receivers import KnownCsiReceiver
 from otsm_torch.recordings import open_recording, receive, transmit
 
 FRAME, EBN0_DB, THREADS = FrameFormat(), 12, 2
@@ -59,11 +63,12 @@ def _on_one_thread(work: Work) -> None:
     torch.set_num_threads(THREADS)
 
 
-def _codewords(count: int) -> tuple[Tensor, Tensor]:
-    generator, code = torch.Generator().manual_seed(0), Ldpc()
+def _codewords(count: int, code: Ldpc | Ldpc5g | None = None, ebn0_db: float = 2) -> tuple[Tensor, Tensor]:
+    generator, code = torch.Generator().manual_seed(0), code or Ldpc()
     message = torch.randint(2, (count, code.message_bits), dtype=torch.uint8, generator=generator)
-    variance = 10 ** (-2 / 10)
-    received = 1 - 2.0 * code(message).contiguous() + variance**0.5 * torch.randn(count, 672, generator=generator)
+    sent = 1 - 2.0 * code(message).contiguous()
+    variance = sent.shape[1] / (2 * code.message_bits) * 10 ** (-ebn0_db / 10)
+    received = sent + variance**0.5 * torch.randn(sent.shape, generator=generator)
     return message, 2 * received / variance
 
 
@@ -119,6 +124,40 @@ def speed() -> None:
     _line("time a symbol, 256 x 256 over 64 x 64", compared(chain, as_small, pairs=5), "1.5")
     one_thread = Job(partial(_on_one_thread, chain.work), chain.items)
     _line("two threads over one", compared(chain, one_thread, pairs=5), "1.6")
+
+
+def code_5g() -> None:
+    """Each code at an Eb/N0 where about one block in a hundred fails."""
+    for message_bits, length, ebn0_db in ((336, 672, 2.0), (2347, 7040, 0.6), (5280, 7040, 2.45)):
+        code, theirs, words = Ldpc5g(message_bits, length), decoder_5g(message_bits, length), 2**19 // length
+
+        def decoding(decode: Callable[[Tensor], object], count: int, code: Ldpc5g = code, db: float = ebn0_db) -> Work:
+            return partial(decode, _codewords(count, code, db)[1])
+
+        ours = tuned(partial(decoding, code.decode), (2 * words, 8 * words))
+        peer = tuned(partial(decoding, theirs), (words // 16, words // 4))
+        _line(f"5G decoder, {message_bits} of {length} bits, {ebn0_db} dB", compared(ours, peer, 0.5, 5), "50")
+
+
+def _lmmse(frame: FrameFormat, channel: ChannelModel, whole: bool, batch: int) -> Work:
+    """The receiver as `evaluate` times it, with its CSI and its decoder. Or only its detector."""
+    frames, receiver = FrameSource(frame, channel, 4).draw(batch, EBN0_DB), KnownCsiReceiver(Lmmse(frame), channel)
+    given: list[tuple[Any, ...]] = []
+    with receiver.detector.register_forward_pre_hook(lambda _, arguments: given.append(arguments)):
+        receiver(frames.received, frames.state)
+    return partial(receiver, frames.received, frames.state) if whole else partial(receiver.detector, *given[0])
+
+
+def no_guard() -> None:
+    """Times of `lmmse` with EVA's own delays and a superimposed pilot."""
+    eva = ChannelModel(delays="profile")
+    long, longer = (FrameFormat(64, blocks, 26, layout="superimposed") for blocks in (64, 256))
+    for name, whole in (("lmmse", True), ("its detector alone", False)):
+        default = tuned(partial(_lmmse, FRAME, ChannelModel(), whole), (64, 256))
+        without = tuned(partial(_lmmse, long, eva, whole), (16, 64))
+        _line(f"{name}: time without guards over default", compared(default, without, pairs=5), "10" * whole)
+        four_times = tuned(partial(_lmmse, longer, eva, whole), (4, 16))
+        _line("  time of a frame four times as long", compared(without, four_times, pairs=5), "4" * whole)
 
 
 def learned() -> None:
@@ -191,6 +230,6 @@ if __name__ == "__main__":
     torch.set_num_threads(THREADS)
     keep_freed_memory()  # as the commands do; the peer gains from it too
     with torch.inference_mode():
-        for section in (startup, memory, speed, learned, file, analogue):
+        for section in (startup, memory, speed, learned, file, analogue, code_5g, no_guard):
             if section.__name__ in sys.argv[1:] or len(sys.argv) == 1:
                 section()
