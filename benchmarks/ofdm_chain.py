@@ -1,9 +1,11 @@
 """`pilot` against Sionna's OFDM receiver, on the same frames: python -m benchmarks.ofdm_chain [frames]."""
 
+import itertools
 import math
 import sys
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import torch
 from sionna.phy import mapping, mimo, ofdm
@@ -14,6 +16,7 @@ from torch import Tensor
 from otsm_torch import ChannelModel, FrameFormat
 from otsm_torch.evaluation import evaluate
 from otsm_torch.evaluation.curves import crossing
+from otsm_torch.evaluation.tables import Row
 from otsm_torch.frames import Constellation
 from otsm_torch.link import LinkState
 from otsm_torch.receivers import InformedReceiver, Reception
@@ -80,26 +83,35 @@ class SionnaOfdm(InformedReceiver):
         return Reception(bits, torch.zeros_like(bits[..., 0], dtype=torch.bool), llrs)
 
 
-def compare(name: str, frame: FrameFormat, channel: ChannelModel, points: range, frames: int) -> None:
-    receivers = {"pilot": "pilot", "peer": SionnaOfdm}
-    results = evaluate(receivers, frame=frame, channel=channel, scenario=0, ebn0_db=points, frames=frames)
-    line = f"{name:<18}{channel.profile} {channel.speed_kmh:>3.0f} km/h"
-    for target in (0.1, 0.01):
-        found = (crossing(results.curve(0, each, points), "bler", target) for each in receivers)
-        ours, theirs = (math.nan if ebn0_db is None or doubt else ebn0_db for ebn0_db, doubt in found)
-        line += f"   BLER {target}: {ours:5.2f} against {theirs:5.2f} dB, {ours - theirs:+.2f}"
-    print(line, flush=True)
+def behind_db(frame: FrameFormat, channel: ChannelModel, target: float, frames: int) -> tuple[float, float, float]:
+    """An Eb/N0 near the target, Sionna's BLER there, and how much more `pilot` needs for it on the same frames.
+
+    Sionna's chain takes most of the time, so it runs at that one point.
+    """
+
+    def curve(receiver: Any, ebn0_db: Any, **counts: Any) -> list[Row]:
+        return evaluate([receiver], frame=frame, channel=channel, scenario=0, ebn0_db=ebn0_db, **counts).rows()
+
+    rough = curve("pilot", range(0, 31, 3), failed_frames=20, max_frames=frames // 2, stop_below=target / 100)
+    ebn0_db = round(crossing(rough, "bler", target)[0] or math.nan)
+    bler = curve(SionnaOfdm, ebn0_db, frames=frames)[0]["bler"]
+    needed, doubt = crossing(curve("pilot", [ebn0_db - 1.5, ebn0_db, ebn0_db + 1.5], frames=frames), "bler", bler)
+    return ebn0_db, bler, math.nan if needed is None or doubt else needed - ebn0_db
 
 
-def main(frames: int = 4096) -> None:
+def main(frames: int = 2048) -> None:
     warnings.filterwarnings("ignore", "The channel's taps cut off")
-    for profile, spread_ns in (("tdl_a", 30), ("tdl_c", 300)):
-        for speed_kmh in (30, 120):
-            channel = ChannelModel(profile, delay_spread_ns=spread_ns, speed_kmh=speed_kmh, carrier_hz=3.5e9)
-            compare("slot, 4-QAM", SLOT, channel, range(6, 25, 3), frames)
-            compare("slot, 16-QAM", replace(SLOT, qam=16), channel, range(8, 27, 3), frames)
-            wide = ChannelModel(profile, speed_kmh=speed_kmh)
-            compare("default, 16-QAM", _WIDE, wide, range(5, 16), frames // 16)
+    for speed_kmh, (profile, spread_ns) in itertools.product((120, 30), (("tdl_a", 30), ("tdl_c", 300))):
+        channel = ChannelModel(profile, delay_spread_ns=spread_ns, speed_kmh=speed_kmh, carrier_hz=3.5e9)
+        cases = {
+            "slot, 16-QAM": (replace(SLOT, qam=16), channel, 0.1, frames // 2),
+            "slot, 4-QAM": (SLOT, channel, 0.1, frames // 2),
+            "the same": (SLOT, channel, 0.01, frames * 2),
+            "default, 16-QAM": (_WIDE, ChannelModel(profile, speed_kmh=speed_kmh), 0.1, frames // 8),
+        }
+        for name, case in cases.items():
+            found = "at {} dB Sionna has a BLER of {:.4f}, and pilot is {:+.2f} dB behind".format(*behind_db(*case))
+            print(f"{profile} {speed_kmh:>3} km/h  {name:<16} {found}", flush=True)
 
 
 if __name__ == "__main__":

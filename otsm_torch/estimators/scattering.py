@@ -14,9 +14,10 @@ from otsm_torch._compute import constant, phasor, power
 from otsm_torch.estimators.pilot_filter import lag_sums
 
 _LEAST_BINS = 128  # A short frame needs bins much finer than one cycle a frame, to show that its channel stands still.
-# The first Doppler spectrum falls as 1 / (1 + f / this), in cycles a cell. Of the aliases that fit, the slowest wins.
-_SLOW_CYCLES = 0.02
-_OUT_OF_BAND = 1e-3  # of its peak. More follows phase noise sooner, and mistakes aliases for paths.
+# The first Doppler spectrum is flat over this share of the pilots' band, and then falls with this power of frequency.
+# Many pilots widen it as far as the channel needs. Two cannot, and a wide spectrum would sag towards 0 between them.
+_FLAT_SHARE, _ROLL_OFF_ORDER = 0.2, 6
+_OUT_OF_BAND = 1e-4  # of its peak. More follows phase noise sooner, and mistakes aliases for paths.
 _DELAYS_A_SAMPLE = 2  # More gain nothing.
 _TAIL_POWER = 0.02  # of each tap outside the channel at first, over that of one inside
 _STEP_RANGE = (0.1, 10)
@@ -77,7 +78,7 @@ class Scattering:
         tails = torch.eye(len(taps)).to(gain)[:, ~in_channel]
         shares = torch.cat([torch.ones_like(delays), torch.full_like(tails[0], _TAIL_POWER * _DELAYS_A_SAMPLE)])
         cycles = torch.fft.fftfreq(max(_LEAST_BINS, 2 * cells), device=gain.device, dtype=gain.dtype).abs()
-        doppler = torch.where(cycles <= doppler_cycles, 1 / (1 + cycles / _SLOW_CYCLES), _OUT_OF_BAND)
+        doppler = 1 / (1 + (cycles / (_FLAT_SHARE * doppler_cycles)) ** _ROLL_OFF_ORDER) + _OUT_OF_BAND
         delay = gain[:, None, None] * (shares / shares.sum())[:, None]
         return Scattering(torch.cat([paths, tails], 1), delay, (doppler / doppler.sum()).expand(len(gain), 1, -1))
 
