@@ -91,7 +91,7 @@ class Schedule:
             others = inputs(table).unflatten(0, (checks, -1)).unfold(1, degree - 1, 1)
             # The product may overflow, but it keeps its sign.
             least, sign = torch.linalg.vector_norm(others, -torch.inf, -1), others.detach().prod(-1)
-            least = (least - self._offset).relu() if self._offset else least
+            least = nn.functional.softshrink(least, self._offset) if self._offset else least
             if _is_recorded(table):
                 table = table.slice_scatter(least.copysign(sign).flatten(0, 1), 0, rows.start, rows.stop)
             else:

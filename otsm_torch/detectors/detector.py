@@ -1,7 +1,6 @@
 """What all detectors share."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +12,11 @@ from otsm_torch.frames.constellation import constellation_of
 from otsm_torch.frames.parts import new_waveform
 from otsm_torch.frames.symbol_map import SymbolMap
 from otsm_torch.settings import WAVEFORMS, FrameFormat, short_name
+
+
+def takes_any_frame(part: object) -> bool:
+    """Only if its own class says so. A user's subclass of `Lmmse` may count on one system for each block."""
+    return vars(type(part)).get("takes_any_frame", False)
 
 
 @pinned
@@ -49,13 +53,9 @@ class Detector(nn.Module):
     takes_any_frame = False
     reliable_qam: float = math.inf
 
-    def __init_subclass__(cls, **keywords: Any) -> None:
-        super().__init_subclass__(**keywords)
-        cls.takes_any_frame = vars(cls).get("takes_any_frame", False)
-
     def __init__(self, frame: FrameFormat) -> None:
         super().__init__()
-        if not self.takes_any_frame:
+        if not takes_any_frame(self):
             self._check(frame)
         self.frame = frame
         self.qam = constellation_of(frame)

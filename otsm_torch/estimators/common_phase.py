@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute import padded, phasor, power
+from otsm_torch.detectors import BandedChannel, Lmmse
 from otsm_torch.frames import Framer
 
 
@@ -19,6 +20,7 @@ class CommonPhaseEstimator(nn.Module):
     def __init__(self, framer: Framer) -> None:
         super().__init__()
         self.frame = frame = framer.frame
+        self.equaliser = Lmmse(frame)
         symbols = framer.waveform.demodulate(framer.blocks(framer.pilot[None])[..., : frame.data_rows])
         known = (symbols - framer.symbol_map.masked(symbols))[0] / frame.symbol_energy**0.5
         self.register_buffer("_known", known.to(torch.complex64), persistent=False)
@@ -30,8 +32,9 @@ class CommonPhaseEstimator(nn.Module):
             return False
         return bool((power(CommonPhaseEstimator(framer)._known).sum(1) > 1e-6).all())
 
-    def forward(self, symbols: Tensor, variance: Tensor) -> Tensor:
-        """From equalised symbols without the pilots, `[batch, N, D]`, to the phasor at each sample, `[batch, time]`."""
+    def forward(self, samples: Tensor, channel: BandedChannel, noise_variance: Tensor) -> Tensor:
+        """From a detector's arguments, which are without the pilots, to the phasor at each sample, `[batch, time]`."""
+        symbols, variance = self.equaliser.estimate(samples, channel, noise_variance)
         information = (power(self._known) / variance).sum(2)
         gain_error = (self._known.conj() * symbols / variance).sum(2) / information
         phase_rad = (1 + gain_error).angle()

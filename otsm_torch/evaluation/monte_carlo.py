@@ -21,6 +21,7 @@ from otsm_torch._inputs import reading_own_output
 from otsm_torch._surroundings import surroundings_digest
 from otsm_torch.analysis import abep
 from otsm_torch.analysis.error_events import MAX_ENUMERATED_BITS
+from otsm_torch.detectors.detector import takes_any_frame
 from otsm_torch.errors import InputError, check_choice, plain
 from otsm_torch.estimators.calibration import Calibration
 from otsm_torch.evaluation.catalogue import Catalogue, evaluating
@@ -80,16 +81,12 @@ def _warn_overlap(case: Case, link: BaseLink, receivers: Iterable[object]) -> No
             "set a floor. Raise guard_rows.",
             stacklevel=1,
         )
-    elif added_taps and any(map(_takes_blocks_alone, receivers)):
+    elif added_taps and not all(takes_any_frame(getattr(each, "detector", each)) for each in receivers):
         warnings.warn(
             f"{reaches} {frame.zero_rows} guard_rows. What leaks into the next block may set a floor, but not for "
             "lmmse, vamp_em and oracle, which model it.",
             stacklevel=1,
         )
-
-
-def _takes_blocks_alone(receiver: object) -> bool:
-    return not getattr(getattr(receiver, "detector", receiver), "takes_any_frame", False)
 
 
 def _warn_approximate(case: Case) -> None:

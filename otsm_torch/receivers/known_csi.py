@@ -6,6 +6,7 @@ from torch import Tensor
 from otsm_torch._compute import pinned, power, take
 from otsm_torch.csi import csi_class
 from otsm_torch.detectors import Detector
+from otsm_torch.detectors.detector import takes_any_frame
 from otsm_torch.detectors.ml import all_bit_patterns, max_log_llrs
 from otsm_torch.detectors.systems import Blocks, banded_systems
 from otsm_torch.errors import check_choice
@@ -35,14 +36,14 @@ class KnownCsiReceiver(InformedReceiver):
     def __init__(self, detector: Detector, channel: ChannelModel) -> None:
         super().__init__(detector.frame, channel)
         check_choice(f"{type(detector).__name__}.knows", detector.knows, ("csi", "csi_image_dc"))
-        if not detector.takes_any_frame:
+        if not takes_any_frame(detector):
             check_guard(self.frame, self.link.channel_model)
             Blocks(self.frame, 0)  # refuses data that do not lie in one run of rows
         self.detector, self.knows = detector, detector.knows
         self.operating_range = OperatingRange(qam=detector.reliable_qam)
 
     def forward(self, samples: Tensor, state: LinkState) -> Reception:
-        any_frame = self.detector.takes_any_frame
+        any_frame = takes_any_frame(self.detector)
         csi = csi_class(state)(self.link, state, state.estimated_paths, joins_blocks=any_frame)
         taps, image_taps = csi.direct(), None if self.knows == "csi" else csi.image()
         if any_frame:

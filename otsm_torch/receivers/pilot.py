@@ -3,11 +3,11 @@
 from dataclasses import replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from otsm_torch._compute import pinned
 from otsm_torch.channels.doubly_spread import apply_taps
-from otsm_torch.detectors import BandedChannel, Lmmse, VampEm
+from otsm_torch.detectors import BandedChannel, VampEm
 from otsm_torch.detectors.systems import banded_systems
 from otsm_torch.errors import InputError
 from otsm_torch.estimators.channel_estimate import ChannelEstimate
@@ -45,9 +45,8 @@ class PilotReceiver(Receiver):
 
     def __init__(self, frame: FrameFormat) -> None:
         super().__init__(frame)
-        self.estimator, self.detector, self._lmmse = _estimator_for(frame), VampEm(frame), Lmmse(frame)
-        framer = self.modem.framer
-        self.common_phase = CommonPhaseEstimator(framer) if CommonPhaseEstimator.suits(framer) else None
+        self.estimator, self.detector, framer = _estimator_for(frame), VampEm(frame), self.modem.framer
+        self.trackers = nn.ModuleList([CommonPhaseEstimator(framer)] if CommonPhaseEstimator.suits(framer) else [])
         self.operating_range = OperatingRange(self.estimator.shift_cycles, self.estimator.doppler_cycles)
 
     @torch.no_grad()
@@ -63,10 +62,9 @@ class PilotReceiver(Receiver):
 
     def _estimate(self, samples: Tensor) -> ChannelEstimate:
         estimate = self.estimator(samples.to(torch.complex64))
-        if self.common_phase is None:
-            return estimate
-        rotation = self.common_phase(*self._lmmse.estimate(*self._for_detector(estimate)))
-        return replace(estimate, taps=estimate.taps * rotation[:, None])
+        for tracker in self.trackers:
+            estimate = replace(estimate, taps=estimate.taps * tracker(*self._for_detector(estimate))[:, None])
+        return estimate
 
     def _for_detector(self, estimate: ChannelEstimate) -> tuple[Tensor, BandedChannel, Tensor]:
         """The samples without the pilots, the channel and the noise variance."""
