@@ -9,7 +9,6 @@ import torch
 
 from otsm_torch import ChannelModel, FrameFormat
 from otsm_torch._compute.batched import map_tensors
-from otsm_torch._compute.optional import import_sionna
 from otsm_torch.cli.composing import compose
 from otsm_torch.cli.parts import model_of
 from otsm_torch.coding import FrameSource
@@ -64,10 +63,11 @@ def training_costs(steps, experiment=None):
 
 
 if __name__ == "__main__":
-    import_sionna("phy.fec.ldpc")  # It seeds every device, which the stand-in does not allow.
     sys.path.append(sys.argv[1])
     stand_in = importlib.import_module("stand_in_device")  # It registers a device for the whole process.
     costs = {name: cost(name, FrameFormat(), int(sys.argv[2])) for name in ("lmmse", "vamp_em")}
     costs["mtl_hwic"] = cost("mtl_hwic", FrameFormat(), 64)  # Its count depends on the hardest frame.
-    costs["5g"] = cost("lmmse", FrameFormat(code="5g"), 1)
+    costs["5g"] = cost("lmmse", FrameFormat(code="5g"), int(sys.argv[2]))
+    for waveform in ("afdm", "dft_s_ofdm"):
+        costs[waveform] = cost("pilot", FrameFormat(waveform=waveform), 2)
     print(json.dumps(costs | {"training": training_costs(int(sys.argv[3]), *sys.argv[4:])}))

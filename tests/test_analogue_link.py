@@ -126,7 +126,7 @@ def test_the_informed_receivers_taps_explain_the_linear_link(undone, tmp_path):
     AmplifierModel(torch.tensor([[1], [0.2j], [-0.1]], dtype=torch.complex128)).save(tmp_path / "fit.json", {})
     source = FrameSource(FRAME, ChannelModel(), replace(LINEAR, pa_model=tmp_path / "fit.json", csi_error_variance=0))
     frames = source.draw(4, 150)
-    model = AnalogueCsi(source.link, frames.state, frames.state.paths, undone)
+    model = AnalogueCsi(source.link, frames.state, frames.state.paths, undone=undone)
     sent, pilots = (source.modem.framer.assemble(data) for data in (frames.data, 0 * frames.data))
     heard = model.through(sent, frames.state) - model.through(pilots, frames.state)
     parts = (model.direct(), sent - pilots), (model.image(), (sent - pilots).conj())
@@ -265,7 +265,7 @@ def test_the_transmitter_task(otsm):
     rows = read_csv("out/transmitter.csv")
     assert [(row["waveform"], row["backoff_db"]) for row in rows[2:4]] == [("otsm", "15.0"), ("otfs", "3.0")]
     assert (
-        len(rows) == 12
+        len(rows) == 18
         and float(rows[0]["aclr_lower_db"]) < float(rows[2]["aclr_lower_db"])
         and "no effect" not in printed
     )

@@ -11,10 +11,10 @@ from otsm_torch._compute.devices import usable_accelerator
 
 
 def test_what_a_batch_costs_an_accelerator(shared):
-    pytest.importorskip("sionna")
     command = [sys.executable, "-B", ROOT / "tests/count_on_device.py", shared / "reference", "6", "2"]
     costs = json.loads(subprocess.run(command, check=True, capture_output=True, text=True).stdout.splitlines()[-1])
-    for name, most in {"lmmse": 2000, "vamp_em": 3000, "mtl_hwic": 6000, "5g": 2000}.items():
+    limits = {"lmmse": 2000, "vamp_em": 3000, "mtl_hwic": 6000, "5g": 2000, "afdm": 5000, "dft_s_ofdm": 5000}
+    for name, most in limits.items():
         on_cpu, on_device = costs[name]["errors"]
         assert costs[name]["operations"] <= most and costs[name]["waits"] <= 40 and not costs[name]["mixed"], name
         assert on_device == pytest.approx(on_cpu, rel=0.1), name

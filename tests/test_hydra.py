@@ -187,12 +187,12 @@ def test_the_same_from_python_and_from_the_command(otsm):
 
 def test_blocks_that_overlap_are_refused_and_a_leak_between_them_is_named():
     run = {"frame": FrameFormat(guard_rows=0, pilot=False), "scenario": 0, "ebn0_db": 20, "frames": 2}
-    for name in ("lmmse", "oracle"):
+    for name in ("mfgs", "single_tap"):
         with pytest.raises(InputError, match="guard_rows to at least 4"):
             evaluate(name, **run)
-    assert evaluate("lmmse", channel=ChannelModel("awgn"), **run).rows()[0]["ber"] == 0
+    assert evaluate("mfgs", channel=ChannelModel("awgn"), **run).rows()[0]["ber"] == 0
     with pytest.warns(UserWarning, match="leaks into the next block"):
-        evaluate("lmmse", **run | {"frame": FrameFormat(guard_rows=4, pilot=False), "scenario": 4})
+        evaluate("mfgs", **run | {"frame": FrameFormat(guard_rows=4, pilot=False), "scenario": 4})
 
 
 def test_the_shards_of_a_sweep_share_its_default_folder(otsm):

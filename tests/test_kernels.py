@@ -12,11 +12,12 @@ from torch.testing import assert_close
 
 from otsm_torch import SCENARIOS, ChannelModel, FrameFormat
 from otsm_torch._compute.convolving import add_circular
+from otsm_torch._compute.gathering import weighted_gather
 from otsm_torch._compute.hermitian import pivots, solve_loaded, toeplitz_gram, toeplitz_solver
 from otsm_torch._compute.kernels import torch_only, use_kernel
 from otsm_torch._compute.rotating import ramped, rotated
 from otsm_torch._compute.walks import smooth_walk
-from otsm_torch.coding import FrameSource, Ldpc, Modem
+from otsm_torch.coding import FrameSource, Ldpc, Ldpc5g, Modem
 from otsm_torch.csi.symbol_rate import SymbolRateCsi
 from otsm_torch.detectors.banded import BandedChannel, NormalEquations, solve_once
 from otsm_torch.evaluation import build_receiver
@@ -74,6 +75,20 @@ def test_banded_solver_and_sweep_against_dense_algebra(lags, blocks, rows):
 
     for ours in both(work):
         assert_close(ours, dense, atol=1e-3, rtol=1e-3, check_dtype=False)
+
+
+def test_weighted_gather():
+    values, index, weights = torch.randn(3, 50, dtype=torch.complex64), torch.randint(50, (4, 9)), torch.randn(4, 9)
+    assert_close(*both(lambda: weighted_gather(values, index, weights)))
+
+
+@pytest.mark.parametrize(("k", "n", "ebn0_db"), [(100, 700, 1.5), (500, 600, 4)])
+def test_offset_min_sum(k, n, ebn0_db):
+    code = Ldpc5g(k, n, rounds=5)
+    _, llrs = noisy_words(code, 70, ebn0_db)
+    compiled, twin = both(lambda: code.decode(llrs))
+    assert_close(compiled, twin, atol=1e-2, rtol=1e-3)
+    assert 0 < compiled[1].sum() < 70
 
 
 @pytest.mark.parametrize("rate", RATES)

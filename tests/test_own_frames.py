@@ -16,7 +16,7 @@ from torch.testing import assert_close
 
 from otsm_torch import ChannelModel, FrameFormat, InputError
 from otsm_torch.evaluation import Results, build_receiver, evaluate, evaluate_transmitter
-from otsm_torch.frames import Framer, Layout, Otfs, Waveform
+from otsm_torch.frames import CyclicPrefix, Framer, Layout, Otfs, Waveform
 from otsm_torch.learning import FrameDataset, Weights
 from otsm_torch.link import FrameSource
 
@@ -27,6 +27,14 @@ INFORMED = ["single_tap", "lmmse", "mfgs", "vamp_em", "near_ml", "oracle"]
 class Scattered(Layout):
     def rows(self, frame):
         return [0, *[None] * frame.zero_rows, *range(1, frame.data_rows)]
+
+
+class Comb(CyclicPrefix):
+    def reserved(self, frame):
+        return np.arange(frame.data_rows) % 5 == 0
+
+    def pilot_symbols(self, frame):
+        return self.reserved(frame) * np.exp(1j * np.arange(frame.data_rows) ** 2)
 
 
 def bler(receivers, frame, scenario=0, **settings):
@@ -64,6 +72,12 @@ def test_the_practical_receivers_take_any_waveform_with_the_embedded_pilot():
     }
 
 
+@pytest.mark.parametrize("layout", [Scattered, Comb, mine.Midamble])
+def test_the_receivers_for_any_frame_take_scattered_data_and_pilots(layout):
+    names = ["lmmse", "vamp_em", "oracle", *["pilot"] * (layout is not Scattered)]
+    assert bler(names, FrameFormat(waveform="ofdm", layout=layout)) == dict.fromkeys(names, 0)
+
+
 def test_any_waveform_can_have_a_cyclic_prefix():
     assert bler("single_tap", FrameFormat(waveform="otfs", layout="cyclic_prefix")) == {"single_tap": 0}
 
@@ -87,14 +101,9 @@ def test_the_exhaustive_search_takes_even_scattered_data():
     [
         ("mp", {"waveform": mine.Chirp}, "not Chirp"),
         ("mrc", {"waveform": mine.Chirp}, "not Chirp"),
-        ("lmmse", {"layout": "cyclic_prefix"}, "cyclic prefix"),
-        ("oracle", {"layout": "cyclic_prefix"}, "cyclic prefix"),
-        ("lmmse", {"layout": Scattered}, "one run of rows"),
-        ("oracle", {"layout": Scattered}, "one run of rows"),
-        *(
-            (name, {"layout": mine.Midamble}, "layout Midamble")
-            for name in ("pilot", "cnn", "classical_hwic", "mtl_hwic")
-        ),
+        ("mfgs", {"layout": "cyclic_prefix"}, "cyclic prefix"),
+        ("mfgs", {"layout": Scattered}, "one run of rows"),
+        *((name, {"layout": mine.Midamble}, "layout Midamble") for name in ("cnn", "classical_hwic", "mtl_hwic")),
     ],
 )
 def test_a_receiver_that_cannot_take_a_frame_says_so(name, parts, cause):

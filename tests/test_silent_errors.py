@@ -175,8 +175,9 @@ def test_the_advice_for_too_few_guard_rows_works(otsm, no_plots):
 
 def test_estimation_runs_with_the_default_receivers(otsm):
     printed = otsm("evaluate", "task=estimation", "frames=2", "ebn0_db=[20]", "link.sequency_bins=16", "output_dir=a")
-    assert {row["estimator"] for row in read_csv("a/estimation.csv")} == {"classical_hwic", "mtl_hwic", "prior_mean"}
-    assert "no impairments: mfgs, vamp_em, near_ml, pilot, oracle" in printed
+    estimators = {row["estimator"] for row in read_csv("a/estimation.csv")}
+    assert estimators == {"pilot", "classical_hwic", "mtl_hwic", "prior_mean"}
+    assert "no impairments: mfgs, vamp_em, near_ml, oracle" in printed
 
 
 def test_points_are_added_until_a_crossing_can_be_read(otsm, no_plots):

@@ -48,7 +48,7 @@ def test_cp_ofdm_meets_the_textbook_rayleigh_curve():
     assert rates(found)["single_tap"] == pytest.approx((1 - math.sqrt(10 / 11)) / 2, rel=0.04)
 
 
-@pytest.mark.parametrize("name", ["lmmse", "mfgs", "ml", "oracle", "pilot"])
+@pytest.mark.parametrize("name", ["mfgs", "ml", "classical_hwic"])
 def test_receivers_that_need_guard_rows_refuse_cp_ofdm(name):
     with pytest.raises(InputError, match="cp_ofdm"):
         evaluate(name, waveform="cp_ofdm", ebn0_db=10, frames=1)
