@@ -115,9 +115,8 @@ def test_the_dmrs_is_that_of_sionnas_pusch(dmrs_symbols):
     ours = np.fft.fftshift(np.fft.fft(Framer(frame).pilot.view(2, 14, 56)[..., 8:], norm="ortho"), -1)
     for slot in range(2):
         pusch.carrier.slot_number = slot
-        assert_close(
-            ours[slot] / frame.symbol_energy**0.5, np.asarray(pusch.dmrs_grid[0].T, complex), atol=1e-6, rtol=0
-        )
+        expected = frame.symbol_energy**0.5 * np.asarray(pusch.dmrs_grid[0].T, complex)
+        assert_close(ours[slot], expected, atol=1e-6, rtol=0)
     assert frame.data_symbols == 2 * pusch.num_coded_bits // pusch.tb.num_bits_per_symbol
 
 

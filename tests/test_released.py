@@ -39,19 +39,19 @@ def test_a_seed_gives_the_released_samples(name, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("name", "qam", "ebn0_db", "most_gap_db"),
+    ("name", "qam", "ebn0_db", "most_gap_db", "frames"),
     [
-        ("mtl_hwic", 4, 4, 0.65),
-        ("classical_hwic", 4, 4, 0.75),
-        ("mtl_hwic", 16, 7, 0.85),
-        ("classical_hwic", 16, 7, 0.95),
+        ("mtl_hwic", 4, 4, 0.65, 192),
+        ("classical_hwic", 4, 4, 0.75, 96),
+        ("mtl_hwic", 16, 7, 0.85, 96),
+        ("classical_hwic", 16, 7, 0.95, 96),
     ],
 )
-def test_near_the_threshold_a_receiver_keeps_its_distance_to_the_oracle(name, qam, ebn0_db, most_gap_db):
+def test_near_the_threshold_a_receiver_keeps_its_distance_to_the_oracle(name, qam, ebn0_db, most_gap_db, frames):
     """On the same frames. With 0.3 dB less it must fall behind, or else this test would not catch such a loss."""
 
     def block_errors(receiver, ebn0_db):
-        return evaluate(receiver, qam=qam, ebn0_db=ebn0_db, frames=96, seed=11).rows()[0]["block_errors"]
+        return evaluate(receiver, qam=qam, ebn0_db=ebn0_db, frames=frames, seed=11).rows()[0]["block_errors"]
 
     assert (
         block_errors(name, ebn0_db) < block_errors("oracle", ebn0_db - most_gap_db) < block_errors(name, ebn0_db - 0.3)

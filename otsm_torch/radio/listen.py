@@ -20,7 +20,7 @@ from otsm_torch.formats.guessing import datatype_costs
 from otsm_torch.formats.recording import SampleType
 from otsm_torch.formats.views import InMemory, Signal
 from otsm_torch.link.pulse import MAX_OVERSAMPLING
-from otsm_torch.radio.air import PREAMBLE
+from otsm_torch.radio.air import NEEDS_THE_IMPULSE, PREAMBLE
 from otsm_torch.radio.demodulate import Demodulator
 from otsm_torch.radio.search import Sighting, announced_hz, sightings
 from otsm_torch.radio.survey import CLIPPED, clipped_share, level_of, strongest
@@ -66,6 +66,8 @@ class Listener:
         calibration: Calibration | None = None,
         **settings: Any,
     ) -> None:
+        if not frame.has_pilot:
+            raise InputError(NEEDS_THE_IMPULSE)
         self.recording, self.frame, self._receiver_for = recording, frame, lru_cache(receiver_for)
         self.rate, self._stated = _samples_per_symbol(recording, frame, oversampling), oversampling is not None
         self._calibration = calibration or self._receiver_for(frame).given_calibration()
