@@ -36,6 +36,13 @@ def report(name="got"):
     return json.loads(Path(f"{name}.report.json").read_text())
 
 
+def test_both_ends_say_that_a_recording_needs_the_impulse(otsm):
+    Path("sent").write_bytes(b"abc")
+    cause, afdm = "only if its frames have the embedded impulse", "waveform=afdm"
+    assert cause in otsm("transmit", "input=sent", "output=tx.sigmf-meta", afdm)
+    assert cause in otsm("receive", "input=tx.sigmf-meta", "output=got", afdm, "receiver=pilot", status=1)
+
+
 def test_100_kb_through_scenario_4(otsm):
     content, _ = send(otsm, 100_000, "oversampling=1")
     otsm("impair", "input=tx.sigmf-meta", "output=air.sigmf-meta", "scenario=4", "esn0_db=25")

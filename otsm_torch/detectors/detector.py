@@ -64,15 +64,14 @@ class Detector(nn.Module):
 
     def _check(self, frame: FrameFormat) -> None:
         name, instead = type(self).__name__, "Use lmmse or vamp_em, which take any frame."
+        takes_prefix = "cp_ofdm" in self.waveforms
+        if frame.cyclic and not takes_prefix:
+            raise InputError(f"{name} needs guard rows in place of a cyclic prefix, as cp_ofdm has. {instead}")
         if (frame.waveform if frame.waveform in WAVEFORMS else "own") not in self.waveforms:
             raise InputError(
                 f"{name} detects {', '.join(self.waveforms)}, but not {short_name(frame.waveform)}. {instead}"
             )
-        if "cp_ofdm" in self.waveforms:
-            return
-        if frame.cyclic:
-            raise InputError(f"{name} needs guard rows in place of a cyclic prefix. {instead}")
-        if frame.data_symbols < frame.sequency_bins * frame.data_rows:
+        if frame.data_symbols < frame.sequency_bins * frame.data_rows and not takes_prefix:
             raise InputError(f"{name} takes every symbol for data, and this frame has pilots among them. {instead}")
 
     def forward(self, samples: Tensor, channel: BandedChannel, noise_variance: Tensor) -> Tensor:
