@@ -144,6 +144,22 @@ def test_a_receiver_that_cannot_take_a_frame_names_a_way_out(name, settings, cau
         build_receiver(name, FrameFormat(**settings))
 
 
+@pytest.mark.parametrize(
+    ("settings", "has_a_floor"),
+    [
+        ({"layout": "superimposed"}, True),
+        ({"layout": "unique_word", "guard_rows": 3}, True),
+        ({"layout": "unique_word"}, False),
+        ({"waveform": "afdm"}, False),
+        ({"waveform": "cp_ofdm", "layout": "dmrs"}, False),
+        ({"waveform": "dft_s_ofdm"}, False),
+    ],
+)
+def test_pilot_warns_of_dense_qam_where_the_data_cover_its_pilots(settings, has_a_floor, recwarn):
+    bler = rates("pilot", FrameFormat(qam=64, **settings), ebn0_db=40, frames=2, channel=SLOW)["pilot"]
+    assert any("relied on up to 4-QAM" in str(each.message) for each in recwarn) == has_a_floor == (bler > 0)
+
+
 def test_a_cyclic_prefix_that_the_echoes_outlast_gets_a_warning():
     with pytest.warns(UserWarning, match="past the cyclic prefix of 2"):
         rates("lmmse", FrameFormat(waveform="cp_ofdm", guard_rows=2), frames=1)

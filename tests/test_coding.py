@@ -106,6 +106,7 @@ def test_the_fewest_5g_codewords_fill_the_frame(qam, rate, words):
         ({"code": "5g", "code_rate": 1}, "up to 0.95"),
         ({"code": "5g", "codeword_bits": 8000}, "codeword_bits=frame"),
         ({"code": "5g", "codeword_bits": 20_000, "qam": 64}, "12 to 8448"),
+        ({"code": "5g", "codeword_bits": 20}, "would carry 10"),
     ],
 )
 def test_a_code_that_does_not_exist_is_refused_with_a_fix(settings, cause):

@@ -1,5 +1,7 @@
 """The channel from the paper's embedded impulse."""
 
+import math
+
 from torch import Tensor, nn
 
 from otsm_torch.estimators.carrier import MAX_DOPPLER_CYCLES, estimate_carrier, noise_bins
@@ -13,6 +15,7 @@ class ImpulseEstimator(nn.Module):
     """The impulse's echoes are the taps. A Wiener filter interpolates them, with their own Doppler spectrum."""
 
     shift_cycles, doppler_cycles = 0.5, MAX_DOPPLER_CYCLES  # a block
+    reliable_qam = math.inf
 
     def __init__(self, frame: FrameFormat) -> None:
         super().__init__()

@@ -48,6 +48,7 @@ class KnownSignalEstimator(nn.Module):
         self.frame, self.sounding = frame, sounding_of(frame)
         cells_a_block = frame.delay_bins / self.sounding.spacing
         self.shift_cycles, self.doppler_cycles = 0.5 * cells_a_block, self.sounding.doppler_cycles * cells_a_block
+        self.reliable_qam = math.inf if self.sounding.is_clear_of_data() else 4
 
     def forward(self, samples: Tensor) -> ChannelEstimate:
         sounding, time = self.sounding, torch.arange(samples.shape[1]).to(samples.real)

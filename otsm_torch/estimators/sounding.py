@@ -81,6 +81,13 @@ class Sounding(nn.Module):
     def _doppler_cycles(self, share_of_cells: float) -> float:
         return min(MAX_DOPPLER_CYCLES, share_of_cells / 2)
 
+    def is_clear_of_data(self) -> bool:
+        """Whether a cell has as many rows of pilots alone as the channel has taps. If not, the error has a floor."""
+        exposed, heard = (
+            each[..., TAIL_TAPS:-TAIL_TAPS].abs().sum(2) > 1e-4 for each in (self.exposure, self.regressors)
+        )
+        return bool((heard & ~exposed).sum(1).max() > self.frame.max_delay)
+
     def carrier_rad(self, samples: Tensor) -> Tensor:
         """The carrier offset plus the mean Doppler shift, in radians a sample, `[batch]`.
 

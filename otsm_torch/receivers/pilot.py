@@ -47,7 +47,8 @@ class PilotReceiver(Receiver):
         super().__init__(frame)
         self.estimator, self.detector, framer = _estimator_for(frame), VampEm(frame), self.modem.framer
         self.trackers = nn.ModuleList([CommonPhaseEstimator(framer)] if CommonPhaseEstimator.suits(framer) else [])
-        self.operating_range = OperatingRange(self.estimator.shift_cycles, self.estimator.doppler_cycles)
+        limits = self.estimator
+        self.operating_range = OperatingRange(limits.shift_cycles, limits.doppler_cycles, qam=limits.reliable_qam)
 
     @torch.no_grad()
     def forward(self, samples: Tensor) -> Reception:

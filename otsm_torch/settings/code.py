@@ -41,10 +41,11 @@ def base_graph(message_bits: int, codeword_bits: int) -> int:
 def check_5g_size(message_bits: int, codeword_bits: int) -> None:
     check_number("codeword_bits", codeword_bits, _LEAST_MESSAGE + 1, MAX_5G_BITS, whole=True)
     check_number("message_bits", message_bits, 0, codeword_bits - 1, whole=True)
-    if not _LEAST_MESSAGE <= message_bits <= (most := _MOST_MESSAGE[base_graph(message_bits, codeword_bits)]):
+    most = _MOST_MESSAGE[base_graph(message_bits, codeword_bits)]
+    if not _LEAST_MESSAGE <= message_bits <= most:
         raise InputError(
             f"A codeword of {codeword_bits} bits would carry {message_bits}, and at this rate the 5G code takes "
-            f"{_LEAST_MESSAGE} to {most}. Change codeword_bits or code_rate; codeword_bits=frame picks the longest."
+            f"{_LEAST_MESSAGE} to {most}. Change code_rate, or codeword_bits, which may be 'frame' to fill the frame."
         )
 
 
