@@ -152,10 +152,10 @@ def no_guard() -> None:
     """Times of `lmmse` with EVA's own delays and a superimposed pilot."""
     eva = ChannelModel(delays="profile")
     long, longer = (FrameFormat(64, blocks, 26, layout="superimposed") for blocks in (64, 256))
-    for name, whole in (("lmmse", True), ("its detector alone", False)):
+    for name, whole in (("lmmse", True), ("detector", False)):
         default = tuned(partial(_lmmse, FRAME, ChannelModel(), whole), (64, 256))
         without = tuned(partial(_lmmse, long, eva, whole), (16, 64))
-        _line(f"{name}: time without guards over default", compared(default, without, pairs=5), "10" * whole)
+        _line(f"{name}: time with no guard over default", compared(default, without, pairs=5), "10" * whole)
         four_times = tuned(partial(_lmmse, longer, eva, whole), (4, 16))
         _line("  time of a frame four times as long", compared(without, four_times, pairs=5), "4" * whole)
 
