@@ -45,4 +45,5 @@ receiver_settings:
   classical_hwic: { rounds: 8 }
   tuned_hwic: { rounds: 8 }
   mtl_hwic: { rounds: 8 }
+  unfolded: { rounds: 8 }
   oracle: { rounds: 8 }

@@ -7,3 +7,4 @@ far_frames: 0.0
 plain_channels: 0.0
 analogue_batches: 0.0
 weak_codes: 0.0
+other_frames: 0.0

@@ -11,7 +11,8 @@ from otsm_torch.errors import plain
 from otsm_torch.settings import PRESETS, ChannelModel, FrameFormat, Scenario, idle_when, warn_no_effect
 
 _CHANNEL, _FRAME = (" ".join(f"link.{field.name}" for field in fields(kind)) for kind in (ChannelModel, FrameFormat))
-_USES_NO_CSI = {"pilot", "cnn", "classical_hwic", "tuned_hwic", "mtl_hwic", "oracle", "ml_true"}
+_USES_NO_CSI = {"pilot", "cnn", "classical_hwic", "tuned_hwic", "mtl_hwic", "unfolded", "oracle", "ml_true"}
+_TAKE_A_CHECKPOINT = {"mtl_hwic", "unfolded"}
 _RECEIVING = " ".join(
     f"scenario.{field.name}"
     for field in fields(Scenario)
@@ -40,7 +41,8 @@ def _evaluate(config: dict[str, Any], given: dict[str, Any]) -> Iterable[_Rule]:
     yield config["esn0_db"] is not None, "ebn0_db", "beside esn0_db"
     yield config["total_ebn0_db"] is not None, "ebn0_db", "beside total_ebn0_db"
     yield all(swept), "stop_below loss", "in a sweep"
-    yield "mtl_hwic" not in names, "checkpoint model", "without mtl_hwic among the receivers"
+    yield not names & _TAKE_A_CHECKPOINT, "checkpoint", "without mtl_hwic among the receivers, or unfolded"
+    yield "mtl_hwic" not in names, "model", "without mtl_hwic among the receivers"
     yield "model._target_" not in given, "model", "here, as weights describe the built-in model themselves"
     yield not names & set(config["define"]), "define", "while receivers names none of its entries"
     yield names <= _USES_NO_CSI, _CSI, "on these receivers, as none is told the CSI"
@@ -70,7 +72,7 @@ def _transmit(*_: Any) -> Iterable[_Rule]:
 
 def _receive(config: dict[str, Any], _: dict[str, Any]) -> Iterable[_Rule]:
     yield True, f"scenario {_CHANNEL}", "here, as a receiver sees only the samples"
-    yield config["receiver"]["name"] != "mtl_hwic", "checkpoint", "without receiver=mtl_hwic"
+    yield config["receiver"]["name"] not in _TAKE_A_CHECKPOINT, "checkpoint", "without receiver=mtl_hwic or unfolded"
     yield config["receiver"]["name"] not in config["define"], "define", "while receiver names none of its entries"
 
 

@@ -3,7 +3,7 @@
 import inspect
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Collection
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -21,10 +21,10 @@ from otsm_torch.frames import Layout, Waveform
 from otsm_torch.impairments import Stages
 from otsm_torch.impairments.stages import ENDS
 from otsm_torch.learning import Weights
+from otsm_torch.learning.built_in import BUILT_IN_MODELS, UNFOLDED_MODEL, built_in_model
 from otsm_torch.learning.recipe import BUILT_IN
-from otsm_torch.learning.weights import SHIPPED
 from otsm_torch.models import Model
-from otsm_torch.receivers.table import LEARNED
+from otsm_torch.receivers.table import LEARNED, UNFOLDED
 from otsm_torch.settings import ChannelModel, FrameFormat, Scenario
 
 
@@ -103,28 +103,52 @@ def stages_of(config: dict[str, Any]) -> Stages:
 
 def _load(name: str, checkpoint: Path | None) -> Weights:
     weights = Weights.load(checkpoint)
-    place = "the shipped weights" if weights.path == SHIPPED else f"the weights in {weights.path}"
+    place = (
+        "the shipped weights"
+        if weights.path in (each.shipped for each in BUILT_IN_MODELS)
+        else f"the weights in {weights.path}"
+    )
     print(f"{name} uses {place} ({weights.digest}: {weights.steps} steps, seed {weights.recipe.seed}).")
     return weights
 
 
-def learned_of(config: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
+def _checkpoints(config: dict[str, Any], names: Collection[str]) -> dict[str, Path | None]:
+    """The weights of each learned receiver. `checkpoint` goes to unfolded if it holds that, and else to mtl_hwic."""
+    paths = {LEARNED: None, UNFOLDED: UNFOLDED_MODEL.shipped}
+    if config.get("checkpoint") in (None, "shipped"):
+        return paths
+    given = path_of(config, "checkpoint")
+    if UNFOLDED in names and UNFOLDED not in (config["define"] or {}):
+        built_in = built_in_model(Weights.load(given).recipe.model)
+        if built_in is not None and issubclass(built_in.kind, UNFOLDED_MODEL.kind):
+            return paths | {UNFOLDED: given}
+        if LEARNED not in names:
+            raise InputError(
+                f"{given} holds no weights of unfolded. Give a run of experiment=unfolded, or leave it out."
+            )
+    return paths | {LEARNED: given}
+
+
+def learned_of(config: dict[str, Any], names: Collection[str]) -> dict[str, Any]:
     """The `weights` and the `model` that `checkpoint` and `model` give mtl_hwic, if it is among the names."""
     if LEARNED not in names:
         return {}
-    weights = _load(LEARNED, None if config.get("checkpoint") is None else path_of(config, "checkpoint"))
+    weights = _load(LEARNED, _checkpoints(config, names)[LEARNED])
     own = "checkpoint" in config and config.get("model", {}).get("_target_", BUILT_IN[0]) not in BUILT_IN
     return {"weights": weights, "model": model_of(config["model"]) if own else None}
 
 
-def definitions_of(config: dict[str, Any], names: Iterable[str]) -> dict[str, Definition]:
+def definitions_of(config: dict[str, Any], names: Collection[str]) -> dict[str, Definition]:
     """Only those that are among the names, so that the others need not exist yet."""
     define = config["define"] or {}
     if not isinstance(define, dict):
         raise InputError("define must name each receiver, such as 'define.mine={_target_:mine.Detector,rounds:5}'.")
-    for name in (wanted := list(names)):
+    for name in names:
         check_choice("A receiver", name, (*define, *ENTRIES))
-    return {name: _definition(name, entry) for name, entry in define.items() if name in wanted}
+    definitions = {name: _definition(name, entry) for name, entry in define.items() if name in names}
+    if UNFOLDED in names and UNFOLDED not in define:
+        definitions[UNFOLDED] = Definition.learned(_load(UNFOLDED, _checkpoints(config, names)[UNFOLDED]))
+    return definitions
 
 
 def _definition(name: str, entry: Any) -> Definition:

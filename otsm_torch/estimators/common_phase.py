@@ -15,22 +15,18 @@ class CommonPhaseEstimator(nn.Module):
     each block's measurement is shrunk by it, as a Wiener filter does.
     """
 
-    _known: Tensor  # over a data symbol's amplitude, and 0 where there are data, [N, D]
+    _known: Tensor
 
     def __init__(self, framer: Framer) -> None:
         super().__init__()
         self.frame = frame = framer.frame
         self.equaliser = Lmmse(frame)
-        symbols = framer.waveform.demodulate(framer.blocks(framer.pilot[None])[..., : frame.data_rows])
-        known = (symbols - framer.symbol_map.masked(symbols))[0] / frame.symbol_energy**0.5
-        self.register_buffer("_known", known.to(torch.complex64), persistent=False)
+        self.register_buffer("_known", framer.known_symbols().to(torch.complex64), persistent=False)
 
     @staticmethod
     def suits(framer: Framer) -> bool:
         """Whether every block has known symbols, which a phase error of another block does not reach."""
-        if not framer.waveform.within_blocks:
-            return False
-        return bool((power(CommonPhaseEstimator(framer)._known).sum(1) > 1e-6).all())
+        return framer.waveform.within_blocks and bool((power(framer.known_symbols()).sum(1) > 1e-6).all())
 
     def forward(self, samples: Tensor, channel: BandedChannel, noise_variance: Tensor) -> Tensor:
         """From a detector's arguments, which are without the pilots, to the phasor at each sample, `[batch, time]`."""

@@ -30,9 +30,9 @@ def _moments(samples: Tensor, mean: Tensor, weights: Tensor) -> tuple[Tensor, Te
 
 
 @fused(2)
-def _sums(turn_rad: Tensor, error: Tensor, predicted: Tensor, weight: Tensor) -> tuple[Tensor, ...]:
+def mixer_sums(rotation_rad: Tensor, error: Tensor, predicted: Tensor, weight: Tensor) -> tuple[Tensor, ...]:
     """Over each cell: the score and the information of the DC, and those of the image."""
-    back = phasor(turn_rad)
+    back = phasor(rotation_rad)
     weighted, sizes = error * weight * back, power(predicted) * weight
     return weighted.sum(-1), weight.sum(-1), (weighted * predicted * back).sum(-1), sizes.sum(-1)
 
@@ -51,6 +51,18 @@ def blind_front_end(samples: Tensor, is_data: Tensor) -> FrontEnd:
     return FrontEnd(scale, dc, image, torch.zeros_like(scale))
 
 
+def stepped_mixer(
+    old: FrontEnd, sums: tuple[Tensor, ...], data_variance: Tensor, on_dc: Tensor, on_image: Tensor
+) -> FrontEnd:
+    """After the steps that `mixer_sums` ask for, times these factors."""
+    dc_score, dc_information, image_score, image_information = (each.sum(1) for each in sums)
+    damping = _BLIND_INFORMATION * data_variance.sqrt() + 1
+    image_step = image_score / (image_information + 4 * damping)
+    dc_step = dc_score / (dc_information + damping) * on_dc
+    dc = old.dc + old.scale * (dc_step + old.image * dc_step.conj())
+    return replace(old, dc=dc, image=limited(old.image + on_image * image_step, _MAX_IMAGE))
+
+
 @pinned
 class RxMixerEstimator(Estimator):
     """Damped Gauss-Newton steps: sum w e / (sum w + J_0) on the DC, sum w e p / (sum w |p|^2 + 4 J_0) on the image.
@@ -62,12 +74,6 @@ class RxMixerEstimator(Estimator):
     def forward(self, fit: Fit, residual: Residual, controls: Controls) -> tuple[Fit, Residual]:
         cells = self.model.cells
         rotation = torch.addcmul(cells.ramp(residual.phase_rad), fit.carrier_rad[:, None, None], cells.time)
-        sums = _sums(rotation, residual.error, residual.predicted.detach(), residual.weight)
-        dc_score, dc_information, image_score, image_information = (each.sum(1) for each in sums)
-        damping = _BLIND_INFORMATION * residual.data_variance.sqrt() + 1
-        image_step = image_score / (image_information + 4 * damping)
-        dc_step = dc_score / (dc_information + damping) * controls.rx_dc_step
-        old = fit.front_end
-        dc = old.dc + old.scale * (dc_step + old.image * dc_step.conj())
-        image = limited(old.image + controls.rx_image_step * image_step, _MAX_IMAGE)
-        return fit.updated(front_end=replace(old, dc=dc, image=image)), residual
+        sums = mixer_sums(rotation, residual.error, residual.predicted.detach(), residual.weight)
+        steps = controls.rx_dc_step, controls.rx_image_step
+        return fit.updated(front_end=stepped_mixer(fit.front_end, sums, residual.data_variance, *steps)), residual

@@ -162,7 +162,7 @@ class ChirpSounding(SubcarrierSounding):
         return torch.zeros_like(samples[:, 0].real)
 
 
-def sounding_of(frame: FrameFormat) -> Sounding:
+def check_has_pilots(frame: FrameFormat) -> None:
     if not frame.sizes.pilot_share:
         fix = (
             "Set link.pilot=true"
@@ -170,6 +170,10 @@ def sounding_of(frame: FrameFormat) -> Sounding:
             else "Choose a link.layout with pilots, such as dmrs or superimposed"
         )
         raise InputError(f"A practical receiver needs a pilot, and this frame has none. {fix}, or use lmmse.")
+
+
+def sounding_of(frame: FrameFormat) -> Sounding:
+    check_has_pilots(frame)
     framer = Framer(frame)
     if isinstance(framer.layout, ChirpPilot):
         return ChirpSounding(framer)

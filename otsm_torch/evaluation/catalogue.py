@@ -25,8 +25,9 @@ from otsm_torch.learning import Weights
 from otsm_torch.learning.built_in import BUILT_IN_MODELS
 from otsm_torch.models import Model
 from otsm_torch.receivers import HwicReceiver, InformedReceiver, KnownCsiReceiver, Receiver
-from otsm_torch.receivers.table import ANALYTICAL, KINDS, LEARNED
+from otsm_torch.receivers.table import ANALYTICAL, KINDS, LEARNED, UNFOLDED
 from otsm_torch.settings import ChannelModel, FrameFormat
+from otsm_torch.unfolded import UnfoldedReceiver
 
 _PARTS = (Detector, Receiver, InformedReceiver)
 _Named = dict[str, Tensor]
@@ -102,15 +103,18 @@ class Definition:
     def default_name(self) -> str:
         return self.built_in_name or snake_case(self.source if hasattr(self.source, "__name__") else type(self.source))
 
+    def _check_frame(self, frame: FrameFormat) -> None:
+        if self.weights is not None and not self.source.takes_any_frame:
+            self.weights.check_frame(frame)
+
     def part(self, frame: FrameFormat, channel: ChannelModel) -> Detector | Receiver | InformedReceiver:
         """The detector or the receiver itself."""
         source, settings = self.source, dict(self.settings)
         if isinstance(source, Model):
-            if self.weights is not None:
-                self.weights.check_frame(frame)
+            self._check_frame(frame)
             source = source.receiver(frame)
-            if type(source) is HwicReceiver:
-                _check_settings(HwicReceiver, frame, settings)
+            if type(source) in (HwicReceiver, UnfoldedReceiver):
+                _check_settings(type(source), frame, settings)
                 return source.with_settings(**settings)
         if isinstance(source, nn.Module):
             if settings and not self.lenient:
@@ -137,8 +141,7 @@ class Definition:
         """What estimates the impairments, and its function from samples to the estimates and their standard errors."""
         model = self.source
         if isinstance(model, Model) and type(model).estimate_impairments is not Model.estimate_impairments:
-            if self.weights is not None:
-                self.weights.check_frame(case.frame)
+            self._check_frame(case.frame)
             return model, lambda samples: (model.estimate_impairments(samples, case.frame), {})
         part = self.part(case.frame, case.channel)
         return part, part.estimates_with_errors if isinstance(part, Receiver) else lambda _: ({}, {})
@@ -279,12 +282,14 @@ def build_receiver(
         name: Such as "vamp_em" or "mtl_hwic".
         frame: The frame format.
         channel: For the receivers that are told the CSI.
-        weights: For `mtl_hwic`. By default the shipped ones, unless there is a `model`.
-        model: For `mtl_hwic`. It is used as it is; with `weights` too, they go into a copy of it.
+        weights: For `mtl_hwic` or `unfolded`. By default the shipped ones, unless there is a `model`.
+        model: For the same two. It is used as it is; with `weights` too, they go into a copy of it.
         **settings: For the receiver's class, such as `rounds`.
 
     Example:
         >>> build_receiver("vamp_em", FrameFormat(), rounds=8).detector.rounds
         8
     """
+    if name == UNFOLDED and (weights is not None or model is not None):
+        return replace(Definition.learned(weights, model), settings=settings).build(frame, channel)
     return Catalogue(None, {name: settings}, weights, model)[name].build(frame, channel)

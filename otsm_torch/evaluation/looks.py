@@ -47,6 +47,7 @@ _LOOKS = {
     "classical_hwic": ("Classical HWIC", "#0072B2", "s"),
     "tuned_hwic": ("Tuned HWIC", "#5D3A9B", "d"),
     "mtl_hwic": ("Learned HWIC", "#D55E00", "o"),
+    "unfolded": ("Unfolded", "#CC3311", "p"),
     "oracle": ("Oracle", "#000000", "+"),
     "ml_true": ("ML on the true link", "#000000", "2"),
     "abep": ("ML analysis, corrected", "#117733", ""),

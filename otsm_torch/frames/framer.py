@@ -32,6 +32,7 @@ class Framer(nn.Module):
     _pilot: Tensor  # [samples, 2]
     _data_power: Tensor
     _data_first: Tensor  # [M]: the rows of the data samples, and then the others
+    _repeats: Tensor
 
     def __init__(self, frame: FrameFormat) -> None:
         super().__init__()
@@ -39,7 +40,9 @@ class Framer(nn.Module):
         self.symbol_map, placement, rows = SymbolMap(frame), placement_of(frame), self.layout.rows(frame)
         last_copies = {sample: row for row, sample in enumerate(rows)}
         data_rows = [last_copies[sample] for sample in range(frame.data_rows)]
+        self._sizes = placement.sizes(frame)
         tables = {
+            "_repeats": placement.repeats(),
             "_sources": placement.sources,
             "_gains": None if (placement.gains == 1).all() else placement.gains,
             "_pilot": placement.pilot[:, None].view(float),
@@ -58,6 +61,26 @@ class Framer(nn.Module):
     def data_power(self) -> Tensor:
         """The mean power of the data at each sample, `[samples]`."""
         return self._data_power
+
+    @property
+    def pilot_share(self) -> float:
+        """Of the frame's energy."""
+        return self._sizes.pilot_share
+
+    @property
+    def repeats(self) -> Tensor:
+        """The pairs of samples that carry the same data, as after a cyclic prefix: `[2, pairs]`, the earlier first."""
+        return self._repeats
+
+    @property
+    def has_known_symbols(self) -> bool:
+        """Whether some symbols of the grid are pilots, or stay empty."""
+        return self._sizes.data_symbols < self.frame.sequency_bins * self.frame.data_rows
+
+    def known_symbols(self) -> Tensor:
+        """Those symbols over a data symbol's amplitude, with 0 where there are data, `[N, D]`."""
+        symbols = self.waveform.demodulate(self.blocks(self.pilot[None])[..., : self.frame.data_rows])
+        return (symbols - self.symbol_map.masked(symbols))[0] / self._sizes.symbol_energy**0.5
 
     def forward(self, symbols: Tensor) -> Tensor:
         """`[batch, N, D]` to `[batch, samples]`. The places of pilots and empty symbols are not read."""

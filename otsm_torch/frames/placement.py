@@ -24,6 +24,11 @@ class Placement:
     has_data: Array  # of each symbol, [N, D]
     symbol_energy: float
 
+    def repeats(self) -> Array:
+        order = self.sources.argsort(kind="stable")
+        pairs = np.stack([order[:-1], order[1:]])
+        return pairs[:, (np.ptp(self.sources[pairs], axis=0) == 0) & (self.data_power[pairs[0]] > 0)]
+
     def sizes(self, frame: FrameFormat) -> Sizes:
         total_power = self.data_power + abs(self.pilot) ** 2
         return Sizes(

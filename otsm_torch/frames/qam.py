@@ -71,14 +71,15 @@ class Qam(nn.Module):
         index = (torch.view_as_real(estimates) / (2 * self.unit)).floor_().clamp_(-half, half - 1)
         return torch.view_as_complex(index.add_(0.5).mul_(2 * self.unit))
 
-    def moments(self, estimates: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """The exact posterior mean and variance of each symbol, for a noise variance of the same shape."""
+    def moments(self, estimates: Tensor, variance: Tensor, prior: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The exact posterior mean and variance of each symbol. `prior` holds LLRs from another source."""
         axes = torch.view_as_real(estimates)
         if self.axis_bits == 1:
-            sign = (axes * (2 * self.unit / variance.clamp_min(1e-12))[..., None]).clamp(-9, 9).tanh()
+            half_llr = axes * (2 * self.unit / variance.clamp_min(1e-12))[..., None]
+            sign = (half_llr if prior is None else half_llr + prior.view_as(axes) / 2).clamp(-9, 9).tanh()
             mean = torch.view_as_complex(sign * self.unit)
             return mean, (1 - power(mean)).clamp_min(0)
-        mean, spread = self._axis_posterior(axes, (1 / variance.clamp_min(1e-12))[..., None], None)
+        mean, spread = self._axis_posterior(axes, (1 / variance.clamp_min(1e-12))[..., None], prior)
         return torch.view_as_complex(mean.contiguous()), spread.sum(-1)
 
     def posterior(self, estimates: Tensor, variance: Tensor, prior: Tensor | None = None) -> tuple[Tensor, Tensor]:

@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from otsm_torch.estimators.cells import check_pilots
+from otsm_torch.estimators.sounding import check_has_pilots
 from otsm_torch.learning.recipe import BUILT_IN
-from otsm_torch.models import CnnModel, ConstantsModel, Model, MultiTaskModel
+from otsm_torch.models import CnnModel, ConstantsModel, Model, MultiTaskModel, UnfoldedModel
 from otsm_torch.settings import FrameFormat
 
 
@@ -33,10 +34,12 @@ def _check_cnn(frame: FrameFormat) -> None:
     CnnModel(width=1, max_delay=frame.max_delay).checked(frame)
 
 
+UNFOLDED_MODEL = BuiltInModel("unfolded", UnfoldedModel, ("otsm_torch.models.UnfoldedModel",), check_has_pilots, True)
 BUILT_IN_MODELS = (
     BuiltInModel("mtl_hwic", MultiTaskModel, BUILT_IN, check_pilots, True),
     BuiltInModel("tuned_hwic", ConstantsModel, ("otsm_torch.models.ConstantsModel",), check_pilots, True),
     BuiltInModel("cnn", CnnModel, ("otsm_torch.models.CnnModel",), _check_cnn, False),
+    UNFOLDED_MODEL,
 )
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from otsm_torch.errors import check_number, make_plain
 from otsm_torch.impairments import Stages
+from otsm_torch.learning.other_frames import SIZE_RANGES
 from otsm_torch.learning.stream import FAR_BACKOFF_DB, FAR_IQ_PHASE_REACH, FAR_REACH, Ranges
 from otsm_torch.settings import PRESETS, SCENARIOS, ChannelModel, FrameFormat, Scenario, check_batch
 from otsm_torch.settings.channel import link_from_dict
@@ -102,4 +103,7 @@ class Recipe:
             "delay_bins": frame.delay_bins != self.frame.delay_bins,
             "sequency_bins": frame.sequency_bins != self.frame.sequency_bins,
         }
+        if self.ranges.other_frames:
+            beyond["profile"] = beyond["constellation"] = False
+            beyond |= {name: not low <= getattr(frame, name) <= high for name, (low, high) in SIZE_RANGES.items()}
         return [name for name, is_beyond in beyond.items() if is_beyond]

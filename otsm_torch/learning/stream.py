@@ -4,6 +4,7 @@ import cmath
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +13,7 @@ from otsm_torch._compute import FrameRandom
 from otsm_torch.errors import InputError, check_choice, check_number, check_numbers, make_plain
 from otsm_torch.estimators.timing import MAX_TIMING
 from otsm_torch.impairments import AmplifierValues, MixerValues, Saturation, Stages, soft_limiter_shape
+from otsm_torch.learning.other_frames import other_link
 from otsm_torch.link import AnalogueEnd, AnalogueValues, FrameSource, Impairments
 from otsm_torch.link.radios import analogue_of
 from otsm_torch.link.state import amplifier_values
@@ -21,6 +23,7 @@ from otsm_torch.settings import PRESETS, QAM_ORDERS, ChannelModel, FrameFormat, 
 
 FAR_REACH, FAR_IQ_PHASE_REACH, FAR_BACKOFF_DB = 2, 3, 6.0
 _WEAK_CODES, _WEAK_CODE_DB = ("3/4", "13/16", "none"), 4.0
+_NO_CODE: dict[str, Any] = {"code": FrameFormat.code, "codeword_bits": FrameFormat.codeword_bits}
 _AMPLIFIER_CURVES = 48
 _AMPLIFIER_GRADES = 4
 _BACKOFF_SPAN_DB = 12.0  # from no severity to the scenario's, as over scenarios 1 to 4
@@ -42,6 +45,8 @@ class Ranges:
         analogue_batches: The share of batches on the analogue link, with the hardware of "cheap" as their scenario.
             A link with stages has none.
         weak_codes: The share of batches with the code rate 3/4, 13/16 or none, and 4 dB more Es/N0.
+        other_frames: The share of batches that take one of 23 built-in frames in place of the link's own, with every
+            waveform and layout. Five of them have EVA's own delays.
 
     Example:
         >>> only_the_links_own_speed = Ranges(speed_factors=(1,))
@@ -56,6 +61,7 @@ class Ranges:
     plain_channels: float = 0.0
     analogue_batches: float = 0.0
     weak_codes: float = 0.0
+    other_frames: float = 0.0
 
     def __post_init__(self) -> None:
         make_plain(self)
@@ -65,7 +71,7 @@ class Ranges:
         for qam in self.qams:
             check_choice("ranges.qams", qam, QAM_ORDERS)
         shares = ("other_amplifiers", "spilling_channels", "far_frames", "plain_channels", "analogue_batches")
-        for name in (*shares, "weak_codes"):
+        for name in (*shares, "weak_codes", "other_frames"):
             check_number(f"ranges.{name}", getattr(self, name), 0, 1)
 
 
@@ -85,6 +91,7 @@ class FrameStream:
         self.frame, self.channel, self.scenario, self.ranges = frame, channel, scenario, ranges
         self.seed, self.stream, self.stages = seed, stream, stages
         self._limits = Impairments.of(scenario)
+        self._others: dict[tuple[FrameFormat, ChannelModel], FrameStream] = {}
         self._sources: dict[tuple[FrameFormat, ChannelModel, torch.device], FrameSource] = {}
 
     def source(self, choices: Sequence[float], device: torch.device | str = "cpu", code: float = 1.0) -> FrameSource:
@@ -93,7 +100,8 @@ class FrameStream:
         order = ranges.qams[int(qam * len(ranges.qams))]
         frame = self.frame if self.frame.constellation else replace(self.frame, qam=order)
         if code < ranges.weak_codes:
-            frame = replace(frame, code_rate=_WEAK_CODES[int(len(_WEAK_CODES) * code / ranges.weak_codes)])
+            rate = _WEAK_CODES[int(len(_WEAK_CODES) * code / ranges.weak_codes)]
+            frame = replace(frame, code_rate=rate, **(_NO_CODE if rate == "none" else {}))
         moves = "speed_kmh" not in self.channel.idle()
         channel = replace(
             self.channel,
@@ -114,8 +122,18 @@ class FrameStream:
     def batch(self, step: int, count: int, rank: int = 0, device: torch.device | str = "cpu") -> Batch:
         random = FrameRandom(self.seed, f"{self.stream}/{rank}/{step}", 0, count)
         *choices, link = random.uniform("batch", 5)[0].tolist()
-        stream = self._on_analogue if link < self.ranges.analogue_batches else self
+        stream = self._with_frame(float(random.uniform("frame", 1)[0, 0]))
+        stream = stream._on_analogue if link < self.ranges.analogue_batches else stream
         return stream.draw(random, stream.source(choices, device, float(random.uniform("code", 1)[0, 0])))
+
+    def _with_frame(self, choice: float) -> "FrameStream":
+        """This stream itself, or the one of the other frame that a uniform number chooses."""
+        if choice >= self.ranges.other_frames:
+            return self
+        link = other_link(choice / self.ranges.other_frames, self.frame, self.channel)
+        if link not in self._others:
+            self._others[link] = FrameStream(*link, self.scenario, self.ranges, self.seed, self.stream, self.stages)
+        return self._others[link]
 
     @cached_property
     def _on_analogue(self) -> "FrameStream":

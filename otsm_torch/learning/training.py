@@ -25,6 +25,7 @@ from otsm_torch._inputs import check_outputs, reading_own_output
 from otsm_torch._surroundings import surroundings_digest
 from otsm_torch.errors import InputError, check_choice, check_number, make_plain
 from otsm_torch.frames.parts import own_parts
+from otsm_torch.learning.built_in import built_in_model
 from otsm_torch.learning.cluster import DeferredSignals, cluster_plugins
 from otsm_torch.learning.module import TrainingModule
 from otsm_torch.learning.recipe import Recipe
@@ -182,9 +183,9 @@ def _completed(recipe: Recipe, model: Model) -> Recipe:
     """With what the caller need not state: the model, and the content of the link's files."""
     described = recipe.model
     if described == Recipe().model:
-        described = (
-            described | model.settings if type(model) is MultiTaskModel else {"_target_": class_name(type(model))}
-        )
+        described = described if type(model) is MultiTaskModel else {"_target_": class_name(type(model))}
+        if built_in_model(described):
+            described = described | getattr(model, "settings", {})
     return replace(recipe, model=described, inputs=file_digests(recipe.channel, recipe.scenario))
 
 

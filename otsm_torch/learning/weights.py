@@ -19,9 +19,9 @@ from otsm_torch.errors import InputError
 from otsm_torch.impairments import Stages
 from otsm_torch.learning.built_in import BUILT_IN_MODELS, built_in_model
 from otsm_torch.learning.recipe import Recipe
-from otsm_torch.models import Model, MultiTaskModel
+from otsm_torch.models import Model, MultiTaskModel, UnfoldedModel
 from otsm_torch.receivers import HwicReceiver
-from otsm_torch.receivers.table import LEARNED
+from otsm_torch.receivers.table import LEARNED, UNFOLDED
 from otsm_torch.settings import WAVEFORMS, ChannelModel, FrameFormat, Scenario
 
 SHIPPED = BUILT_IN_MODELS[0].shipped
@@ -32,7 +32,7 @@ _SHAPE = ("max_delay", "guard_rows", "prefix", "pilot", "pilot_excess_db", "dela
 
 
 def model_name(model: Model) -> str:
-    return LEARNED if type(model) is MultiTaskModel else snake_case(type(model))
+    return {MultiTaskModel: LEARNED, UnfoldedModel: UNFOLDED}.get(type(model), snake_case(type(model)))
 
 
 def find_weights(checkpoint: str | Path | None, runs: Path = Path("outputs")) -> Path:
@@ -155,6 +155,8 @@ class Weights:
     def check_frame(self, frame: FrameFormat) -> None:
         """Weights serve any M, N, QAM order, code and waveform that share their pilot layout."""
         trained, built_in = self.recipe.frame, built_in_model(self.recipe.model)
+        if built_in is not None and built_in.kind.takes_any_frame:
+            return
         if not (other := [name for name in _LAYOUT if getattr(trained, name) != getattr(frame, name)]):
             return
         if built_in is not None:
@@ -179,9 +181,10 @@ class Weights:
     ) -> None:
         """Warn if the link lies beyond what these weights were trained on."""
         if beyond := self.recipe.outside(frame, channel, scenario, stages):
+            baseline = "the oracle" if self.recipe.ranges.other_frames else "classical_hwic"
             warnings.warn(
                 f"This link lies outside what the weights were trained on ({', '.join(beyond)}). "
-                f"They are {self._name()}. Compare with classical_hwic, or fine-tune with init=shipped.",
+                f"They are {self._name()}. Compare with {baseline}, or fine-tune with init=shipped.",
                 stacklevel=2,
             )
 

@@ -4,5 +4,6 @@ from otsm_torch.models.cnn import CnnModel
 from otsm_torch.models.constants import ConstantsModel
 from otsm_torch.models.model import Batch, Model
 from otsm_torch.models.multitask import MultiTaskModel
+from otsm_torch.models.unfolded import UnfoldedModel
 
-__all__ = ["Batch", "CnnModel", "ConstantsModel", "Model", "MultiTaskModel"]
+__all__ = ["Batch", "CnnModel", "ConstantsModel", "Model", "MultiTaskModel", "UnfoldedModel"]

@@ -37,6 +37,9 @@ class Batch:
 class Model(nn.Module):
     """Subclass this to train a model of your own. Write `losses`, and `receiver` or `estimate_impairments` or both.
 
+    Attributes:
+        takes_any_frame: Whether its weights serve other layouts than the one that they were trained on.
+
     Example:
         >>> import torch
         >>> class Leak(Model):
@@ -54,6 +57,8 @@ class Model(nn.Module):
         >>> [row["estimator"] for row in evaluate_estimates({"leak": Leak()}, ebn0_db=10, frames=4)]
         ['leak', 'prior_mean']
     """
+
+    takes_any_frame = False
 
     def losses(self, batch: Batch) -> dict[str, Tensor]:
         """Named real scalars. Training logs each one and minimises their weighted sum."""

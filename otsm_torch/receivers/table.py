@@ -24,11 +24,13 @@ KINDS: dict[str, Any] = {
     "classical_hwic": HwicReceiver,
     "tuned_hwic": HwicReceiver,
     "mtl_hwic": HwicReceiver,
+    "unfolded": Receiver,  # likewise
     "oracle": OracleReceiver,
     "ml_true": TrueMlReceiver,
     "abep": detectors.Ml,
     "abep_printed": detectors.Ml,
 }
 LEARNED = "mtl_hwic"  # takes its policy from weights
+UNFOLDED = "unfolded"
 ESTIMATING = ("classical_hwic", "tuned_hwic", LEARNED)  # They report the impairments too.
 ANALYTICAL = ("abep", "abep_printed")  # computed for their class, and not run

@@ -1,0 +1,2 @@
+name: unfolded
+rounds: 8

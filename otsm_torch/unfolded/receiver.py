@@ -1,0 +1,128 @@
+"""The unfolded receiver's iteration: estimate the link, detect, decode, and feed the result back."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from otsm_torch._compute import pinned
+from otsm_torch._compute.rotating import rotated
+from otsm_torch.estimators.sounding import check_has_pilots
+from otsm_torch.frames import Modem
+from otsm_torch.impairments.deconvolution import deconvolved
+from otsm_torch.impairments.timing_offset import lagrange_taps
+from otsm_torch.receivers import OperatingRange, Receiver, Reception
+from otsm_torch.receivers.turbo import EXTRA_ROUNDS, Turbo
+from otsm_torch.settings import FrameFormat
+from otsm_torch.unfolded.channel import ChannelStep
+from otsm_torch.unfolded.detection import Detection
+from otsm_torch.unfolded.doppler import shortest_period
+from otsm_torch.unfolded.feedback import Detected, FeedbackStep
+from otsm_torch.unfolded.networks import Networks
+from otsm_torch.unfolded.receiver_hardware import NoiseStep, PhaseStep, RxMixerStep
+from otsm_torch.unfolded.start import first_state
+from otsm_torch.unfolded.state import Feedback, State
+from otsm_torch.unfolded.timing import TimingStep
+from otsm_torch.unfolded.transmitter import TransmitterStep, driven
+
+_FIRST_PASSES = 3  # through the estimators, before the first detection. Later iterations make one each.
+_TIMING_RIDGE = 1e-4  # Half a sample of offset puts a null at the band's edge.
+
+
+class UnfoldedSteps(nn.Module):
+    """All that is learned. It knows no frame, so one set of weights serves them all.
+
+    Attributes:
+        estimators: Each takes the `State` and the `Framer`, and returns a better state. They run in this order.
+
+    Example:
+        >>> sum(values.numel() for values in UnfoldedSteps().parameters()) < 30_000
+        True
+    """
+
+    def __init__(self, width: int = 32) -> None:
+        super().__init__()
+        networks = Networks(width)
+        kinds = ChannelStep, PhaseStep, NoiseStep, TransmitterStep, RxMixerStep, TimingStep
+        self.estimators = nn.ModuleList(kind(networks) for kind in kinds)
+        self.detection, self.feedback = Detection(networks), FeedbackStep(networks)
+
+
+class _LearnedTurbo(Turbo[State]):
+    def __init__(self, modem: Modem, feedback: FeedbackStep, rounds: int, extra_rounds: int) -> None:
+        super().__init__(modem, rounds, extra_rounds)
+        self._feedback = feedback
+
+    def belief(self, done: Detected) -> Feedback:  # type: ignore[override]
+        return self._feedback(done, self.modem)
+
+
+@pinned
+class UnfoldedReceiver(Receiver):
+    """Estimates the channel and the hardware from the pilots and the soft data, with the decoder in the loop.
+
+    It takes any frame with pilots, and reads only the `Framer` of it. Gradients reach its weights, the samples and the
+    frame, but do not pass the decoder.
+
+    Args:
+        frame: The frame format.
+        steps: The trained networks. Without them, each step follows its classical rule.
+        rounds: The iterations that a frame may always have.
+        extra_rounds: The most iterations more, while a frame makes progress.
+
+    Example:
+        >>> from otsm_torch import ChannelModel
+        >>> from otsm_torch.link import FrameSource
+        >>> frame = FrameFormat(layout="superimposed")
+        >>> frames = FrameSource(frame, ChannelModel(), scenario=4).draw(2, ebn0_db=12)
+        >>> torch.equal(UnfoldedReceiver(frame)(frames.received).bits, frames.message)
+        True
+    """
+
+    def __init__(
+        self, frame: FrameFormat, steps: UnfoldedSteps | None = None, rounds: int = 8, extra_rounds: int = EXTRA_ROUNDS
+    ) -> None:
+        super().__init__(frame)
+        check_has_pilots(frame)
+        self.steps = UnfoldedSteps().eval() if steps is None else steps
+        self._receiver_arguments = {"rounds": rounds, "extra_rounds": extra_rounds}
+        self.turbo = _LearnedTurbo(self.modem, self.steps.feedback, rounds, extra_rounds)
+        self.operating_range = OperatingRange(shift_cycles=0.5 * frame.delay_bins / shortest_period(frame))
+
+    def forward(self, samples: Tensor) -> Reception:
+        """Iterate until each frame has decoded, or makes no more progress."""
+        wants_gradient = torch.is_grad_enabled() and (self.steps.training or samples.requires_grad)
+        with torch.set_grad_enabled(wants_gradient):
+            state = self.begin(samples)
+            return self.turbo.run(self.iterate, state, state.belief).reception
+
+    def with_settings(self, frame: FrameFormat | None = None, **settings: Any) -> Self:
+        arguments: dict[str, Any] = {"steps": self.steps} | self._receiver_arguments | settings
+        return type(self)(frame or self.frame, **arguments).to(self.modem.filler.device)
+
+    def begin(self, samples: Tensor) -> State:
+        """The state that the first iteration starts from."""
+        return first_state(self.normalise(samples)[0].to(torch.complex64), self.modem.framer)
+
+    def iterate(self, state: State, belief: Feedback, index: int) -> tuple[State, Detected]:
+        """One iteration, from a belief about the data. `turbo.belief` makes the next one from its result."""
+        modem, framer = self.modem, self.modem.framer
+        state = state.updated(belief=belief, sent=framer(framer.symbol_map.place(belief.mean)) if index else state.sent)
+        for _ in range(1 if index else _FIRST_PASSES):
+            state = self._explained(state)
+            for estimator in self.steps.estimators:
+                state = estimator(state, framer)
+            state = state.updated(passes=state.passes + 1)
+        symbols, variance = self.steps.detection(state, modem)
+        llrs = modem.qam.llrs(symbols, variance).nan_to_num(0.0)  # A fit that has diverged knows nothing.
+        decoded = modem.decode(llrs.detach())
+        return state, Detected(symbols, variance, belief.variance, llrs, decoded, state.summary(), belief.mean)
+
+    @staticmethod
+    def _explained(state: State) -> State:
+        """Undo the receiver's hardware, and send the belief through the transmitter and the channel."""
+        front_end = state.front_end
+        retimed = deconvolved(front_end.unmix(state.samples), lagrange_taps(front_end.timing), _TIMING_RIDGE)
+        signal, drive = rotated(retimed, state.phase_rad, -1), driven(state)
+        predicted = state.channel(drive)
+        return state.updated(signal=signal, drive=drive, predicted=predicted, error=signal - predicted)
