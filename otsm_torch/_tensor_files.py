@@ -11,6 +11,7 @@ from torch import Tensor
 
 from otsm_torch._files import atomic, check_stamp, stamp
 
+WEIGHTS_NAME = "weights.safetensors"  # in a training run's folder
 DAMAGE = (safetensors.SafetensorError, KeyError, TypeError, ValueError, AttributeError, RuntimeError)
 
 

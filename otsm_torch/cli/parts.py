@@ -17,12 +17,15 @@ from otsm_torch.cli.building import path_of
 from otsm_torch.errors import InputError, check_choice
 from otsm_torch.evaluation.catalogue import Definition
 from otsm_torch.evaluation.looks import ENTRIES
-from otsm_torch.frames import Layout, Waveform
+from otsm_torch.frames import Layout, LearnedLayout, Waveform
+from otsm_torch.frames.learned import stored_points
+from otsm_torch.frames.parts import LAYOUTS
 from otsm_torch.impairments import Stages
 from otsm_torch.impairments.stages import ENDS
 from otsm_torch.learning import Weights
 from otsm_torch.learning.built_in import BUILT_IN_MODELS, UNFOLDED_MODEL, built_in_model
 from otsm_torch.learning.recipe import BUILT_IN
+from otsm_torch.learning.weights import find_weights
 from otsm_torch.models import Model
 from otsm_torch.receivers.table import LEARNED, UNFOLDED
 from otsm_torch.settings import ChannelModel, FrameFormat, Scenario
@@ -72,12 +75,26 @@ def build(where: str, settings: Any, base: type, noun: str, **defaults: Any) -> 
         raise InputError(f"The settings under '{where}' do not fit {target}: {error}.") from error
 
 
+def _names_a_run(layout: Any) -> bool:
+    return (
+        isinstance(layout, str)
+        and layout not in LAYOUTS
+        and (layout == "latest" or "/" in layout or Path(layout).exists())
+    )
+
+
 def link_of(config: dict[str, Any]) -> tuple[FrameFormat, ChannelModel, Scenario]:
     values = config["link"] | {"qam": config["qam"], "waveform": config["waveform"]}
     for key, where, base in (("waveform", "waveform", Waveform), ("layout", "link.layout", Layout)):
         if isinstance(values[key], dict):
             with seeded(0):  # Training and every shard get the same values in layers that start at random.
                 values[key] = build(where, values[key], base, key)
+    if _names_a_run(layout := values["layout"]):
+        path = find_weights(Path(layout).expanduser())
+        values["layout"], values["constellation"] = (
+            LearnedLayout.load(path),
+            values["constellation"] or stored_points(path),
+        )
     frame, channel = ({f.name: values[f.name] for f in fields(kind)} for kind in (FrameFormat, ChannelModel))
     return FrameFormat(**frame), ChannelModel(**channel), Scenario(**config["scenario"])
 

@@ -38,7 +38,7 @@ def receivers_of(config: dict[str, Any]) -> Callable[[FrameFormat], Receiver]:
         if not isinstance(receiver := definition.build(frame), Receiver):
             raise InputError(
                 f"{name} has to be told the channel, which a recording does not state. "
-                "Use mtl_hwic, classical_hwic, pilot or a Receiver of your own."
+                "Use mtl_hwic, classical_hwic, unfolded, pilot or a Receiver of your own."
             )
         return receiver.eval()
 

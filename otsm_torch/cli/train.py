@@ -28,7 +28,7 @@ from otsm_torch.learning import Ranges, Recipe, Weights
 from otsm_torch.learning.built_in import built_in_model
 from otsm_torch.learning.training import RunSettings, default_baselines, train
 from otsm_torch.learning.weights import CHECKPOINT_NAME, find_checkpoint, model_name, read_checkpoint
-from otsm_torch.models import Model
+from otsm_torch.models import EndToEndModel, Model
 from otsm_torch.models.model import has_receiver
 from otsm_torch.receivers.table import LEARNED, UNFOLDED
 from otsm_torch.settings import PRESETS, SCENARIOS, ChannelModel, FrameFormat
@@ -92,6 +92,8 @@ def run_train(config: dict[str, Any]) -> float | None:
     if weights is None:
         return None
     beside = list(default_baselines(frame, channel))[: 1 if has_receiver(model) or frame.has_pilot else 0]
+    if isinstance(model, EndToEndModel):
+        config = config | {"link": config["link"] | {"layout": str(weights), "pilot_share": None}}
     command = _evaluate_command(config, model, [name, *beside], str(weights))
     print(f"\nThe model is in {weights}. Evaluate it with:\n  {command}")
     for best in callbacks:

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute import mean_power, pinned, power, real_inner, use_kernel
+from otsm_torch._compute.kernels import torch_only
 from otsm_torch._compute.lanes import LANES
 from otsm_torch._compute.pairs import as_floats
 from otsm_torch.detectors import banded_kernels
@@ -134,7 +136,7 @@ class NormalEquations:
 
     def __init__(self, channel: BandedChannel, samples: Tensor, noise_variance: Tensor) -> None:
         """`noise_variance` only helps to choose the path: the kernels cannot pass a gradient to it."""
-        self.channel = channel
+        self.channel, self._given = channel, (channel, samples, noise_variance)
         taps = channel.taps
         batch, lags, blocks, rows = taps.shape
         check_shapes(channel, samples, noise_variance)
@@ -154,6 +156,12 @@ class NormalEquations:
             self.matched = channel.adjoint(samples)
         self.gain = self.energy.mean((1, 2)).clamp_min(1e-30)
 
+    @cached_property
+    def _in_torch(self) -> "NormalEquations":
+        """For a gradient that enters only later, as that of a detector's own parameter does."""
+        with torch_only():
+            return NormalEquations(*self._given)
+
     def _dense(self, frames: Tensor | slice) -> Iterator[Tensor]:
         """A, as [frames, N, D, D], for a few frames at a time. An accelerator prefers that to a loop over the rows."""
         _, lags, blocks, size = self._gram.shape
@@ -167,6 +175,8 @@ class NormalEquations:
 
     def solve(self, right: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
         """(A + ridge I)^-1 `right`, and the diagonal of that inverse, both [batch, N, D]."""
+        if self._compiled and not use_kernel(right, ridge):
+            return self._in_torch.solve(right, ridge)
         if self._compiled:
             solution, diagonal, right = torch.empty_like(self.matched), torch.empty_like(self.energy), as_floats(right)
             given = self._gram, ridge.contiguous(), right.contiguous()
@@ -184,6 +194,8 @@ class NormalEquations:
 
     def sweep(self, frames: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
         """One Gauss-Seidel sweep for the listed frames, and |r - G start|^2 - |r|^2 for each."""
+        if self._compiled and not use_kernel(start):
+            return self._in_torch.sweep(frames, start)
         if self._compiled:
             out, cost = torch.empty(start.shape, dtype=start.dtype), torch.empty(len(start), dtype=torch.float32)
             matched, start = as_floats(self.matched), as_floats(start).contiguous()

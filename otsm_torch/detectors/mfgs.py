@@ -58,7 +58,7 @@ class Mfgs(SingleTap):
             estimates[active] = symbols
             current = self.waveform(self.qam.decide(symbols))
             if self.relaxation < 1:
-                current = torch.lerp(swept, current, self.relaxation)
+                current = torch.lerp(swept, current, self.relaxation + 0j)
         if self.waveform.on_subcarriers:  # Decisions lift no subcarrier out of a fade.
             return estimates, start_variance
         return estimates, self._variance(estimates, equations.energy, noise_variance)

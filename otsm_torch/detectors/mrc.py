@@ -47,7 +47,7 @@ class Mrc(Mfgs):
                 combined = old + (rake[d] * echoes).sum(-1)
                 estimates.append(self.waveform.demodulate(combined[..., None]))
                 decided = self.waveform(self.qam.decide(estimates[-1]))[..., 0]
-                rows[d] = torch.lerp(combined, decided, self.relaxation)
+                rows[d] = torch.lerp(combined, decided, self.relaxation + 0j)
                 echoes -= taps[d] * (rows[d] - old)[..., None]
             # The sweep that fails to lower the residual still combines the best decisions, so it counts.
             best = torch.where(falling[:, None, None], torch.cat(estimates, -1), best)

@@ -15,8 +15,9 @@ from torch import Tensor
 from otsm_torch._compute import Array, constant, padded, power
 from otsm_torch._compute.gathering import weighted_gather
 from otsm_torch.detectors.banded import BandedChannel, with_leakage, wrap
-from otsm_torch.frames.parts import layout_of, placement_of
-from otsm_torch.settings import FrameFormat
+from otsm_torch.errors import InputError
+from otsm_torch.frames.parts import has_even_data, layout_of, placement_of
+from otsm_torch.settings import FrameFormat, short_name
 
 _KEPT_SAMPLES = 256  # of a window. More spends less on margins, and outgrows the cache.
 # A window's margins are the channel's length at this SNR, and ten times that for every 30 dB more. The equaliser's
@@ -29,6 +30,11 @@ class Blocks:
     """Each block alone. After a cyclic prefix it observes D samples, and the detector must wrap the channel."""
 
     def __init__(self, frame: FrameFormat, first_lag: int) -> None:
+        if not has_even_data(frame):
+            raise InputError(
+                f"This detector needs data of one power in all rows, which the layout {short_name(frame.layout)} "
+                "does not give. Use lmmse, vamp_em or oracle."
+            )
         self._frame, self._start = frame, frame.first_data_sample + first_lag
 
     def channel(self, taps: Tensor) -> BandedChannel:
@@ -175,7 +181,7 @@ def banded_systems(
     if frame.cyclic and frame.zero_rows:
         return _folded_blocks(frame, first_lag, lags, taps.device)
     in_one_run = layout_of(frame).first_data_row(frame) is not None
-    if in_one_run and frame.zero_rows >= reach and not frame.cyclic:
+    if in_one_run and frame.zero_rows >= reach and not frame.cyclic and has_even_data(frame):
         return Blocks(frame, first_lag)
     least_noise = float(torch.as_tensor(noise_variance).detach().min().clamp_min(1e-30))
     growth = 10 ** ((10 * math.log10(frame.symbol_energy / least_noise) - _MARGIN_SNR_DB) / _DECADE_DB)

@@ -41,7 +41,7 @@ class VampEm(Detector):
     Args:
         frame: The frame format.
         rounds: The number of LMMSE steps.
-        damping: The share of each new message.
+        damping: The share of each new message. It may be a parameter, to train it.
 
     Example:
         >>> from otsm_torch import FrameFormat
@@ -52,7 +52,7 @@ class VampEm(Detector):
 
     takes_any_frame = True
 
-    def __init__(self, frame: FrameFormat, rounds: int = 4, damping: float = 0.9) -> None:
+    def __init__(self, frame: FrameFormat, rounds: int = 4, damping: float | Tensor = 0.9) -> None:
         super().__init__(frame)
         check_number("rounds", rounds, 1, 1000, whole=True)
         check_number("damping", damping, 0.01, 1)
@@ -78,7 +78,8 @@ class VampEm(Detector):
                 noise = expected_noise(equations, samples, solution, step, diagonal, ridge, noise)
             message = self._message(estimates, variance, belief.variance)
             share = self.damping if done > 1 else 1.0
-            belief = Belief(belief.mean.lerp(message.mean, share), belief.variance.lerp(message.variance, share))
+            mean = belief.mean.lerp(message.mean, share + 0j)  # A real tensor as the weight would get no gradient.
+            belief = Belief(mean, belief.variance.lerp(message.variance, share))
             prior = channel.from_data(self.waveform(belief.mean))
         return estimates, variance
 

@@ -54,7 +54,7 @@ def _weighed(nodes: Tensor, weights: Tensor) -> Tensor:
 
 def check_pilots(frame: FrameFormat) -> None:
     """Refuse a frame whose pilots cannot measure the channel, and name the setting."""
-    reach, instead = frame.max_delay, "or use pilot or a receiver that is told the CSI"
+    reach, instead = frame.max_delay, "or use unfolded, pilot or a receiver that is told the CSI"
     if frame.layout != FrameFormat.layout:
         raise InputError(
             f"This receiver needs the embedded impulse, which the layout {short_name(frame.layout)} lacks. "

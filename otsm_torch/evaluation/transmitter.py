@@ -18,7 +18,7 @@ from otsm_torch.evaluation.tables import Row, check_unused
 from otsm_torch.evaluation.transmitter_results import TransmitterResults
 from otsm_torch.impairments import Stages
 from otsm_torch.link import FrameSource, Impairments
-from otsm_torch.link.pulse import ROLL_OFF
+from otsm_torch.link.pulse import CHANNEL_WIDTH
 from otsm_torch.link.state import amplifier_values
 from otsm_torch.metrics import aclr_db, decibels, evm_percent, peak_to_mean
 from otsm_torch.settings import WAVEFORMS, ChannelModel, FrameFormat, Scenario, scenario_of, short_name
@@ -27,7 +27,6 @@ from otsm_torch.settings.scenario import LIMITS
 MAX_BACKOFFS = 100
 FRAMES = 256
 BACKOFFS_DB = (0, 3, 6, 9, 12, 15, 18)
-_CHANNEL = 1 + ROLL_OFF  # the width and the spacing of the channels, in symbol rates
 _SPECTRUM_STEP = 1 / 64  # in symbol rates
 _PAPR_STEP_DB, _PAPR_STEPS = 0.1, 400
 _PAPR_SHARE = 1e-2  # of the blocks, which the table's PAPR is exceeded in
@@ -92,8 +91,8 @@ def _measure(source: FrameSource, backoffs: list[float], frames: int, names: Row
     offsets = torch.fft.fftfreq(length, 1 / scenario.oversampling, dtype=torch.float64)
     steps, places, counts = (offsets / _SPECTRUM_STEP).round().unique(return_inverse=True, return_counts=True)
     for backoff_db, (error, signal), spectrum, output in zip(backoffs, errors, spectra, levels):
-        own = spectrum[offsets.abs() <= _CHANNEL / 2]
-        lower_db, upper_db = aclr_db(offsets, spectrum, _CHANNEL, _CHANNEL)
+        own = spectrum[offsets.abs() <= CHANNEL_WIDTH / 2]
+        lower_db, upper_db = aclr_db(offsets, spectrum, CHANNEL_WIDTH, CHANNEL_WIDTH)
         point = names | {"backoff_db": backoff_db}
         results.rows.append(
             point

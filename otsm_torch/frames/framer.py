@@ -109,6 +109,10 @@ class Framer(nn.Module):
     def _scaled(self, samples: Tensor) -> Tensor:
         return samples if self._gains is None else samples * self._gains.to(samples.device, samples.dtype.to_real())
 
+    def taps_for_data(self, taps: Tensor, first_lag: int) -> Tensor:
+        """The channel's taps as a detector needs them. It knows the frame format's gains, and not ones in training."""
+        return taps
+
     def blocks(self, samples: Tensor) -> Tensor:
         """A frame's samples without the prefix, as `[batch, N, M]`. In each block the D data rows come first."""
         blocks = samples[..., self.frame.prefix_samples :].unflatten(-1, (self.frame.sequency_bins, -1))

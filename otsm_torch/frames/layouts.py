@@ -6,11 +6,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 from torch import nn
 
-from otsm_torch._compute import FrameRandom
+from otsm_torch._compute import Array, FrameRandom
 from otsm_torch.errors import InputError
 from otsm_torch.settings import FrameFormat
 
 _SUPERIMPOSED_SHARE = 0.2
+
+
+def pilot_phases(frame: FrameFormat) -> Array:
+    """Pseudo-random phasors, `[N, M]`."""
+    shape = frame.sequency_bins, frame.delay_bins
+    cycles = FrameRandom(0, "format", 0, 1).uniform("superimposed", shape[0] * shape[1]).numpy().reshape(shape)
+    return np.exp(2j * np.pi * cycles)
 
 
 class Layout(nn.Module):
@@ -43,6 +50,10 @@ class Layout(nn.Module):
     def pilot(self, frame: FrameFormat) -> ArrayLike:
         """The known samples: `[M]` if all blocks have the same, or else `[N, M]`. A data symbol has an energy of 1."""
         return np.zeros(frame.delay_bins)
+
+    def data_amplitudes(self, frame: FrameFormat) -> ArrayLike:
+        """Of the data in each of the M rows. They are scaled so that a data symbol keeps its mean energy."""
+        return np.ones(frame.delay_bins)
 
     def reserved(self, frame: FrameFormat) -> ArrayLike:
         """True for each symbol that carries no data, `[D]` or `[N, D]`."""
@@ -104,10 +115,8 @@ class Superimposed(Layout):
     normalised = True
 
     def pilot(self, frame: FrameFormat) -> ArrayLike:
-        shape = frame.sequency_bins, frame.delay_bins
-        cycles = FrameRandom(0, "format", 0, 1).uniform("superimposed", shape[0] * shape[1]).numpy().reshape(shape)
         data_power = 1 - list(self.rows(frame)).count(None) / frame.delay_bins
-        return np.sqrt(data_power * _SUPERIMPOSED_SHARE / (1 - _SUPERIMPOSED_SHARE)) * np.exp(2j * np.pi * cycles)
+        return np.sqrt(data_power * _SUPERIMPOSED_SHARE / (1 - _SUPERIMPOSED_SHARE)) * pilot_phases(frame)
 
     def default_guard(self, frame: FrameFormat) -> int:
         return 0

@@ -14,6 +14,7 @@ from otsm_torch.errors import InputError, check_choice
 from otsm_torch.frames.afdm import Afdm
 from otsm_torch.frames.dmrs import Dmrs
 from otsm_torch.frames.layouts import CyclicPrefix, Embedded, Layout, Superimposed, UniqueWord
+from otsm_torch.frames.learned import ForEvaDelays, ForShortDelays
 from otsm_torch.frames.ofdm import CpOfdm, DftSOfdm, Ofdm
 from otsm_torch.frames.placement import Placement, place
 from otsm_torch.frames.waveforms import Otfs, Otsm, Waveform
@@ -27,6 +28,8 @@ LAYOUTS: dict[str, type[Layout]] = {
     "superimposed": Superimposed,
     "dmrs": Dmrs,
     "cyclic_prefix": CyclicPrefix,
+    "learned": ForShortDelays,
+    "learned_eva_delays": ForEvaDelays,
 }
 _KINDS: dict[str, tuple[type, dict[str, Any]]] = {"waveform": (Waveform, WAVEFORM_CLASSES), "layout": (Layout, LAYOUTS)}
 _DESCRIPTION = re.compile(r"\S+\(.*\) [0-9a-f]{12}", re.DOTALL)
@@ -123,6 +126,11 @@ def _built_in_sizes(frame: FrameFormat) -> Sizes:
     return placement_of(frame).sizes(frame)
 
 
+def has_even_data(frame: FrameFormat) -> bool:
+    """Whether the data have the same amplitude in all rows."""
+    return not np.ptp(layout_of(frame).data_amplitudes(frame))
+
+
 def is_all_built_in(frame: FrameFormat) -> bool:
     return frame.waveform in WAVEFORM_CLASSES and frame.layout in LAYOUTS
 
@@ -189,5 +197,12 @@ def _check_layout(layout: Layout, frame: FrameFormat) -> None:
         values, shapes = np.asarray(getattr(layout, method)(frame)), ((size,), (frame.sequency_bins, size))
         if values.shape not in shapes or values.dtype.kind not in "biufc" or not np.isfinite(values).all():
             raise InputError(f"{name}.{method} must return finite numbers of the shape {shapes[0]} or {shapes[1]}.")
+    amplitudes = np.asarray(layout.data_amplitudes(frame))
+    if (
+        amplitudes.shape != (frame.delay_bins,)
+        or amplitudes.dtype.kind not in "iuf"
+        or not all(0 < a < np.inf for a in amplitudes)
+    ):
+        raise InputError(f"{name}.data_amplitudes must return {frame.delay_bins} positive numbers.")
     if np.all(layout.reserved(frame)):
         raise InputError(f"{name}.reserved leaves no symbol for the data. Return False for those that carry data.")

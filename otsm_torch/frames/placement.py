@@ -70,7 +70,9 @@ def place(frame: FrameFormat, waveform: Waveform, layout: Layout) -> Placement:
         pilot = of_blocks(layout.pilot(frame), frame.delay_bins, complex).ravel()[with_prefix]
         if (pilot_symbols := of_blocks(layout.pilot_symbols(frame), frame.data_rows, complex)).any():
             pilot = pilot + on_samples(waveform(torch.from_numpy(pilot_symbols)))
-    data_power = on_samples(waveform.sample_power(torch.from_numpy(has_data).double()))
+    amplitudes = of_blocks(layout.data_amplitudes(frame), frame.delay_bins, float)
+    amplitudes = (amplitudes / np.sqrt(np.mean(amplitudes[:, rows >= 0] ** 2))).ravel()[with_prefix]
+    data_power = amplitudes**2 * on_samples(waveform.sample_power(torch.from_numpy(has_data).double()))
     energy, pilot_factor = _scales(frame, data_power, abs(pilot) ** 2) if layout.normalised else (1.0, 1.0)
-    gains, pilot = signs * math.sqrt(energy), signs * math.sqrt(pilot_factor) * pilot
+    gains, pilot = signs * amplitudes * math.sqrt(energy), signs * math.sqrt(pilot_factor) * pilot
     return Placement(sources, gains, energy * data_power, pilot, has_data, energy)

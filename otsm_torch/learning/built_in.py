@@ -1,14 +1,14 @@
 """The models whose weights ship. A weights file may name these, and no others."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from otsm_torch.estimators.cells import check_pilots
 from otsm_torch.estimators.sounding import check_has_pilots
 from otsm_torch.learning.recipe import BUILT_IN
-from otsm_torch.models import CnnModel, ConstantsModel, Model, MultiTaskModel, UnfoldedModel
+from otsm_torch.models import CnnModel, ConstantsModel, EndToEndModel, Model, MultiTaskModel, UnfoldedModel
 from otsm_torch.settings import FrameFormat
 
 
@@ -40,6 +40,7 @@ BUILT_IN_MODELS = (
     BuiltInModel("tuned_hwic", ConstantsModel, ("otsm_torch.models.ConstantsModel",), check_pilots, True),
     BuiltInModel("cnn", CnnModel, ("otsm_torch.models.CnnModel",), _check_cnn, False),
     UNFOLDED_MODEL,
+    replace(UNFOLDED_MODEL, kind=EndToEndModel, targets=("otsm_torch.models.EndToEndModel",)),
 )
 
 

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
 import lightning
@@ -15,7 +16,7 @@ from otsm_torch._compute import FrameRandom, seeded
 from otsm_torch._files import flatten
 from otsm_torch.csi import errors_of
 from otsm_torch.errors import InputError
-from otsm_torch.learning.panels import constellations, phase_track
+from otsm_torch.learning.panels import constellations, phase_track, row_powers
 from otsm_torch.learning.recipe import Recipe
 from otsm_torch.learning.stream import FrameStream
 from otsm_torch.link import Frames, FrameSource, Link
@@ -23,6 +24,7 @@ from otsm_torch.models import Batch, Model
 from otsm_torch.models.model import THRESHOLD_DB, has_receiver
 from otsm_torch.receivers import InformedReceiver, Receiver
 from otsm_torch.receivers.receiver import run_receiver
+from otsm_torch.settings import FrameFormat
 
 VALIDATION_BATCH = 32
 _VALIDATION_MARGIN_DB = 4.0  # Es/N0 over the code's threshold: low enough that a small set shows errors
@@ -58,7 +60,13 @@ class TrainingModule(lightning.LightningModule):
             return min(1, (step + 1) / (_WARM_UP * steps + 1)) * (0.505 + 0.495 * math.cos(math.pi * step / steps))
 
         fused = all(parameter.is_floating_point() for parameter in self.parameters())  # Its kernel is only real.
-        optimiser = torch.optim.AdamW(self.parameters(), self.recipe.learning_rate, (0.9, 0.98), fused=fused)
+        rate, factors = self.recipe.learning_rate, self.model.learning_rate_factors
+        groups: dict[str | None, dict[str, Any]] = {None: {"params": []}}
+        for name, parameter in self.model.named_parameters():
+            if (owner := name.partition(".")[0]) in factors:
+                groups.setdefault(owner, {"params": [], "lr": factors[owner] * rate, "weight_decay": 0})
+            groups.get(owner, groups[None])["params"].append(parameter)
+        optimiser = torch.optim.AdamW(list(groups.values()), rate, (0.9, 0.98), fused=fused)
         scheduler = torch.optim.lr_scheduler.LambdaLR(optimiser, schedule)
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
 
@@ -112,21 +120,29 @@ class TrainingModule(lightning.LightningModule):
         self.log_dict(values, batch_size=VALIDATION_BATCH, sync_dist=True)
 
     def _error_rates(self, index: int) -> dict[str, Tensor]:
+        """A model that learns its frame is sent that frame, with the total energy of the link's own."""
         recipe, frame = self.recipe, self.recipe.frame
-        link = frame, recipe.channel, recipe.scenario
-        source = FrameSource(*link, stream="validation", device=self.device, stages=recipe.stages)
-        ebn0_db = THRESHOLD_DB[frame.qam] + _VALIDATION_MARGIN_DB - frame.esn0_db(0)
-        frames = source.draw(VALIDATION_BATCH, ebn0_db, index * VALIDATION_BATCH)
+        total_db = frame.total_ebn0_db(THRESHOLD_DB[frame.qam] + _VALIDATION_MARGIN_DB - frame.esn0_db(0))
+
+        @cache
+        def drawn(sent: FrameFormat, count: int, more_db: float) -> tuple[Link, Frames]:
+            link = sent, recipe.channel, recipe.scenario
+            source = FrameSource(*link, stream="validation", device=self.device, stages=recipe.stages)
+            return source.link, source.draw(count, total_db + more_db - sent.total_ebn0_db(0), index * count)
 
         def ber(receiver: Receiver | InformedReceiver) -> Tensor:
+            frames = drawn(receiver.frame, VALIDATION_BATCH, 0)[1]
             return (run_receiver(receiver.to(self.device), frames).bits != frames.message).float().mean()
 
         if index not in self._baseline_errors:
             self._baseline_errors[index] = {name: ber(receiver) for name, receiver in self._baselines.items()}
-        receiver = self.model.receiver(frame)
+        receiver = self.model.receiver(self.model.sent_frame(frame))
         rates = self._baseline_errors[index] | {self.name: ber(receiver)}
-        if index == 0:
-            self._draw(receiver, source.link, source.draw(1, ebn0_db + 12))
+        if index == 0 and receiver.frame != frame:
+            for board in self._boards:
+                board.add_figure("frame", row_powers(receiver.frame), self.global_step)
+        if index == 0 and isinstance(receiver, Receiver):
+            self._draw(receiver, *drawn(receiver.frame, 1, 12))
         return rates
 
     def _draw(self, receiver: Receiver, link: Link, frames: Frames) -> None:

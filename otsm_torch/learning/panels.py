@@ -1,9 +1,13 @@
-"""Pictures of what a compensating receiver does to a frame."""
+"""Pictures of what a receiver does to a frame, and of a learned frame."""
 
 import numpy as np
 import scipy.ndimage
 from matplotlib.figure import Figure
 from torch import Tensor
+
+from otsm_torch.frames import Constellation
+from otsm_torch.frames.parts import placement_of
+from otsm_torch.settings import FrameFormat
 
 
 def constellations(before: Tensor, after: Tensor) -> Figure:
@@ -30,4 +34,20 @@ def phase_track(tracked_rad: Tensor, true_rad: Tensor, window: int) -> Figure:
         axes.plot((degrees - scipy.ndimage.uniform_filter1d(degrees, window))[: 6 * window], label=label, linewidth=1)
     axes.set(xlabel="Sample", ylabel="Phase noise less its slow drift (deg)")
     axes.legend()
+    return figure
+
+
+def row_powers(frame: FrameFormat) -> Figure:
+    """The power of the data and of the pilot in each row of a block, and any constellation of the frame's own."""
+    figure, placement = Figure(figsize=(7, 2.8), layout="constrained"), placement_of(frame)
+    axes, *others = figure.subplots(1, 1 + bool(frame.constellation), squeeze=False)[0]
+    both = np.stack([placement.data_power, abs(placement.pilot) ** 2])[:, frame.prefix_samples :]
+    data, pilot = both.reshape(2, frame.sequency_bins, -1).mean(1)
+    axes.bar(range(len(data)), data, width=1, color="#56B4E9", label="data")
+    axes.bar(range(len(data)), pilot, width=1, bottom=data, color="#D55E00", label="pilot")
+    axes.set(xlabel="Row", ylabel="Power", title=f"The pilot has {frame.sizes.pilot_share:.1%} of the energy")
+    axes.legend(loc="lower center", ncols=2)
+    for beside in others:
+        beside.plot(*np.transpose(Constellation(frame.constellation).tolist()), ".")
+        beside.set(xlabel="In-phase", ylabel="Quadrature", aspect="equal")
     return figure

@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from otsm_torch._files import first_difference, stamp
+from otsm_torch._tensor_files import WEIGHTS_NAME
 from otsm_torch.errors import InputError
 from otsm_torch.learning.recipe import BUILT_IN, Recipe
-from otsm_torch.learning.weights import CHECKPOINT_NAME, WEIGHTS_NAME, Weights, find_checkpoint, read_checkpoint
+from otsm_torch.learning.weights import CHECKPOINT_NAME, Weights, find_checkpoint, read_checkpoint
 
 _NEWER_RANGES = ("far_frames", "plain_channels", "analogue_batches", "weak_codes")
 _READ = "what the code of the model and the stages reads"

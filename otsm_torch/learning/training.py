@@ -19,20 +19,21 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from otsm_torch._compute import pinned
 from otsm_torch._compute.devices import usable_accelerator
-from otsm_torch._files import atomic, sole_writer
+from otsm_torch._files import atomic, save_figure, sole_writer
 from otsm_torch._identity import class_name, design_digest
 from otsm_torch._inputs import check_outputs, reading_own_output
 from otsm_torch._surroundings import surroundings_digest
+from otsm_torch._tensor_files import WEIGHTS_NAME
 from otsm_torch.errors import InputError, check_choice, check_number, make_plain
 from otsm_torch.frames.parts import own_parts
 from otsm_torch.learning.built_in import built_in_model
 from otsm_torch.learning.cluster import DeferredSignals, cluster_plugins
 from otsm_torch.learning.module import TrainingModule
+from otsm_torch.learning.panels import row_powers
 from otsm_torch.learning.recipe import Recipe
 from otsm_torch.learning.resuming import RunIdentity
 from otsm_torch.learning.weights import (
     CHECKPOINT_NAME,
-    WEIGHTS_NAME,
     Weights,
     model_name,
     read_checkpoint,
@@ -260,7 +261,7 @@ def train(
     if not has_receiver(model):
         baselines = {}
     else:
-        receiver = model.receiver(recipe.frame)  # refuses a frame that the model cannot receive
+        receiver = model.receiver(model.sent_frame(recipe.frame))  # refuses a frame that the model cannot receive
         receiver.operating_range.warn_past(name, recipe.frame, recipe.channel, recipe.scenario)
         if baselines is None:
             baselines = default_baselines(recipe.frame, recipe.channel)
@@ -299,4 +300,6 @@ def train(
         if not trainer.is_global_zero:
             return None
         Weights(dict(model.state_dict()), recipe, trainer.global_step).save(folder / WEIGHTS_NAME)
+        if (sent := model.sent_frame(recipe.frame)) != recipe.frame:
+            save_figure(row_powers(sent), folder / "frame", ("png",))
     return folder / WEIGHTS_NAME

@@ -14,25 +14,26 @@ from torch import Tensor
 from otsm_torch._compute import pinned, seeded
 from otsm_torch._files import check_file, check_stamp
 from otsm_torch._identity import snake_case, state_digest
-from otsm_torch._tensor_files import DAMAGE, read_tensors, write_tensors
+from otsm_torch._tensor_files import DAMAGE, WEIGHTS_NAME, read_tensors, write_tensors
 from otsm_torch.errors import InputError
 from otsm_torch.impairments import Stages
 from otsm_torch.learning.built_in import BUILT_IN_MODELS, built_in_model
 from otsm_torch.learning.recipe import Recipe
-from otsm_torch.models import Model, MultiTaskModel, UnfoldedModel
+from otsm_torch.models import EndToEndModel, Model, MultiTaskModel, UnfoldedModel
 from otsm_torch.receivers import HwicReceiver
 from otsm_torch.receivers.table import LEARNED, UNFOLDED
 from otsm_torch.settings import WAVEFORMS, ChannelModel, FrameFormat, Scenario
 
 SHIPPED = BUILT_IN_MODELS[0].shipped
-WEIGHTS_NAME, CHECKPOINT_NAME = "weights.safetensors", "last.ckpt"
+CHECKPOINT_NAME = "last.ckpt"
 MAX_WEIGHTS_BYTES = 2**31
 _LAYOUT = ("layout", "max_delay", "zero_rows", "prefix_samples", "pilot", "pilot_excess_db")
 _SHAPE = ("max_delay", "guard_rows", "prefix", "pilot", "pilot_excess_db", "delay_bins", "sequency_bins")
 
 
 def model_name(model: Model) -> str:
-    return {MultiTaskModel: LEARNED, UnfoldedModel: UNFOLDED}.get(type(model), snake_case(type(model)))
+    names = {MultiTaskModel: LEARNED, UnfoldedModel: UNFOLDED, EndToEndModel: UNFOLDED}
+    return names.get(type(model), snake_case(type(model)))
 
 
 def find_weights(checkpoint: str | Path | None, runs: Path = Path("outputs")) -> Path:

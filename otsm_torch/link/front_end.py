@@ -57,7 +57,11 @@ class SymbolSampler(nn.Module):
         rows = filtered[:, first * step :].unfold(1, span * step + 1, frame.delay_bins * step)
         rows = rows[:, : frame.sequency_bins] - mean[:, None, None]
         # A compressed pilot is no stronger than the data, but only its echoes carry over from block to block.
-        echoes = (rows[:, 1:] * rows[:, :-1].conj()).sum(1).abs()
+        return self.best_instant((rows[:, 1:] * rows[:, :-1].conj()).sum(1).abs())
+
+    def best_instant(self, echoes: Tensor) -> Tensor:
+        """From the channel's power at each sample, from 8 symbols before the first tap to 8 after the last."""
+        frame, step, device = self.frame, self.pulse.oversampling, echoes.device
         # A slight bow in the weights centres a channel that is shorter than the window.
         weights = 1 - 0.1 * torch.linspace(-1, 1, frame.max_delay + 1, dtype=echoes.dtype, device=device).square()
         return (echoes.unfold(1, frame.max_delay * step + 1, 1)[..., ::step] @ weights).argmax(1) - SLACK * step

@@ -11,6 +11,7 @@ from otsm_torch.errors import check_number
 
 MAX_OVERSAMPLING = 64
 ROLL_OFF = 0.25
+CHANNEL_WIDTH = 1 + ROLL_OFF  # and the spacing of the channels, in symbol rates
 PULSE_REACH = 12  # symbols on either side
 
 

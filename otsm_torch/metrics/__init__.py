@@ -11,6 +11,11 @@ def decibels(ratio: Any) -> float:
     return 10 * math.log10(float(ratio) + 1e-30)
 
 
+def channel_powers(frequencies: Any, density: Any, spacing: float, width: float) -> tuple[Any, ...]:
+    """In the lower adjacent channel, the signal's own, and the upper one."""
+    return tuple(density[abs(frequencies - channel * spacing) < width / 2].sum() for channel in (-1, 0, 1))
+
+
 def aclr_db(frequencies: Any, density: Any, spacing: float, width: float) -> tuple[float, float]:
     """The adjacent channel leakage ratio: the power in the signal's channel over that in the lower and the upper one.
 
@@ -22,7 +27,7 @@ def aclr_db(frequencies: Any, density: Any, spacing: float, width: float) -> tup
         >>> aclr_db(np.array([-1, 0, 1]), np.array([0.01, 1, 0.1]), spacing=1, width=0.9)
         (20.0, 10.0)
     """
-    lower, own, upper = (density[abs(frequencies - channel * spacing) < width / 2].sum() for channel in (-1, 0, 1))
+    lower, own, upper = channel_powers(frequencies, density, spacing, width)
     return -decibels(lower / own), -decibels(upper / own)
 
 

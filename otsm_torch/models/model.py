@@ -1,13 +1,18 @@
 """What training and evaluation need of a learned model."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any
 
 from torch import Tensor, nn
 
 from otsm_torch.csi import true_labels
+from otsm_torch.detectors import Detector
 from otsm_torch.errors import InputError
 from otsm_torch.link import Frames, FrameSource
-from otsm_torch.receivers import Receiver
+from otsm_torch.receivers import InformedReceiver, Receiver
+from otsm_torch.receivers.known_csi import detector_inputs
 from otsm_torch.settings import FrameFormat
 
 __all__ = ["Batch", "Model"]
@@ -33,12 +38,25 @@ class Batch:
         """The true value of each field of `Estimates`, and what the stages drew, as "rx0_level". Each `[batch]`."""
         return true_labels(self.source.link, self.frames.state)
 
+    def for_detector(self, detector: Detector) -> tuple[Any, ...]:
+        """The samples, the channel and the noise variance that evaluation would give this detector.
+
+        `detector(*batch.for_detector(detector))` gives LLRs with a gradient, and runs no decoder.
+        """
+        if detector.frame != self.source.frame:
+            raise InputError(
+                f"{type(detector).__name__} was built for another frame format than this batch has. The QAM order "
+                "changes from batch to batch: build it for batch.source.frame, or set ranges.qams."
+            )
+        return detector_inputs(detector, self.source.link, self.frames.received, self.frames.state)
+
 
 class Model(nn.Module):
     """Subclass this to train a model of your own. Write `losses`, and `receiver` or `estimate_impairments` or both.
 
     Attributes:
         takes_any_frame: Whether its weights serve other layouts than the one that they were trained on.
+        learning_rate_factors: For the parameters under these attributes. They get no weight decay.
 
     Example:
         >>> import torch
@@ -59,6 +77,7 @@ class Model(nn.Module):
     """
 
     takes_any_frame = False
+    learning_rate_factors: Mapping[str, float] = MappingProxyType({})
 
     def losses(self, batch: Batch) -> dict[str, Tensor]:
         """Named real scalars. Training logs each one and minimises their weighted sum."""
@@ -68,7 +87,11 @@ class Model(nn.Module):
         """The weight of one of the `losses`."""
         return 1.0
 
-    def receiver(self, frame: FrameFormat) -> Receiver:
+    def sent_frame(self, frame: FrameFormat) -> FrameFormat:
+        """Write this if the model learns the frame too: what it has made of the link's. Validation sends that."""
+        return frame
+
+    def receiver(self, frame: FrameFormat) -> Receiver | InformedReceiver:
         """A receiver for this frame format that uses the model's current weights."""
         raise InputError(
             f"{type(self).__name__} has no method receiver(frame), so it has no error rate. "
@@ -77,7 +100,8 @@ class Model(nn.Module):
 
     def estimate_impairments(self, samples: Tensor, frame: FrameFormat) -> dict[str, Tensor]:
         """From samples `[batch, time]`, any of `Batch.labels`, each `[batch]`. By default, the receiver's."""
-        return self.receiver(frame).estimate_impairments(samples) if has_receiver(self) else {}
+        receiver = self.receiver(frame) if has_receiver(self) else None
+        return receiver.estimate_impairments(samples) if isinstance(receiver, Receiver) else {}
 
 
 def has_receiver(model: Model) -> bool:

@@ -1,5 +1,7 @@
 """The unfolded receiver as a model, which trains on the bits."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -35,7 +37,7 @@ class UnfoldedModel(Model):
         check_number("model.rounds", rounds, 1, 16, whole=True)
         check_number("model.skipped_rounds", skipped_rounds, 0, 48, whole=True)
         self.steps = UnfoldedSteps(width)
-        self.settings = {"width": width, "rounds": rounds, "skipped_rounds": skipped_rounds}
+        self.settings: dict[str, Any] = {"width": width, "rounds": rounds, "skipped_rounds": skipped_rounds}
         self._receivers: dict[FrameFormat, UnfoldedReceiver] = {}
 
     def receiver(self, frame: FrameFormat) -> UnfoldedReceiver:
@@ -47,6 +49,9 @@ class UnfoldedModel(Model):
     def losses(self, batch: Batch) -> dict[str, Tensor]:
         receiver, frames = self.receiver(batch.source.frame), batch.frames
         return {"bits": self._bit_loss(receiver, receiver.from_recording(*frames.as_recorded), frames.frame_bits)}
+
+    def _round_weight(self, index: int) -> float:
+        return 1.0
 
     def _bit_loss(self, receiver: UnfoldedReceiver, samples: Tensor, bits: Tensor) -> Tensor:
         """The LLRs are judged together with the prior that their iteration was given. Alone, they would be rewarded
@@ -60,7 +65,7 @@ class UnfoldedModel(Model):
                 state, done = receiver.iterate(state, belief, index)
             if index not in skipped:
                 entropy = nn.functional.softplus(-signs * (done.llrs + belief.prior_llrs)).mean(1)
-                terms.append((entropy / _HARMLESS_ENTROPY).log1p())
+                terms.append(self._round_weight(index) * (entropy / _HARMLESS_ENTROPY).log1p())
             if not len(failed := (~done.decoded.passed.all(1)).nonzero()[:, 0]):
                 break
             state, signs, belief = take(state, failed), signs[failed], receiver.turbo.belief(take(done, failed))

@@ -6,10 +6,6 @@ import numpy as np
 
 from otsm_torch._compute import Array, FrameRandom
 
-NEEDS_THE_IMPULSE = (
-    "A recording can be received only if its frames have the embedded impulse. Leave link.layout and link.pilot "
-    "unset, and choose the waveform otsm, otfs or ofdm."
-)
 HALF_PREAMBLE = 127  # odd, so that the pilots, which repeat every M samples, never look like a preamble
 _GAP = 10  # zeros that keep the preamble's echoes off the first pilot
 PREAMBLE = 2 * HALF_PREAMBLE + _GAP

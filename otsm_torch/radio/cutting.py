@@ -1,25 +1,30 @@
 """Cutting frames out of a recording, at one sample a symbol."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.fft
 import torch
 
-from otsm_torch._compute import Array, delayed_rows, fused, padded, use_kernel
+from otsm_torch._compute import Array, constant, delayed_rows, fused, padded, power, use_kernel
 from otsm_torch._compute.pairs import as_floats
+from otsm_torch.errors import InputError
 from otsm_torch.estimators import FrontEnd
 from otsm_torch.estimators.cells import Cells
 from otsm_torch.estimators.rx_mixer import blind_front_end
 from otsm_torch.formats.views import Signal, read_rows
+from otsm_torch.frames import Framer
 from otsm_torch.link import SymbolSampler
 from otsm_torch.link.front_end import LEAD, SLACK
 from otsm_torch.link.pulse import PULSE_REACH, pulse
-from otsm_torch.radio.air import PREAMBLE
+from otsm_torch.radio.air import PREAMBLE, preamble
+from otsm_torch.settings import FrameFormat
 
 _MOST_DIRECT = 4  # samples a symbol. With more, the matched filter is faster by a DFT.
 _SINGLE_PRECISION, _SPARSE = (1e-8, 1e8), 37  # the sizes whose powers it holds with room to spare, in every 37th sample
+_PREAMBLE_PIECES = 4  # each short enough for a moving channel to stand still
 # In cycles a block. Under this the receiver follows the carrier itself, and so can also refine the Rx DC and image.
 _TRACKABLE_CARRIER = 0.25
 
@@ -55,10 +60,20 @@ def _convolved(floats: torch.Tensor, taps: torch.Tensor) -> torch.Tensor:
     return (taps * delayed_rows(floats[:, None], range(1 - taps.shape[1], taps.shape[1], 2))).sum(1)
 
 
+@constant
+def _data_only(frame: FrameFormat) -> torch.Tensor:
+    """1 for each sample that data reach, and no echo of an impulse. Any other pilot is about as weak as the data."""
+    with suppress(InputError):
+        cells = Cells(frame)
+        return cells.to_samples(cells.data_only)
+    return (Framer(frame).data_power > 0).float()
+
+
 class Cutter:
-    def __init__(self, recording: Signal, cells: Cells, oversampling: int) -> None:
-        self.recording, self.cells, self.oversampling = recording, cells, oversampling
-        self._sampler = SymbolSampler(cells.frame, oversampling)
+    def __init__(self, recording: Signal, frame: FrameFormat, oversampling: int) -> None:
+        self.recording, self.frame, self.oversampling = recording, frame, oversampling
+        self._sampler = SymbolSampler(frame, oversampling)
+        self.data_only = _data_only(frame)
 
     def _read(self, starts: Sequence[int], symbols: int, margin: int) -> torch.Tensor:
         """[starts, time], in single precision unless the samples' size needs more."""
@@ -87,10 +102,10 @@ class Cutter:
     def windows(self, bursts: Sequence[Burst]) -> torch.Tensor:
         """The frames' samples with the margins that the front end needs, [frames, time]."""
         starts = [burst.start + PREAMBLE * self.oversampling for burst in bursts]
-        return self._read(starts, self.cells.frame.samples, LEAD)
+        return self._read(starts, self.frame.samples, LEAD)
 
     def _is_trackable(self, burst: Burst) -> bool:
-        return abs(burst.carrier) * self.cells.frame.delay_bins <= _TRACKABLE_CARRIER
+        return abs(burst.carrier) * self.frame.delay_bins <= _TRACKABLE_CARRIER
 
     def _without_carrier(self, samples: torch.Tensor, burst: Burst) -> tuple[torch.Tensor, FrontEnd | None]:
         """Without a carrier offset that is too large for the receiver."""
@@ -98,7 +113,7 @@ class Cutter:
         if self._is_trackable(burst):
             return samples, None
         # The Rx DC and image stand still while the signal rotates, so they must go before the carrier does.
-        is_data = self.cells.to_samples(self.cells.data_only).repeat_interleave(step).double()
+        is_data = self.data_only.repeat_interleave(step).double()
         front_end = blind_front_end(samples[:, LEAD * step : -LEAD * step].to(torch.complex128), is_data)
         rotation = torch.from_numpy(np.exp(-2j * np.pi * burst.carrier / step * np.arange(samples.shape[1])))
         return (front_end.unmix(samples) * front_end.scale * rotation).to(samples.dtype), front_end
@@ -115,9 +130,19 @@ class Cutter:
         """Through the front end that simulated frames pass too."""
         samples, front_ends = self._all_without_carrier(windows, bursts)
         filtered = self._matched(samples)
-        instants = self._sampler.instant(filtered)
+        instants = self._sampler.instant(filtered) if self.frame.has_pilot else self._preamble_instants(bursts)
         symbols = self._sampler.symbols(filtered, instants, SLACK).numpy()
         return list(map(Cut, symbols, bursts, instants.tolist(), front_ends, windows.split(1)))
+
+    def _preamble_instants(self, bursts: Sequence[Burst]) -> torch.Tensor:
+        """For frames without the impulse, the echoes of the preamble show the channel's taps."""
+        step, span = self.oversampling, 2 * SLACK + self.frame.max_delay
+        samples = self._read([burst.start - SLACK * step for burst in bursts], PREAMBLE + span, PULSE_REACH)
+        filtered = self._matched(samples - samples.mean(1, keepdim=True))[:, PULSE_REACH * step :]
+        delayed = filtered.unfold(1, span * step + 1, step)[:, :PREAMBLE]
+        sent = np.stack([preamble(b.qam) * np.exp(2j * np.pi * b.carrier * np.arange(PREAMBLE)) for b in bursts])
+        products = delayed * torch.from_numpy(sent).to(delayed).conj()[..., None]
+        return self._sampler.best_instant(power(products.unflatten(1, (_PREAMBLE_PIECES, -1)).sum(2)).sum(1))
 
     def rotated(self, cut: Cut, late: int, carrier: float, moved: float) -> Array:
         """A frame's samples, their image and a DC of 1, without this carrier, as symbols `[3, frame.samples]`.

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from otsm_torch._compute import take
 from otsm_torch.estimators.calibration import Calibration
-from otsm_torch.estimators.cells import Cells
 from otsm_torch.formats.views import Signal
 from otsm_torch.radio.air import PREAMBLE
 from otsm_torch.radio.cutting import Burst, Cut, stacked_frames
@@ -81,7 +80,7 @@ class Demodulator:
         self.oversampling, self._receiver_for, self.calibration = tuning.oversampling, receiver_for, calibration
         if calibration is not None:
             calibration.check_oversampling(self.oversampling)
-        self._sync = Synchroniser(self.recording, Cells(frame), self.oversampling)
+        self._sync = Synchroniser(self.recording, frame, self.oversampling)
         self.period, self.level, self.measurements = self._sync.period, 0.0, Measurements(self._sync.cutter, tuning)
         self.found = self.decoded = self.recovered = 0  # The last counts what a calibration of its own has won back.
         self.spans: list[tuple[int, int]] = []  # the start and the length of the first bursts, in the untuned samples

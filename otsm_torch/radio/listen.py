@@ -14,13 +14,13 @@ import numpy as np
 
 from otsm_torch.errors import InputError, check_number
 from otsm_torch.estimators.calibration import Calibration
-from otsm_torch.estimators.cells import Cells
+from otsm_torch.estimators.sounding import check_has_pilots
 from otsm_torch.formats import Recording
 from otsm_torch.formats.guessing import datatype_costs
 from otsm_torch.formats.recording import SampleType
 from otsm_torch.formats.views import InMemory, Signal
 from otsm_torch.link.pulse import MAX_OVERSAMPLING
-from otsm_torch.radio.air import NEEDS_THE_IMPULSE, PREAMBLE
+from otsm_torch.radio.air import PREAMBLE
 from otsm_torch.radio.demodulate import Demodulator
 from otsm_torch.radio.search import Sighting, announced_hz, sightings
 from otsm_torch.radio.survey import CLIPPED, clipped_share, level_of, strongest
@@ -66,12 +66,11 @@ class Listener:
         calibration: Calibration | None = None,
         **settings: Any,
     ) -> None:
-        if not frame.has_pilot:
-            raise InputError(NEEDS_THE_IMPULSE)
+        check_has_pilots(frame)
         self.recording, self.frame, self._receiver_for = recording, frame, lru_cache(receiver_for)
         self.rate, self._stated = _samples_per_symbol(recording, frame, oversampling), oversampling is not None
         self._calibration = calibration or self._receiver_for(frame).given_calibration()
-        self._cells, self._settings = Cells(frame), settings
+        self._settings = settings
         self._best: Demodulator | None = None
 
     @property
@@ -122,7 +121,7 @@ class Listener:
         recording, seen, tried = self.recording, list[Sighting](), set[Tuning]()
         announced = [hz / self.frame.sample_rate_hz for hz in announced_hz(recording)]
         retuned = len({str(capture.get("core:frequency")) for capture in recording.metadata.get("captures", [])}) > 1
-        for sighting in sightings(recording, self.rate, self._cells, announced):
+        for sighting in sightings(recording, self.rate, self.frame, announced):
             carriers = (other.carrier for other in seen if other.mirrored == sighting.mirrored)
             if any(abs(carrier - sighting.carrier) < _SAME_CARRIER for carrier in carriers):
                 continue
@@ -191,7 +190,7 @@ class Listener:
         """Whether a CRC holds in the strongest few frames."""
         period = self.frame.samples + PREAMBLE
         excerpt = InMemory(recording.read(*strongest(recording, math.ceil(6 * period * rate))))
-        for sighting in islice(sightings(excerpt, rate, self._cells), 2):
+        for sighting in islice(sightings(excerpt, rate, self.frame), 2):
             frames = Demodulator(excerpt, next(self._tuned(excerpt, rate, sighting)), self.frame, self._receiver_for)
             with warnings.catch_warnings(action="ignore"):
                 if next(frames.arrivals(measure=False), None):

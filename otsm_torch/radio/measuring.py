@@ -7,12 +7,15 @@ import numpy as np
 import torch
 
 from otsm_torch._compute import mean_power
+from otsm_torch.errors import InputError
 from otsm_torch.estimators.steady import DecodedFrame, Steady, measure_steady
 from otsm_torch.impairments.iq_imbalance import iq_coefficients, iq_from_image
 from otsm_torch.metrics import evm_percent
 from otsm_torch.radio.cutting import Cut, Cutter, stacked_frames
 from otsm_torch.radio.tuning import Tuning
-from otsm_torch.receivers import HwicReceiver, Receiver, Reception
+from otsm_torch.receivers import Analysis, HwicReceiver, Receiver, Reception
+from otsm_torch.settings import FrameFormat
+from otsm_torch.unfolded import UnfoldedReceiver
 
 MEASURED_FRAMES = 256  # Fitting on after decoding is slow, so the hardware is measured on the first frames only.
 _STEADY_FRAMES, _CLEAN_DB = 32, 25.0
@@ -37,9 +40,17 @@ def _decibels(amplitude: float) -> float:
     return 20 * math.log10(max(amplitude, _FAINTEST))
 
 
+def _analysed(frame: FrameFormat, samples: torch.Tensor, reception: Reception) -> Analysis:
+    """For a receiver that has no model of the hardware."""
+    try:
+        return HwicReceiver(frame).analyse(samples, reception)
+    except InputError:
+        return UnfoldedReceiver(frame).hardware_analysis(samples, reception)
+
+
 class Measurements:
     def __init__(self, cutter: Cutter, tuning: Tuning) -> None:
-        self._cutter, self._tuning, self._frame = cutter, tuning, cutter.cells.frame
+        self._cutter, self._tuning, self._frame = cutter, tuning, cutter.frame
         self._rows: list[dict[str, float]] = []
         self._known: list[DecodedFrame] = []
         self._fitted: Steady | None = None  # to those
@@ -66,7 +77,7 @@ class Measurements:
     def add(self, receiver: Receiver, cuts: Sequence[Cut], shift: int, reception: Reception) -> None:
         samples, rate = stacked_frames(cuts, shift), self._frame.sample_rate_hz
         analysis = receiver.hardware_analysis(samples, reception)
-        analysis = analysis or HwicReceiver(receiver.frame).analyse(samples, reception)
+        analysis = analysis or _analysed(receiver.frame, samples, reception)
         columns = vars(analysis.estimates) | {
             "evm_percent": evm_percent(mean_power(analysis.symbols - analysis.decisions), 1),
             "sinr_db": analysis.sinr_db,
@@ -90,8 +101,7 @@ class Measurements:
             self.example = receiver.modem.framer.grid(samples[:1])[0, : self._frame.data_rows], analysis.symbols[0]
 
     def _steady(self, sinr_db: float) -> Steady | None:
-        cells = self._cutter.cells
-        rows = np.flatnonzero(cells.to_samples(cells.data_only).numpy())
+        rows = np.flatnonzero(self._cutter.data_only.numpy())
         rows = rows[(rows > self._frame.delay_bins // 2) & (rows < self._frame.samples - self._frame.delay_bins // 2)]
         if len(rows) < 400:
             return None

@@ -8,12 +8,12 @@ import numpy as np
 import scipy.fft
 
 from otsm_torch._compute import Array
-from otsm_torch.estimators.cells import Cells
 from otsm_torch.formats import Recording
 from otsm_torch.formats.views import InMemory, Signal
 from otsm_torch.radio.air import PREAMBLE
 from otsm_torch.radio.cutting import Burst
 from otsm_torch.radio.sync import Synchroniser
+from otsm_torch.settings import FrameFormat
 
 _CHUNK = 2**14  # symbols
 _STEP = 1 / 3  # symbol rates between the centres that are tried
@@ -54,9 +54,9 @@ def _around(spectrum: Array, middle: int, bins: int) -> Array:
     return scipy.fft.ifft(band * (sizes <= _TONE_OVER_MEDIAN * np.median(sizes)))
 
 
-def _preamble_in(symbols: Array, cells: Cells) -> tuple[Burst, bool] | None:
+def _preamble_in(symbols: Array, frame: FrameFormat) -> tuple[Burst, bool] | None:
     """The first that matches where the symbols repeat best, and whether it is mirrored."""
-    plain, mirror = (Synchroniser(InMemory(each), cells, 1, 0.6 * _STEP) for each in (symbols, symbols.conj()))
+    plain, mirror = (Synchroniser(InMemory(each), frame, 1, 0.6 * _STEP) for each in (symbols, symbols.conj()))
     for place, _ in sorted(plain.repetitions(), key=lambda found: -found[1])[:_MOST_PLACES]:
         for synchroniser in (plain, mirror):
             if burst := synchroniser.match(place):
@@ -64,22 +64,22 @@ def _preamble_in(symbols: Array, cells: Cells) -> tuple[Burst, bool] | None:
     return None
 
 
-def _scan(signal: Signal, rate: float, cells: Cells, centres: Sequence[float]) -> Iterator[Sighting]:
+def _scan(signal: Signal, rate: float, frame: FrameFormat, centres: Sequence[float]) -> Iterator[Sighting]:
     length = scipy.fft.next_fast_len(round(_CHUNK * rate))
     bins, overlap = round(length / rate), round(3 * PREAMBLE * rate)
     for first in range(-overlap, len(signal) - overlap, length - overlap) if centres else ():
         spectrum = scipy.fft.fft(signal.read(first, length))
         for middle in (round(centre * bins) for centre in centres):
-            if found := _preamble_in(_around(spectrum, middle, bins), cells):
+            if found := _preamble_in(_around(spectrum, middle, bins), frame):
                 burst, mirrored = found
                 carrier = burst.carrier + (-middle if mirrored else middle) / bins
                 if (start := first + round(burst.start * length / bins)) < len(signal) - PREAMBLE * rate:
                     yield Sighting(start, (carrier + rate / 2) % rate - rate / 2, mirrored)
 
 
-def sightings(signal: Signal, rate: float, cells: Cells, announced: Sequence[float] = ()) -> Iterator[Sighting]:
+def sightings(signal: Signal, rate: float, frame: FrameFormat, announced: Sequence[float] = ()) -> Iterator[Sighting]:
     """In a signal of `rate` samples a symbol: first where it is announced, then in the middle, then outwards."""
     likely = [*(sign * centre for centre in announced if abs(centre) < rate / 2 for sign in (1, -1)), 0.0]
-    yield from _scan(signal, rate, cells, list(dict.fromkeys(likely)))
+    yield from _scan(signal, rate, frame, list(dict.fromkeys(likely)))
     others = [sign * k * _STEP for k in range(1, math.floor(rate / 2 / _STEP) + 1) for sign in (1, -1)]
-    yield from _scan(signal, rate, cells, others)
+    yield from _scan(signal, rate, frame, others)

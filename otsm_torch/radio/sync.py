@@ -14,11 +14,10 @@ import scipy.signal
 import torch
 
 from otsm_torch._compute import Array
-from otsm_torch.estimators.cells import Cells
 from otsm_torch.formats.views import Signal
 from otsm_torch.radio.air import HALF_PREAMBLE, PREAMBLE, preamble
 from otsm_torch.radio.cutting import Burst, Cutter
-from otsm_torch.settings import QAM_ORDERS
+from otsm_torch.settings import QAM_ORDERS, FrameFormat
 
 _CHUNK = 2**16  # symbols
 _REPEAT_THRESHOLD = 0.3  # Noise alone passes about once in 10^5 tries, and the matched filter then rejects it.
@@ -70,12 +69,12 @@ def _matched_filters(qam: int, bins: range, delays: int) -> Array:
 class Synchroniser:
     """`reach` is the largest carrier offset that is looked for, in symbol rates."""
 
-    def __init__(self, recording: Signal, cells: Cells, oversampling: int, reach: float | None = None) -> None:
+    def __init__(self, recording: Signal, frame: FrameFormat, oversampling: int, reach: float | None = None) -> None:
         self._reach = _MAX_CARRIER * oversampling + 0.003 if reach is None else reach
-        self.recording, self.cells, self.oversampling = recording, cells, oversampling
-        self.cutter = Cutter(recording, cells, oversampling)
-        self.period = (cells.frame.samples + PREAMBLE) * oversampling  # from one frame to the next
-        self._orders = [cells.frame.qam] if cells.frame.constellation else list(QAM_ORDERS)
+        self.recording, self.frame, self.oversampling = recording, frame, oversampling
+        self.cutter = Cutter(recording, frame, oversampling)
+        self.period = (frame.samples + PREAMBLE) * oversampling  # from one frame to the next
+        self._orders = [frame.qam] if frame.constellation else list(QAM_ORDERS)
 
     def bursts(self) -> Iterator[Burst]:
         """In order. A fade can hide a preamble, so the places next to those that were found are tried as well."""
@@ -120,12 +119,12 @@ class Synchroniser:
         for place, _ in self.repetitions(lambda: free):  # noqa: B023
             if place > free and (first := self.match(place)):
                 for burst in chain([first], self._followers(first)):
-                    free = burst.start + self.cells.frame.samples * self.oversampling
+                    free = burst.start + self.frame.samples * self.oversampling
                     yield burst
 
     def _followers(self, last: Burst) -> Iterator[Burst]:
         """The frames that come right after, for as long as each is near where it is due. That needs no wide search."""
-        step, count, max_delay = self.oversampling, 1, self.cells.frame.max_delay
+        step, count, max_delay = self.oversampling, 1, self.frame.max_delay
         near = _NEAR + max_delay
         while True:
             places = last.start + self.period * np.arange(1, count + 1)
@@ -152,7 +151,7 @@ class Synchroniser:
 
         The energy of the channel's taps is added up.
         """
-        lags, each = self.cells.frame.max_delay + 1, np.arange(len(energy))
+        lags, each = self.frame.max_delay + 1, np.arange(len(energy))
         together = np.sum([energy[:, lag : energy.shape[1] - lags + 1 + lag] for lag in range(lags)], 0)
         delay, carrier = np.unravel_index(together.reshape(len(each), -1).argmax(1), together.shape[1:])
         best, powers = together[each, delay, carrier], abs(windows[each, delay]) ** 2

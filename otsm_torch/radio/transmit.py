@@ -17,7 +17,7 @@ from otsm_torch.formats.writing import files_of
 from otsm_torch.frames import Modem
 from otsm_torch.impairments import Predistorter
 from otsm_torch.link.pulse import MAX_OVERSAMPLING, pulse
-from otsm_torch.radio.air import NEEDS_THE_IMPULSE, preamble
+from otsm_torch.radio.air import preamble
 from otsm_torch.radio.packets import MAX_FILE_BYTES, Packet, Packets
 from otsm_torch.radio.predistort import check_rate, predistorted
 from otsm_torch.settings import FrameFormat, short_name
@@ -88,7 +88,7 @@ def transmit(
     check_outputs(*files_of(output))
     check_number("peak", PEAK if peak is None else peak, 1e-4, 1 if dpd is None else 1e30)
     if not frame.has_pilot:
-        warnings.warn(NEEDS_THE_IMPULSE, stacklevel=1)
+        warnings.warn(stacklevel=1)
     predistorter, rate = None if dpd is None else Predistorter.load(dpd), frame.sample_rate_hz * oversampling
     if predistorter is not None:
         predistorter.check_symbol_rate(frame.sample_rate_hz)

@@ -1,5 +1,7 @@
 """Receivers that are told the link's linear part, built from the imperfect CSI."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -10,13 +12,29 @@ from otsm_torch.detectors.detector import takes_any_frame
 from otsm_torch.detectors.ml import all_bit_patterns, max_log_llrs
 from otsm_torch.detectors.systems import Blocks, banded_systems
 from otsm_torch.errors import check_choice
-from otsm_torch.link import LinkState
+from otsm_torch.link import Link, LinkState
 from otsm_torch.receivers.limits import OperatingRange
 from otsm_torch.receivers.receiver import InformedReceiver, Reception
 from otsm_torch.settings import ChannelModel, FrameFormat, check_guard
 
 MAX_TRUE_ML_BITS = 12  # Each candidate goes through the whole transmitter.
 _SAMPLES_AT_ONCE = 2**18
+
+
+@pinned
+def detector_inputs(detector: Detector, link: Link, samples: Tensor, state: LinkState) -> tuple[Any, ...]:
+    """The arguments of its `forward`, from the imperfect CSI."""
+    any_frame = takes_any_frame(detector)
+    csi = csi_class(state)(link, state, state.estimated_paths, joins_blocks=any_frame)
+    taps, image_taps = csi.direct(), None if detector.knows == "csi" else csi.image()
+    if any_frame:
+        systems = banded_systems(detector.frame, taps, csi.first_lag, csi.reach, state.noise_variance)
+    else:
+        systems = Blocks(detector.frame, csi.first_lag)
+    channel, image = systems.channel(taps), [] if image_taps is None else [systems.channel(image_taps)]
+    observed = systems.observed(channel, csi.data_part(samples, taps, image_taps))
+    noise_variance = csi.noise_variance(image_and_dc=image_taps is None) + systems.left_out(taps)
+    return observed, channel, noise_variance, *image
 
 
 @pinned
@@ -43,17 +61,7 @@ class KnownCsiReceiver(InformedReceiver):
         self.operating_range = OperatingRange(qam=detector.reliable_qam)
 
     def forward(self, samples: Tensor, state: LinkState) -> Reception:
-        any_frame = takes_any_frame(self.detector)
-        csi = csi_class(state)(self.link, state, state.estimated_paths, joins_blocks=any_frame)
-        taps, image_taps = csi.direct(), None if self.knows == "csi" else csi.image()
-        if any_frame:
-            systems = banded_systems(self.frame, taps, csi.first_lag, csi.reach, state.noise_variance)
-        else:
-            systems = Blocks(self.frame, csi.first_lag)
-        channel, image = systems.channel(taps), [] if image_taps is None else [systems.channel(image_taps)]
-        observed = systems.observed(channel, csi.data_part(samples, taps, image_taps))
-        noise_variance = csi.noise_variance(image_and_dc=image_taps is None) + systems.left_out(taps)
-        return self.decode(self.detector(observed, channel, noise_variance, *image))
+        return self.decode(self.detector(*detector_inputs(self.detector, self.link, samples, state)))
 
 
 @pinned

@@ -73,7 +73,7 @@ class _Decoding(nn.Module):
                 f"The decoder takes real LLRs of shape [batch, {self.frame.frame_bits}], not {llrs.dtype} of shape "
                 f"{list(llrs.shape)}. Estimate {self.frame.sequency_bins} x {self.frame.data_rows} symbols a frame."
             )
-        decoded = self.modem.decode(llrs)
+        decoded = self.modem.decode(llrs.detach())  # Its bits have no gradient, and its kernel is far faster.
         return Reception(decoded.bits, decoded.passed, llrs)
 
 

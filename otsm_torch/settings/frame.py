@@ -88,8 +88,8 @@ class FrameFormat:
             The field then holds its description, which is all that files store.
         subcarrier_spacing_hz: Sets the sample rate, to M times this, or D times with any OFDM.
         constellation: In place of square QAM: a `Constellation`, complex points, or pairs. Their number sets `qam`.
-        layout: "embedded" for the waveform's usual one, "unique_word", "superimposed", "dmrs", "cyclic_prefix", or a
-            `Layout` of your own.
+        layout: "embedded" for the waveform's usual one, "unique_word", "superimposed", "dmrs", "cyclic_prefix",
+            "learned", "learned_eva_delays", or a `Layout` of your own.
         pilot_share: The pilots' share of the frame's energy. None means the layout's own. The paper's has no such key.
         codeword_bits: The length of a 5G codeword, or "frame" for the fewest that fill the frame.
         max_doppler: The largest Doppler shift plus carrier offset that AFDM is made for, in cycles a frame. None

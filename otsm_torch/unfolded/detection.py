@@ -81,7 +81,8 @@ class Detection(nn.Module):
 
     def _equalised(self, state: State, modem: Modem) -> tuple[Tensor, Tensor]:
         """What the error adds to each symbol of the grid, and its variance."""
-        frame, taps, variance = modem.frame, state.channel.taps, state.belief.variance
+        frame, variance = modem.frame, state.belief.variance
+        taps = modem.framer.taps_for_data(state.channel.taps, FIRST_LAG)
         on_noise, on_prior = self.before(state.summary(), 2 * level(mean_power(state.error) / state.noise_variance))
         systems = banded_systems(frame, taps, FIRST_LAG, taps.shape[1] - 1, _NOISE_AT_THRESHOLD * modem.qam.unit**2)
         channel = systems.channel(taps)

@@ -1,5 +1,6 @@
 """The unfolded receiver's iteration: estimate the link, detect, decode, and feed the result back."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -11,8 +12,8 @@ from otsm_torch.estimators.sounding import check_has_pilots
 from otsm_torch.frames import Modem
 from otsm_torch.impairments.deconvolution import deconvolved
 from otsm_torch.impairments.timing_offset import lagrange_taps
-from otsm_torch.receivers import OperatingRange, Receiver, Reception
-from otsm_torch.receivers.turbo import EXTRA_ROUNDS, Turbo
+from otsm_torch.receivers import Analysis, OperatingRange, Receiver, Reception
+from otsm_torch.receivers.turbo import EXTRA_ROUNDS, Turbo, known_where
 from otsm_torch.settings import FrameFormat
 from otsm_torch.unfolded.channel import ChannelStep
 from otsm_torch.unfolded.detection import Detection
@@ -20,12 +21,14 @@ from otsm_torch.unfolded.doppler import shortest_period
 from otsm_torch.unfolded.feedback import Detected, FeedbackStep
 from otsm_torch.unfolded.networks import Networks
 from otsm_torch.unfolded.receiver_hardware import NoiseStep, PhaseStep, RxMixerStep
+from otsm_torch.unfolded.reporting import measured
 from otsm_torch.unfolded.start import first_state
 from otsm_torch.unfolded.state import Feedback, State
 from otsm_torch.unfolded.timing import TimingStep
 from otsm_torch.unfolded.transmitter import TransmitterStep, driven
 
 _FIRST_PASSES = 3  # through the estimators, before the first detection. Later iterations make one each.
+_SETTLING_ROUNDS = 6  # before the impairments are read off
 _TIMING_RIDGE = 1e-4  # Half a sample of offset puts a null at the band's edge.
 
 
@@ -107,7 +110,7 @@ class UnfoldedReceiver(Receiver):
     def iterate(self, state: State, belief: Feedback, index: int) -> tuple[State, Detected]:
         """One iteration, from a belief about the data. `turbo.belief` makes the next one from its result."""
         modem, framer = self.modem, self.modem.framer
-        state = state.updated(belief=belief, sent=framer(framer.symbol_map.place(belief.mean)) if index else state.sent)
+        state = state.updated(belief=belief, sent=framer(framer.symbol_map.place(belief.mean)))
         for _ in range(1 if index else _FIRST_PASSES):
             state = self._explained(state)
             for estimator in self.steps.estimators:
@@ -117,6 +120,27 @@ class UnfoldedReceiver(Receiver):
         llrs = modem.qam.llrs(symbols, variance).nan_to_num(0.0)  # A fit that has diverged knows nothing.
         decoded = modem.decode(llrs.detach())
         return state, Detected(symbols, variance, belief.variance, llrs, decoded, state.summary(), belief.mean)
+
+    @torch.no_grad()
+    def hardware_analysis(self, samples: Tensor, reception: Reception | None = None) -> Analysis:
+        """Fit the link to the decoded data. With a `reception` of these samples, they are not decoded again."""
+        reception, place = reception or self(samples), self.modem.framer.symbol_map
+        decoded = reception.passed.all(1)
+        sent = place.pick(self.modem.message_symbols(reception.bits))
+        state = self.begin(samples)
+        belief = state.belief
+        for index in range(_SETTLING_ROUNDS):
+            state, done = self.iterate(state, belief, index)
+            belief = self.turbo.belief(done)
+            known = known_where(decoded, sent, belief)
+            belief = replace(belief, mean=known.mean, variance=known.variance)
+        found = measured(state, self.frame, self.normalise(samples)[1].float())
+        decisions = torch.where(decoded[:, None, None], sent, self.modem.qam.decide(done.symbols))
+        symbols = place.place(done.symbols), place.place(decisions)
+        return Analysis(found, found, state.signal, state.phase_rad, *symbols, sinr_db=found.snr_db)
+
+    def estimate_impairments(self, samples: Tensor) -> dict[str, Tensor]:
+        return dict(vars(self.hardware_analysis(samples).estimates))
 
     @staticmethod
     def _explained(state: State) -> State:

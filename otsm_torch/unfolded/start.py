@@ -65,7 +65,6 @@ def first_state(samples: Tensor, framer: Framer) -> State:
         noise_variance=zero + _NOISE,
         belief=Feedback(symbols, zero + 1, prior_llrs=zero[:, None], decoded_share=zero, misfit=zero),
         passes=zero,
-        sent=pilot,
-        **dict.fromkeys(("drive", "signal", "predicted", "error"), nothing),
+        **dict.fromkeys(("sent", "drive", "signal", "predicted", "error"), nothing),
         weight=nothing.real,
     )

@@ -45,6 +45,13 @@ def driven(state: State) -> Tensor:
     return _drive(state.sent, *_drive_levels(state), state.tx_image, state.amplifier[..., None])
 
 
+def amplifier_gain(state: State, amplitude: float) -> Tensor:
+    """For one sample of this amplitude, over the gain of the data."""
+    sample = torch.full_like(state.power_with_data, amplitude) + 0j
+    terms = torch.stack(_terms(sample, torch.zeros_like(sample.real), state.power_with_data), 1)
+    return 1 + (state.amplifier[:, 0] * terms).sum(1)
+
+
 @fused(1)
 def _through_adjoint(values: Tensor, taps: Tensor) -> Tensor:
     return delayed_rows(taps.conj() * values[:, None], range(-FIRST_LAG, -FIRST_LAG - taps.shape[1], -1)).sum(1)

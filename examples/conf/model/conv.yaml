@@ -1,3 +1,3 @@
 _target_: examples.conv_receiver.ConvModel
-channels: 32
+channels: 16
 frames_per_step: 16
