@@ -105,6 +105,9 @@ def speed() -> None:
     theirs = {kind: tuned(partial(part, kind), THEIRS) for kind in ("channel", "lmmse", "chain")}
     chain, compensated = (tuned(partial(_chain, name, FRAME), OURS) for name in ("lmmse", "mtl_hwic"))
     _line("whole chain, mtl_hwic", compared(compensated, theirs["chain"], 1.0), "30")
+    for label, frame in (("", FRAME), (", link=learned", FrameFormat(layout="learned"))):
+        unfolded = tuned(partial(_chain, "unfolded", frame), (64, 128, 256))
+        _line(f"whole chain, unfolded{label}", compared(unfolded, theirs["chain"], 1.0, 5), "5")
     _line("whole chain, lmmse", compared(chain, theirs["chain"], 1.0), "60")
     _line("whole link, over Sionna's channel", compared(_link(4), theirs["channel"]), "1")
     for name, detector, target in (("lmmse", Lmmse, "12"), ("vamp_em", VampEm, "4"), ("mfgs", Mfgs, "4")):

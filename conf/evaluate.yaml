@@ -26,6 +26,7 @@ loss: # report the Eb/N0 at which each curve reaches this error rate
   metric: bler
   target: 1.0e-2
   add_points: true # where a curve falls from over the target to no errors; not with frames or shards
+net_gain_over: null # the label of a case; each other case is then set against it, in energy and in back-off
 transmitter: # for task=transmitter
   waveforms: null # by default all that fit the frame, unless waveform, cases or a sweep choose
   backoff_db: [0, 3, 6, 9, 12, 15, 18] # beside the scenario's own

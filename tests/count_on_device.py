@@ -7,7 +7,7 @@ from unittest import mock
 
 import torch
 
-from otsm_torch import ChannelModel, FrameFormat
+from otsm_torch import SCENARIOS, ChannelModel, FrameFormat
 from otsm_torch._compute.batched import map_tensors
 from otsm_torch.cli.composing import compose
 from otsm_torch.cli.parts import model_of
@@ -15,6 +15,7 @@ from otsm_torch.coding import FrameSource
 from otsm_torch.evaluation.catalogue import Catalogue
 from otsm_torch.learning import Ranges, Recipe
 from otsm_torch.learning.stream import FrameStream
+from otsm_torch.models import EndToEndModel
 from otsm_torch.receivers.receiver import run_receiver
 from otsm_torch.receivers.turbo import Turbo
 
@@ -62,6 +63,15 @@ def training_costs(steps, experiment=None):
     return costs
 
 
+def end_to_end_cost():
+    frame, model = FrameFormat(32, 16, layout="superimposed"), EndToEndModel(32, constellation=4, width=2, rounds=2)
+    stream = FrameStream(frame, ChannelModel(), SCENARIOS[4], Ranges(qams=(4,)), 0, "training")
+    with stand_in.StandIn() as device, torch.autograd.set_multithreading_enabled(False):
+        losses = model.to(stand_in.DEVICE).losses(stream.batch(0, 2, device=stand_in.DEVICE))
+        sum(losses.values()).backward()
+        return counted(device)
+
+
 if __name__ == "__main__":
     sys.path.append(sys.argv[1])
     stand_in = importlib.import_module("stand_in_device")  # It registers a device for the whole process.
@@ -70,4 +80,6 @@ if __name__ == "__main__":
     costs["5g"] = cost("lmmse", FrameFormat(code="5g"), int(sys.argv[2]))
     for waveform in ("afdm", "dft_s_ofdm"):
         costs[waveform] = cost("pilot", FrameFormat(waveform=waveform), 2)
+    costs["unfolded"] = cost("unfolded", FrameFormat(waveform="cp_ofdm", layout="dmrs", sequency_bins=14), 2)
+    costs["end_to_end"] = end_to_end_cost()
     print(json.dumps(costs | {"training": training_costs(int(sys.argv[3]), *sys.argv[4:])}))

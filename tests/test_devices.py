@@ -14,12 +14,13 @@ def test_what_a_batch_costs_an_accelerator(shared):
     command = [sys.executable, "-B", ROOT / "tests/count_on_device.py", shared / "reference", "6", "2"]
     costs = json.loads(subprocess.run(command, check=True, capture_output=True, text=True).stdout.splitlines()[-1])
     limits = {"lmmse": 2000, "vamp_em": 3000, "mtl_hwic": 6000, "5g": 2000, "afdm": 5000, "dft_s_ofdm": 5000}
-    for name, most in limits.items():
+    for name, most in (limits | {"unfolded": 8000}).items():
         on_cpu, on_device = costs[name]["errors"]
         assert costs[name]["operations"] <= most and costs[name]["waits"] <= 40 and not costs[name]["mixed"], name
         assert on_device == pytest.approx(on_cpu, rel=0.1), name
     assert [(step["heads"], step["iterations_without_loss"]) for step in costs["training"]] == [(False, 0), (True, 0)]
     assert all(step["operations"] <= 10_500 and not step["mixed"] for step in costs["training"])
+    assert not costs["end_to_end"]["mixed"]
 
 
 @pytest.mark.parametrize(

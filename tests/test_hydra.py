@@ -170,7 +170,7 @@ def test_a_setting_with_no_effect_says_so(command, settings, idle):
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in CONF.glob("experiment/*.yaml")))
 def test_no_shipped_experiment_has_such_a_setting(name):
-    command = "train" if name.startswith(("ablation", "mtl", "cnn")) else "evaluate"
+    command = "train" if name.startswith(("ablation", "mtl", "cnn", "end")) or name == "unfolded" else "evaluate"
     config = compose(command, [f"experiment={name}"])
     with warnings.catch_warnings(action="error"):
         warn_of_no_effect(command, config, defaults_of(command))

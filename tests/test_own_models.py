@@ -14,11 +14,15 @@ from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin
 from torch.testing import assert_close
 from torch.utils.data import DataLoader
 
+from examples.conv_receiver import ConvModel
 from otsm_torch import SCENARIOS, ChannelModel, FrameFormat, InputError
 from otsm_torch.coding import FrameSource
+from otsm_torch.detectors import Mfgs, VampEm
 from otsm_torch.evaluation import Results
-from otsm_torch.learning import FrameDataset, MultiTaskModel, Recipe, Weights, learned_receiver
+from otsm_torch.learning import Batch, FrameDataset, Model, MultiTaskModel, Recipe, Weights, learned_receiver
 from otsm_torch.learning.training import RunSettings, train
+from otsm_torch.learning.weights import read_checkpoint
+from otsm_torch.receivers import KnownCsiReceiver
 
 FRAME = FrameFormat(32, 16)
 LINK = ("link.delay_bins=32", "link.sequency_bins=16")
@@ -114,3 +118,45 @@ def test_the_dataset_command(otsm, name, read):
     assert json.loads(arrays["settings"].item())["scenario"]["name"] == "2"
     assert "at most" in otsm("dataset", "frames=1000000", f"output={name}", status=1)
     assert ".npz or .mat" in otsm("dataset", "output=a.csv", status=1)
+
+
+@pytest.mark.parametrize(("kind", "name"), [(VampEm, "damping"), (Mfgs, "relaxation")])
+def test_a_detectors_own_parameter_gets_the_gradient_of_the_bits(kind, name):
+    source = FrameSource(FRAME, ChannelModel(), 1)
+    batch = Batch(source.draw(2, 8), source)
+
+    def loss(value):
+        detector = kind(FRAME, **{name: value})
+        llrs = detector(*batch.for_detector(detector))
+        return torch.nn.functional.softplus(-llrs * (1 - 2.0 * batch.frames.frame_bits)).mean()
+
+    loss(parameter := torch.nn.Parameter(torch.tensor(0.8))).backward()
+    assert parameter.grad.item() == pytest.approx((loss(0.801) - loss(0.799)).item() / 0.002, rel=0.05)
+    with pytest.raises(InputError, match="another frame format"):
+        batch.for_detector(VampEm(FrameFormat()))
+
+
+def test_a_model_whose_receiver_is_told_the_channel_trains_and_is_validated(tmp_path):
+    class Damped(Model):
+        def __init__(self):
+            super().__init__()
+            self.damping = torch.nn.Parameter(torch.tensor(0.5))
+
+        def losses(self, batch):
+            detector = VampEm(batch.source.frame, damping=self.damping)
+            return {"size": detector(*batch.for_detector(detector)).abs().mean()}
+
+        def receiver(self, frame):
+            return KnownCsiReceiver(VampEm(frame, damping=self.damping), ChannelModel())
+
+    settings, model = RunSettings(validation_batches=1, progress_bar=False), Damped()
+    train(model, Recipe(FRAME, max_steps=1, batch_size=2), tmp_path, settings, baselines={})
+    assert (
+        model.damping != 0.5
+        and 0 < read_checkpoint(tmp_path / "last.ckpt")["otsm_torch"]["metrics"]["validation/ber"] < 0.5
+    )
+
+
+def test_the_example_network_decodes():
+    frames = FrameSource(FrameFormat(), ChannelModel(), 4).draw(2, 16)
+    assert torch.equal(ConvModel().receiver(FrameFormat())(frames.received).bits, frames.message)

@@ -36,11 +36,28 @@ def report(name="got"):
     return json.loads(Path(f"{name}.report.json").read_text())
 
 
-def test_both_ends_say_that_a_recording_needs_the_impulse(otsm):
+def test_both_ends_say_that_a_recording_needs_pilots(otsm):
     Path("sent").write_bytes(b"abc")
-    cause, afdm = "only if its frames have the embedded impulse", "waveform=afdm"
-    assert cause in otsm("transmit", "input=sent", "output=tx.sigmf-meta", afdm)
-    assert cause in otsm("receive", "input=tx.sigmf-meta", "output=got", afdm, "receiver=pilot", status=1)
+    bare, receive = "waveform=cp_ofdm", ("receive", "input=tx.sigmf-meta", "output=got")
+    assert "have no pilot" in otsm("transmit", "input=sent", "output=tx.sigmf-meta", bare)
+    assert "needs a pilot" in otsm(*receive, bare, "receiver=unfolded", status=1)
+    assert "use unfolded" in otsm(*receive, "waveform=afdm", status=1)
+
+
+@pytest.mark.parametrize(
+    ("link", "receiver", "scenario"),
+    [
+        ("link=learned qam=16", "unfolded", "cheap"),
+        ("waveform=cp_ofdm link.layout=dmrs", "unfolded", "cheap"),
+        ("waveform=afdm", "pilot", "clean"),
+    ],
+)
+def test_a_file_arrives_in_frames_without_the_impulse(otsm, link, receiver, scenario):
+    content, _ = send(otsm, 1500, *link.split())
+    otsm("impair", "input=tx.sigmf-meta", "output=air.sigmf-meta", f"scenario={scenario}", "esn0_db=25")
+    otsm("receive", "input=air.sigmf-meta", "output=got", f"receiver={receiver}", *link.split())
+    assert Path("got").read_bytes() == content
+    assert report()["measurements"]["rx_iq_gain_db"] == pytest.approx(-1 if scenario == "cheap" else 0, abs=0.3)
 
 
 def test_100_kb_through_scenario_4(otsm):

@@ -13,15 +13,15 @@ from otsm_torch.cli.cases import expand
 from otsm_torch.cli.parts import definitions_of, learned_of, link_of, stages_of
 from otsm_torch.cli.results import check_loss, publish
 from otsm_torch.errors import InputError, check_choice
-from otsm_torch.evaluation import Case, Evaluation, Plan
+from otsm_torch.evaluation import Case, Evaluation, Plan, net_gain
 from otsm_torch.evaluation.catalogue import CONSTANT_GUESS, Catalogue
-from otsm_torch.evaluation.curves import METRICS
+from otsm_torch.evaluation.curves import METRICS, crossings
 from otsm_torch.evaluation.defaults import without_unfit_defaults
 from otsm_torch.evaluation.estimation import CHANNEL, estimation_errors
 from otsm_torch.evaluation.estimation_plot import save_estimation
 from otsm_torch.evaluation.plan import points_of
 from otsm_torch.evaluation.structure import save_structure
-from otsm_torch.evaluation.tables import check_unused
+from otsm_torch.evaluation.tables import check_unused, write_csv
 from otsm_torch.evaluation.transmitter import FRAMES, frames_of, measure_transmitters
 from otsm_torch.receivers.table import LEARNED
 from otsm_torch.settings import FrameFormat
@@ -73,7 +73,9 @@ def run_evaluate(config: dict[str, Any]) -> float | None:
 
 
 def _error_rates(config: dict[str, Any], plan: Plan, parts: dict[str, Any], folder: Path) -> float | None:
-    catalogue = Catalogue(receiver_settings=plan.receiver_settings, **parts)
+    catalogue, reference = Catalogue(receiver_settings=plan.receiver_settings, **parts), config["net_gain_over"]
+    if reference is not None:
+        net_gain.check_reference(plan.cases, reference := str(reference))
     if config["checkpoint"] is None:  # Weights that were asked for must run.
         plan = replace(plan, cases=tuple(without_unfit_defaults(case, catalogue) for case in plan.cases))
         if not any(LEARNED in case.receivers for case in plan.cases):
@@ -90,6 +92,11 @@ def _error_rates(config: dict[str, Any], plan: Plan, parts: dict[str, Any], fold
         raise
     if results.shards == 1:
         publish(results.rows(), folder, *loss)
+        if reference is not None:
+            table = net_gain.net_gains(plan.cases, crossings(results.rows(), *loss), reference, plan.seed)
+            write_csv(folder / "net_gain.csv", net_gain.COLUMNS, table)
+            print(f"The net gain over {reference}, with the back-off for an ACLR of {net_gain.LEAST_ACLR_DB:g} dB:")
+            display.table(table, net_gain.COLUMNS)
     else:
         print(f"Wrote {folder / results.file_name}. When all shards are done: otsm merge input={folder}")
     rates = [rate for row in results.rows() if (rate := row[config["objective"]]) is not None]

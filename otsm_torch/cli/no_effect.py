@@ -32,7 +32,7 @@ def _evaluate(config: dict[str, Any], given: dict[str, Any]) -> Iterable[_Rule]:
     swept = [case.get("sweep.key", config["sweep"]["key"]) for case in cases]
     names |= _names(config["sweep"]["values"]) if "receivers" in swept else set()
     stopping, under = "failed_frames stop_below", f"with task={task}"
-    yield task != "error_rates", f"{stopping} loss calibration {_CSI}", under
+    yield task != "error_rates", f"{stopping} loss net_gain_over calibration {_CSI}", under
     unused = "receivers max_frames batch_size device checkpoint model define receiver_settings"
     yield task in ("matrices", "interference"), f"frames {unused}", under
     yield task == "transmitter", f"ebn0_db esn0_db total_ebn0_db {unused} {_RECEIVING}", under
@@ -40,6 +40,7 @@ def _evaluate(config: dict[str, Any], given: dict[str, Any]) -> Iterable[_Rule]:
     yield config["frames"] is not None, f"{stopping} max_frames", "beside frames"
     yield config["esn0_db"] is not None, "ebn0_db", "beside esn0_db"
     yield config["total_ebn0_db"] is not None, "ebn0_db", "beside total_ebn0_db"
+    yield config["shards"] != 1, "net_gain_over", "in a run with shards"
     yield all(swept), "stop_below loss", "in a sweep"
     yield not names & _TAKE_A_CHECKPOINT, "checkpoint", "without mtl_hwic among the receivers, or unfolded"
     yield "mtl_hwic" not in names, "model", "without mtl_hwic among the receivers"

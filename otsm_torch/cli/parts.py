@@ -122,7 +122,7 @@ def _load(name: str, checkpoint: Path | None) -> Weights:
     weights = Weights.load(checkpoint)
     place = (
         "the shipped weights"
-        if weights.path in (each.shipped for each in BUILT_IN_MODELS)
+        if weights.path in [each.shipped for each in BUILT_IN_MODELS]
         else f"the weights in {weights.path}"
     )
     print(f"{name} uses {place} ({weights.digest}: {weights.steps} steps, seed {weights.recipe.seed}).")

@@ -113,7 +113,7 @@ class Definition:
         if isinstance(source, Model):
             self._check_frame(frame)
             source = source.receiver(frame)
-            if type(source) in (HwicReceiver, UnfoldedReceiver):
+            if type(source) is HwicReceiver or type(source) is UnfoldedReceiver:
                 _check_settings(type(source), frame, settings)
                 return source.with_settings(**settings)
         if isinstance(source, nn.Module):

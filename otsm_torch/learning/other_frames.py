@@ -27,7 +27,8 @@ _SHORT: tuple[dict[str, Any], ...] = (
     {"delay_bins": 32, "sequency_bins": 32},
     {"layout": "unique_word", "delay_bins": 128, "sequency_bins": 16, "max_delay": 10},
 )
-_LONG_BLOCKS = {"delay_bins": 128, "sequency_bins": 32}
+LONGEST_BLOCK = 128
+_LONG_BLOCKS = {"delay_bins": LONGEST_BLOCK, "sequency_bins": 32}
 _WITH_EVA_DELAYS: tuple[dict[str, Any], ...] = (
     {"layout": "superimposed", "pilot_share": 0.15},
     {"waveform": "afdm", "pilot_excess_db": -6},

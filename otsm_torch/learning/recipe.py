@@ -5,7 +5,7 @@ from typing import Any
 
 from otsm_torch.errors import check_number, make_plain
 from otsm_torch.impairments import Stages
-from otsm_torch.learning.other_frames import SIZE_RANGES
+from otsm_torch.learning.other_frames import LONGEST_BLOCK, SIZE_RANGES
 from otsm_torch.learning.stream import FAR_BACKOFF_DB, FAR_IQ_PHASE_REACH, FAR_REACH, Ranges
 from otsm_torch.settings import PRESETS, SCENARIOS, ChannelModel, FrameFormat, Scenario, check_batch
 from otsm_torch.settings.channel import link_from_dict
@@ -76,7 +76,8 @@ class Recipe:
         reach *= FAR_REACH if far else 1
         if scenario.analogue and not trained.analogue and self.ranges.analogue_batches:
             trained = PRESETS["cheap"]
-        rates = frame.sample_rate_hz / frame.delay_bins, self.frame.sample_rate_hz / self.frame.delay_bins
+        longest_block = LONGEST_BLOCK if self.ranges.other_frames else self.frame.delay_bins
+        rates = frame.sample_rate_hz / frame.delay_bins, self.frame.sample_rate_hz / longest_block
         sized = ("iq_gain_db", "iq_phase_deg", "iq_skew", "dc_db", "phase_noise_deg2")
         names = [*(f"{end}_{name}" for end in ("tx", "rx") for name in sized), "timing_offset", "clock_error_ppm"]
         further = dict.fromkeys(("tx_iq_phase_deg", "rx_iq_phase_deg") * far, reach * FAR_IQ_PHASE_REACH / FAR_REACH)

@@ -87,8 +87,8 @@ def transmit(
     check_file(source := Path(source), MAX_FILE_BYTES)
     check_outputs(*files_of(output))
     check_number("peak", PEAK if peak is None else peak, 1e-4, 1 if dpd is None else 1e30)
-    if not frame.has_pilot:
-        warnings.warn(stacklevel=1)
+    if not frame.sizes.pilot_share:
+        warnings.warn("These frames have no pilot, so otsm receive cannot decode them. Give them one.", stacklevel=1)
     predistorter, rate = None if dpd is None else Predistorter.load(dpd), frame.sample_rate_hz * oversampling
     if predistorter is not None:
         predistorter.check_symbol_rate(frame.sample_rate_hz)

@@ -97,7 +97,7 @@ class UnfoldedReceiver(Receiver):
         wants_gradient = torch.is_grad_enabled() and (self.steps.training or samples.requires_grad)
         with torch.set_grad_enabled(wants_gradient):
             state = self.begin(samples)
-            return self.turbo.run(self.iterate, state, state.belief).reception
+            return self.turbo.run(self.iterate, state, state.belief).reception  # type: ignore[arg-type]
 
     def with_settings(self, frame: FrameFormat | None = None, **settings: Any) -> Self:
         arguments: dict[str, Any] = {"steps": self.steps} | self._receiver_arguments | settings
