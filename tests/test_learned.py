@@ -147,3 +147,12 @@ def test_untrained_constants_are_the_classical_receiver_and_each_of_them_learns(
     )
     sum(model.losses(batch).values()).backward()
     assert all(values.grad.any() for values in model.parameters())
+
+
+@pytest.mark.parametrize("excess_db", [-9, 6])
+def test_mtl_hwic_takes_any_pilot_power_and_the_plain_network_does_not(excess_db):
+    frame = FrameFormat(pilot_excess_db=excess_db)
+    frames = FrameSource(frame, ChannelModel(), 4).draw(2, 14)
+    assert torch.equal(build_receiver("mtl_hwic", frame)(frames.received).bits, frames.message)
+    with pytest.raises(InputError, match="pilot_excess_db"):
+        build_receiver("cnn", frame)

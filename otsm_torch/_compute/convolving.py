@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute.batched import constant
+from otsm_torch._compute.fusing import fused
 from otsm_torch._compute.kernels import Array, kernel, use_kernel
 from otsm_torch._compute.lanes import LANES, load, registers, spread, store, vectors
 
@@ -55,3 +56,8 @@ def _add_circular(first: int, last: int, onto: Array, values: Array, index: Arra
             for k in range(_AT_ONCE):
                 for channel in range(channels):
                     out[frame, start + k, channel] = onto[frame, start + k, channel] + results[k, channel]
+
+
+@fused(1)
+def silu(values: Tensor) -> Tensor:
+    return torch.nn.functional.silu(values)

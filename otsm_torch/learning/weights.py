@@ -27,7 +27,7 @@ from otsm_torch.settings import WAVEFORMS, ChannelModel, FrameFormat, Scenario
 SHIPPED = BUILT_IN_MODELS[0].shipped
 CHECKPOINT_NAME = "last.ckpt"
 MAX_WEIGHTS_BYTES = 2**31
-_LAYOUT = ("layout", "max_delay", "zero_rows", "prefix_samples", "pilot", "pilot_excess_db")
+_LAYOUT = ("layout", "max_delay", "zero_rows", "prefix_samples", "pilot")
 _SHAPE = ("max_delay", "guard_rows", "prefix", "pilot", "pilot_excess_db", "delay_bins", "sequency_bins")
 
 
@@ -154,11 +154,15 @@ class Weights:
         return model.eval()
 
     def check_frame(self, frame: FrameFormat) -> None:
-        """Weights serve any M, N, QAM order, code and waveform that share their pilot layout."""
+        """Weights serve any M, N, QAM order, code and waveform that share their pilot layout.
+
+        Those of the compensating receivers also serve any power of that pilot, and those of `unfolded` any frame.
+        """
         trained, built_in = self.recipe.frame, built_in_model(self.recipe.model)
         if built_in is not None and built_in.kind.takes_any_frame:
             return
-        if not (other := [name for name in _LAYOUT if getattr(trained, name) != getattr(frame, name)]):
+        bound = _LAYOUT if built_in is not None and built_in.fine_tunes else (*_LAYOUT, "pilot_excess_db")
+        if not (other := [name for name in bound if getattr(trained, name) != getattr(frame, name)]):
             return
         if built_in is not None:
             with seeded(0):

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute import constant, fused, mixture, seeded
-from otsm_torch._compute.convolving import add_circular
+from otsm_torch._compute.convolving import add_circular, silu
 from otsm_torch.csi import NAMES, Estimates, stacked
 from otsm_torch.estimators import Controls, Policy, Start
 from otsm_torch.estimators.fit import FIT_FEATURES, Statistics
@@ -110,11 +110,6 @@ def _columns(layer: Any) -> tuple[Tensor, Tensor]:
     return layer.weight[None, ..., None, None], layer.bias[None, :, None, None]
 
 
-@fused(1)
-def _silu(values: Tensor) -> Tensor:
-    return nn.functional.silu(values)
-
-
 @fused(2)
 def _perceptron(features: Tensor, shared: Tensor, *weights: Tensor) -> Tensor:
     """On axis 1 of `[batch, features, lags, bins]`."""
@@ -144,7 +139,7 @@ class _SpectrumNet(nn.Module):
         hidden = self.entry(torch.cat([levels, frequency.expand(len(levels), -1, 1)], -1))
         hidden = hidden + self.condition(condition)[:, None]
         for depth, layer in enumerate(self.layers):
-            hidden = add_circular(hidden, _silu(hidden.flatten(1)).view_as(hidden), layer, 2**depth)
+            hidden = add_circular(hidden, silu(hidden.flatten(1)).view_as(hidden), layer, 2**depth)
         shared = torch.baddbmm(self.shared.bias[:, None], self.shared.weight.expand(len(ratio), -1, -1), hidden.mT)
 
         own, tap_power = _level(ratio), _level(ratio.mean(2, keepdim=True))

@@ -60,8 +60,9 @@ class DopplerGrid:
 
     def to_samples(self, gains: Tensor) -> Tensor:
         """`[batch, rows, bins]` to `[batch, rows, time]`."""
-        edges = self._series(gains * self._half_a_cell_back, self.cells + 1)[..., None]
-        return _lines(edges[:, :, :-1], edges[:, :, 1:], self._ramp).flatten(2)[..., : self.samples]
+        edges = self._series(gains * self._half_a_cell_back, self.cells + 1)
+        start, end = (each.reshape(len(gains), -1, 1) for each in (edges[..., :-1], edges[..., 1:]))
+        return _lines(start, end, self._ramp).view(*gains.shape[:2], -1)[..., : self.samples]
 
 
 _grid = constant(DopplerGrid)

@@ -7,6 +7,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
+from otsm_torch._compute.convolving import silu
 from otsm_torch.unfolded.state import SUMMARY
 
 _Layer = TypeVar("_Layer", bound=nn.Module)
@@ -35,6 +36,13 @@ def step_size(factor: Tensor, longest: float = 1.5) -> Tensor:
     return longest * factor / (factor + longest - 1)
 
 
+class Silu(nn.Module):
+    """`nn.SiLU`, which on a CPU is several times slower for large inputs."""
+
+    def forward(self, values: Tensor) -> Tensor:
+        return silu(values.flatten(1)).view(values.shape)
+
+
 class Control(nn.Module):
     """From the state's summary and a step's own features, to that step's factors, each `[batch]`."""
 
@@ -56,7 +64,7 @@ class SpectrumNet(nn.Module):
         self.entry = _Conv1d(shared, width, 3, padding=1)
         self.layers = nn.ModuleList(_Conv1d(width, width, 3, padding=step, dilation=step) for step in _DILATIONS)
         self.own = nn.Conv2d(own, width, 3, padding=1, dtype=torch.float32)
-        self.exit = nn.Sequential(nn.SiLU(), _Linear(width, width), nn.SiLU(), _zeroed(_Linear(width, 1)))
+        self.exit = nn.Sequential(Silu(), _Linear(width, width), Silu(), _zeroed(_Linear(width, 1)))
 
     def forward(self, summary: Tensor, own: Tensor, shared: Tensor) -> Tensor:
         """From features `[batch, rows, bins, own]` and `[batch, shared, bins]`, to `[batch, rows, bins]`."""

@@ -9,9 +9,9 @@ from otsm_torch._compute import mean_power, phasor, power
 from otsm_torch.csi import Estimates
 from otsm_torch.impairments.iq_imbalance import iq_from_image
 from otsm_torch.settings import FrameFormat
+from otsm_torch.unfolded.amplifier import amplifier_gain
 from otsm_torch.unfolded.doppler import in_pieces
 from otsm_torch.unfolded.state import State
-from otsm_torch.unfolded.transmitter import amplifier_gain
 
 _WINDOW = 16  # samples. The taps take up little of the phase noise over so few.
 

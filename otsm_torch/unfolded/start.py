@@ -9,9 +9,9 @@ from torch import Tensor
 from otsm_torch._compute import phasor, power
 from otsm_torch.estimators.rx_mixer import blind_front_end
 from otsm_torch.frames import Framer
+from otsm_torch.unfolded import amplifier
 from otsm_torch.unfolded.doppler import doppler_grid
 from otsm_torch.unfolded.state import FIRST_LAG, ChannelFit, Feedback, State
-from otsm_torch.unfolded.transmitter import AMPLIFIER_LAGS, AMPLIFIER_TERMS
 
 _GAIN, _NOISE = 0.6, 0.3  # shares of the received power
 _OUTER_TAP_POWER = 0.02  # of a tap inside the channel
@@ -60,7 +60,7 @@ def first_state(samples: Tensor, framer: Framer) -> State:
         phase_rad=nothing.real,
         phase_variance=zero + _PHASE_VARIANCE,
         tx_image=nothing,
-        amplifier=zeros(AMPLIFIER_LAGS, AMPLIFIER_TERMS),
+        amplifier=zeros(amplifier.LAGS, amplifier.TERMS),
         channel=ChannelFit(gains, gains.real, gains[:, :-1], zeros(lags, 1), nothing, profile),
         noise_variance=zero + _NOISE,
         belief=Feedback(symbols, zero + 1, prior_llrs=zero[:, None], decoded_share=zero, misfit=zero),
