@@ -32,9 +32,10 @@ from otsm_torch.evaluation import (
 )
 from otsm_torch.formats import open_recording
 from otsm_torch.impairments import PowerAmplifier, Stages, TimingOffset
-from otsm_torch.learning import FrameDataset, MultiTaskModel, Recipe, Weights, learned_receiver
+from otsm_torch.learning import Batch, FrameDataset, MultiTaskModel, Recipe, Weights, learned_receiver
 from otsm_torch.learning.training import RunSettings, train
 from otsm_torch.link import Constellation, DoublySpreadChannel, Waveform
+from otsm_torch.models import EndToEndModel
 from otsm_torch.radio import compensate, impair, receive, transmit
 from otsm_torch.receivers import InformedReceiver, true_estimates
 
@@ -92,6 +93,10 @@ def everything(folder):
     model, quiet = MultiTaskModel(4), RunSettings(validation_batches=1, progress_bar=False)
     train(model, Recipe(FRAME, max_steps=2, batch_size=2), folder, quiet, baselines={}, loggers=[])
     found += Weights.load(folder).tensors.values()
+    found += build_receiver("unfolded", FRAME).estimate_impairments(samples).values()
+    model, plain = EndToEndModel(32, 4, width=2, rounds=2), FrameFormat(32, 16, layout="superimposed")
+    source = FrameSource(plain, ChannelModel(), 4)
+    found += torch.no_grad()(model.losses)(Batch(source.draw(1, 8), source)).values()
     return [value.detach().numpy() if isinstance(value, torch.Tensor) else np.asarray(value) for value in found]
 
 

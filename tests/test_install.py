@@ -42,6 +42,7 @@ def test_an_own_part_takes_15_lines_and_only_public_names(code):
         ("first-curve", r"imbalance: (1\.9|2\.0)"),
         ("own-detector", "<Figure"),
         ("own-frame", r"(?s)0\.90 bit/s/Hz.*Learned HWIC: 0 .*layout UniqueWord"),
+        ("training-on-bits", r"damping is now 0\.[4-9]"),
         ("own-impairment", r"level_meter .* 0\.0"),
     ],
 )

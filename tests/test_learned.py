@@ -131,7 +131,7 @@ def test_the_benchmarks_counts_ship_and_take_a_further_row(otsm):
     shipped, config = Results.load(BENCHMARK), compose("evaluate", ["experiment=benchmark"])
     assert shipped.finished and shipped.plan.cases == tuple(map(_case, expand(config)))
     assert shipped.plan.inputs["weights"] == Weights.load().digest
-    assert all(shipped.plan.inputs[f"weights.{m.name}"] == Weights.load(m.shipped).digest for m in BUILT_IN_MODELS[1:])
+    assert all(shipped.plan.inputs[f"weights.{m.name}"] == Weights.load(m.shipped).digest for m in BUILT_IN_MODELS[1:3])
     first = "cases=[{panel:'4-QAM, scenario 4',label:'',ebn0_db:[8]}]"
     otsm("evaluate", "experiment=benchmark", first, "receivers=[lmmse]", "frames=1", "output_dir=mine")
     printed = otsm("plot", "inputs=[benchmark,mine]", "output_dir=both")

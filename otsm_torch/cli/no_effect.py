@@ -18,6 +18,7 @@ _RECEIVING = " ".join(
     for field in fields(Scenario)
     if field.name.startswith(("rx_", "lna_", "adc_", "cfo_", "timing_", "clock_"))
 )
+_IN_OTHER_FRAMES = ("link.sample_rate_hz", "link.subcarrier_spacing_hz", "link.speed_kmh", "link.carrier_hz")
 _CSI = "scenario.csi_error_variance"
 _Rule = tuple[Any, str, str]
 
@@ -61,6 +62,8 @@ def _evaluate(config: dict[str, Any], given: dict[str, Any]) -> Iterable[_Rule]:
 def _train(config: dict[str, Any], _: dict[str, Any]) -> Iterable[_Rule]:
     link, names = config["link"], _names(config.get("receivers", []))
     yield link["paths_file"] or link["profile"] == "awgn", "ranges.speed_factors", "on this channel"
+    replaced = (key for key in f"{_FRAME} {_CHANNEL}".split() if key not in _IN_OTHER_FRAMES)
+    yield config["ranges"]["other_frames"] == 1, " ".join(replaced), "on the training frames. Set ranges.other_frames=0"
     yield link["constellation"], "ranges.qams", "beside a constellation"
     yield config["scenario"]["pa_model"], "ranges.other_amplifiers", "beside a pa_model"
     yield names <= _USES_NO_CSI, _CSI, "here, as no receiver is told the CSI"

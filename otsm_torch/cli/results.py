@@ -12,7 +12,7 @@ from otsm_torch.evaluation.curves import CROSSING_COLUMNS, METRICS, axis_of, cro
 from otsm_torch.evaluation.results import BENCHMARK, RESULTS_NAME
 from otsm_torch.evaluation.same_run import plan_difference
 from otsm_torch.evaluation.tables import Row, write_csv
-from otsm_torch.receivers.table import ESTIMATING
+from otsm_torch.receivers.table import ESTIMATING, UNFOLDED
 
 _AXIS_NAMES = {"ebn0_db": "Eb/N0", "esn0_db": "Es/N0", "total_ebn0_db": "Total Eb/N0"}
 
@@ -48,7 +48,7 @@ def publish(rows: list[Row], folder: Path, metric: str, target: float) -> None:
         )
     if any(row["bit_errors"] == 0 or (row["bler"] or 0) > 0.5 for row in rows if row["code_rate"] != "none"):
         print("Some coded points have no errors, or fail most blocks. uncoded_ber.png shows them before decoding.")
-        if any(row["receiver"] in (*ESTIMATING, "oracle") for row in rows):
+        if any(row["receiver"] in (*ESTIMATING, UNFOLDED, "oracle") for row in rows):
             print(
                 "There, the oracle and the compensating receivers show only their first iteration, which cancels "
                 "none of the Tx distortion. So the oracle is no bound in that plot. Set link.code_rate=none to "

@@ -90,7 +90,7 @@ class UnfoldedReceiver(Receiver):
         self.steps = UnfoldedSteps().eval() if steps is None else steps
         self._receiver_arguments = {"rounds": rounds, "extra_rounds": extra_rounds}
         self.turbo = _LearnedTurbo(self.modem, self.steps.feedback, rounds, extra_rounds)
-        self.operating_range = OperatingRange(shift_cycles=0.5 * frame.delay_bins / shortest_period(frame))
+        self.operating_range = OperatingRange(0.5 * frame.delay_bins / shortest_period(frame), needs_proper_points=True)
 
     def forward(self, samples: Tensor) -> Reception:
         """Iterate until each frame has decoded, or makes no more progress."""

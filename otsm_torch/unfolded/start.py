@@ -21,7 +21,7 @@ _PHASE_VARIANCE = 5e-4  # rad^2 a sample
 def _carrier_evidence(signal: Tensor, framer: Framer, cycles: Tensor) -> Tensor:
     """How well each frequency explains the rotation between samples that repeat each other, as a cyclic prefix does."""
     earlier, later = framer.repeats
-    rotations = phasor(-2 * math.pi * (later - earlier)[:, None] * cycles)
+    rotations = phasor(-2 * math.pi * (later - earlier)[:, None].to(cycles) * cycles)
     return ((signal[:, later] * signal[:, earlier].conj()) @ rotations).real * (3 / (len(later) + 100))
 
 
