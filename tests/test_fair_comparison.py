@@ -54,7 +54,7 @@ def test_the_command_compares_cases_at_equal_energy_with_the_receivers_that_fit(
     printed = otsm("evaluate", cases, "total_ebn0_db=[9]", "scenario=0", "frames=1", "output_dir=a")
     rows = read_csv("a/results.csv")
     assert {float(row["total_ebn0_db"]) for row in rows} == {9} and len({row["ebn0_db"] for row in rows}) == 2
-    assert {row["receiver"] for row in rows} == {"vamp_em", "pilot", "oracle"}
+    assert {row["receiver"] for row in rows} == {"vamp_em", "pilot", "unfolded", "oracle"}
     assert "Left out for this frame: classical_hwic, mtl_hwic" in printed and Path("a/goodput.pdf").exists()
     assert "embedded" in otsm("evaluate", "waveform=afdm", "receivers=[mtl_hwic]", "output_dir=b", status=1)
 

@@ -26,9 +26,10 @@ from otsm_torch.evaluation.catalogue import Catalogue
 from otsm_torch.evaluation.looks import ENTRIES
 from otsm_torch.learning import Ranges, Recipe, Weights
 from otsm_torch.learning.built_in import built_in_model
+from otsm_torch.learning.recipe import BUILT_IN
 from otsm_torch.learning.training import RunSettings, default_baselines, train
 from otsm_torch.learning.weights import CHECKPOINT_NAME, find_checkpoint, model_name, read_checkpoint
-from otsm_torch.models import EndToEndModel, Model
+from otsm_torch.models import EndToEndModel, Model, UnfoldedModel
 from otsm_torch.models.model import has_receiver
 from otsm_torch.receivers.table import LEARNED, UNFOLDED
 from otsm_torch.settings import PRESETS, SCENARIOS, ChannelModel, FrameFormat
@@ -121,8 +122,8 @@ def _name(config: dict[str, Any], model: Model) -> str:
     name = model_name(model) if config["name"] is None else config["name"]
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z_][\w-]*", name, re.ASCII):
         raise InputError(f"name is {name!r}; set it to a word of letters, digits and underscores.")
-    built_in = built_in_model(config["model"])
-    if name in ENTRIES and not (name in (LEARNED, UNFOLDED) and built_in and built_in.name == name):
+    is_free = name not in ENTRIES or name == UNFOLDED  # Users' models could have that name before ours had it.
+    if not is_free and not (name == LEARNED and config["model"]["_target_"] in BUILT_IN):
         if config["name"] is not None:
             raise InputError(f"'{name}' is the name of a built-in receiver. Set name=OTHER.")
         return f"own_{name}"
@@ -148,7 +149,7 @@ def _evaluate_command(config: dict[str, Any], model: Model, names: list[str], we
     changed = changed if preset == SCENARIOS[4] else [f"scenario={preset.name}", *changed]
     if name == LEARNED:
         chosen = [f"checkpoint={weights}"]
-    elif name == UNFOLDED:
+    elif name == UNFOLDED and type(model) in (UnfoldedModel, EndToEndModel):
         chosen = [f"checkpoint={weights}", f"receivers=[{','.join(names)}]"]
     else:
         own = {} if built_in_model(config["model"]) else {"model": config["model"]}

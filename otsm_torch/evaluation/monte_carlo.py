@@ -84,7 +84,7 @@ def _warn_overlap(case: Case, link: BaseLink, receivers: Iterable[object]) -> No
     elif added_taps and not all(takes_any_frame(getattr(each, "detector", each)) for each in receivers):
         warnings.warn(
             f"{reaches} {frame.zero_rows} guard_rows. What leaks into the next block may set a floor, but not for "
-            "lmmse, vamp_em and oracle, which model it.",
+            "lmmse, vamp_em, unfolded and oracle, which model it.",
             stacklevel=1,
         )
 

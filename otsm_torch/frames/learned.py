@@ -23,7 +23,7 @@ def _stored(path: str | Path) -> dict[str, Tensor]:
     path = Path(path) / WEIGHTS_NAME if Path(path).is_dir() else Path(path)
     check_file(path, _MAX_BYTES)
     try:
-        tensors = read_tensors(path, "weights")[1]
+        tensors = {name: values.float() for name, values in read_tensors(path, "weights")[1].items()}
     except DAMAGE as error:
         raise InputError(f"{path} is not a whole weights file. Give the {WEIGHTS_NAME} of a finished run.") from error
     if not {_PILOT, _DATA} <= tensors.keys():

@@ -82,6 +82,8 @@ class UnfoldedReceiver(Receiver):
         True
     """
 
+    takes_any_frame = True
+
     def __init__(
         self, frame: FrameFormat, steps: UnfoldedSteps | None = None, rounds: int = 8, extra_rounds: int = EXTRA_ROUNDS
     ) -> None:
