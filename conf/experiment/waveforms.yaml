@@ -27,6 +27,6 @@ cases:
     link.pilot_excess_db: -6
   - { <<: *impulse, label: OTFS, waveform: otfs }
   - { <<: *long, label: AFDM, waveform: afdm, link.pilot_excess_db: -6 }
-  - { <<: *blocks, label: CP-OFDM, waveform: cp_ofdm, link.layout: dmrs, link.guard_rows: 28 }
-  - { <<: *blocks, label: DFT-s-OFDM, waveform: dft_s_ofdm, link.guard_rows: 28 }
+  - { <<: *blocks, label: CP-OFDM, waveform: cp_ofdm, link.layout: dmrs, link.guard_rows: 29 }
+  - { <<: *blocks, label: DFT-s-OFDM, waveform: dft_s_ofdm, link.guard_rows: 29 }
   - { <<: *long, label: "OTSM, learned", link.layout: learned_eva_delays }
