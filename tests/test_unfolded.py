@@ -68,8 +68,8 @@ def test_it_decodes_what_another_programs_radios_deliver(shared, otsm):
 
 
 def test_the_shipped_weights_are_trained_to_the_end_and_beat_the_classical_rules():
-    weights, frame = Weights.load(UNFOLDED_MODEL.shipped), FrameFormat(layout="unique_word", qam=64)
-    frames = drawn(frame, 2, 14, 8)
+    weights, frame = Weights.load(UNFOLDED_MODEL.shipped), FrameFormat(waveform="cp_ofdm", layout="dmrs", qam=64)
+    frames = drawn(frame, 4, 22, 8)
     learned, classical = (
         UnfoldedReceiver(frame, steps, rounds=3, extra_rounds=0)(frames.received).passed.float().mean()
         for steps in (weights.model().steps, None)

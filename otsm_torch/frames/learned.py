@@ -31,6 +31,11 @@ def _stored(path: str | Path) -> dict[str, Tensor]:
     return tensors
 
 
+def _stored_levels(path: str | Path) -> tuple[ArrayLike, ArrayLike]:
+    tensors = _stored(path)
+    return tensors[_PILOT].numpy(), tensors[_DATA].numpy()
+
+
 def stored_points(path: str | Path) -> list[list[float]] | None:
     """The constellation that was learned with a frame, if any was."""
     points = _stored(path).get(_POINTS)
@@ -64,8 +69,7 @@ class LearnedLayout(Superimposed):
     @staticmethod
     def load(path: str | Path) -> "LearnedLayout":
         """From the weights or the folder of a run of `experiment=end_to_end`."""
-        tensors = _stored(path)
-        return LearnedLayout(tensors[_PILOT].numpy(), tensors[_DATA].numpy())
+        return LearnedLayout(*_stored_levels(path))
 
     def data_amplitudes(self, frame: FrameFormat) -> ArrayLike:
         return 10 ** (self.data_db.double().numpy(force=True) / 20)
@@ -86,8 +90,7 @@ class _Shipped(LearnedLayout):
     file: str
 
     def __init__(self) -> None:
-        tensors = _stored(Path(__file__).with_name(self.file))
-        super().__init__(tensors[_PILOT].numpy(), tensors[_DATA].numpy())
+        super().__init__(*_stored_levels(Path(__file__).with_name(self.file)))
 
 
 class ForShortDelays(_Shipped):

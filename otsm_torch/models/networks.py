@@ -20,6 +20,7 @@ from otsm_torch.estimators.smoothing import blur
 from otsm_torch.estimators.timing import TIMING_GRID, timing_grid
 from otsm_torch.models.features import FEATURES, frame_features
 from otsm_torch.models.stage_nets import RxStageNet, TxStageNet
+from otsm_torch.unfolded.networks import bounded_factor, snr_level
 
 # The estimates of each task, in the order of their fields.
 TASKS = {
@@ -74,11 +75,6 @@ def _head(*widths: int) -> nn.Sequential:
     return nn.Sequential(*layers, last)
 
 
-def _factor(output: Tensor, reach: float) -> Tensor:
-    """exp(output), held softly within exp(+-reach)."""
-    return (reach * torch.tanh(output / reach)).exp()
-
-
 class _Trunk(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -93,10 +89,6 @@ class _Trunk(nn.Module):
         for block in self.blocks:
             hidden = hidden + block(hidden)
         return self.norm(hidden)
-
-
-def _level(ratio: Tensor) -> Tensor:
-    return (ratio + 0.1).log() / 2
 
 
 @constant
@@ -135,19 +127,19 @@ class _SpectrumNet(nn.Module):
         ratio, expected = periodogram / floor, classical / floor
         frequency, is_last_tap = _geometry(*ratio.shape[1:], ratio.device)
         pooled = ratio.mean(1)
-        levels = _level(torch.stack([pooled, pooled / pooled.mean(1, keepdim=True), expected.mean(1)], -1))
+        levels = snr_level(torch.stack([pooled, pooled / pooled.mean(1, keepdim=True), expected.mean(1)], -1))
         hidden = self.entry(torch.cat([levels, frequency.expand(len(levels), -1, 1)], -1))
         hidden = hidden + self.condition(condition)[:, None]
         for depth, layer in enumerate(self.layers):
             hidden = add_circular(hidden, silu(hidden.flatten(1)).view_as(hidden), layer, 2**depth)
         shared = torch.baddbmm(self.shared.bias[:, None], self.shared.weight.expand(len(ratio), -1, -1), hidden.mT)
 
-        own, tap_power = _level(ratio), _level(ratio.mean(2, keepdim=True))
+        own, tap_power = snr_level(ratio), snr_level(ratio.mean(2, keepdim=True))
         all_taps = nn.functional.pad(own, (0, 0, 1, 1), value=-1.0)
-        of_this_tap = own, own.roll(1, 2), own.roll(-1, 2), _level(blur(ratio, 6)), _level(expected), tap_power
+        of_this_tap = own, own.roll(1, 2), own.roll(-1, 2), snr_level(blur(ratio, 6)), snr_level(expected), tap_power
         features = torch.broadcast_tensors(*of_this_tap, all_taps[:, 2:], all_taps[:, :-2], is_last_tap)
         weights = (part for layer in (self.own, self.exit[0], self.exit[2]) for part in _columns(layer))
-        return _factor(_perceptron(torch.stack(features, 1), shared[:, :, None], *weights)[:, 0], 6.0)
+        return bounded_factor(_perceptron(torch.stack(features, 1), shared[:, :, None], *weights)[:, 0], 6.0)
 
 
 def _complete_version_1(policy: nn.Module, tensors: dict[str, Tensor], prefix: str, *_: Any) -> None:
@@ -194,7 +186,7 @@ class MultiTaskPolicy(Policy):
         if "start" not in self.learned:
             return replace(classical, context=context)
         timing, amplifier, noise = (self.first_guess[task](hidden[task]) for task in _FIRST_GUESS_OUTPUTS)
-        log_prior, sharpness = 3 * timing[:, 1:], 20 * _factor(timing[:, :1], 3.0)
+        log_prior, sharpness = 3 * timing[:, 1:], 20 * bounded_factor(timing[:, :1], 3.0)
         posterior = (log_prior - sharpness * statistics.timing_costs).softmax(1)  # over the grid of timing offsets
         offset = posterior @ self.grid
         corrections = torch.view_as_complex(amplifier[:, :8].reshape(-1, 4, 2).contiguous())
@@ -202,9 +194,9 @@ class MultiTaskPolicy(Policy):
             timing=offset,
             timing_variance=(posterior * (self.grid - offset[:, None]) ** 2).sum(1) + 0.005**2,
             pilot_filter=classical.pilot_filter + 0.2 * corrections[:, :3],
-            rotation_variance=classical.rotation_variance * _factor(2 * amplifier[:, 8], 6.0),
+            rotation_variance=classical.rotation_variance * bounded_factor(2 * amplifier[:, 8], 6.0),
             cubic=0.05 * corrections[:, 3],
-            noise_variance=classical.noise_variance * _factor(noise[:, 0], 5.0),
+            noise_variance=classical.noise_variance * bounded_factor(noise[:, 0], 5.0),
             context=context,
         )
 
@@ -216,7 +208,7 @@ class MultiTaskPolicy(Policy):
             return super().controls(context, features)
         outputs = self.steering(self._condition(context, features))
         # A step may shrink to nothing but at most triple. A prior may move far either way.
-        steps, priors = 3 * torch.sigmoid(outputs - math.log(2)), _factor(outputs, 4.0)
+        steps, priors = 3 * torch.sigmoid(outputs - math.log(2)), bounded_factor(outputs, 4.0)
         return Controls(*torch.where(self.is_step, steps, priors).unbind(1))
 
     def spectrum(
@@ -229,7 +221,7 @@ class MultiTaskPolicy(Policy):
     def noise_variance(self, context: Tensor, features: Tensor, classical: Tensor) -> Tensor:
         if "noise" not in self.learned:
             return classical
-        return classical * _factor(self.noise(self._condition(context, features))[:, 0], 5.0)
+        return classical * bounded_factor(self.noise(self._condition(context, features))[:, 0], 5.0)
 
     def estimates(self, context: Tensor, features: Tensor, classical: Estimates, sample_rate_hz: float) -> Estimates:
         values, (ranges, typical) = stacked(classical), sizes(sample_rate_hz, features.device)
@@ -250,7 +242,7 @@ class MultiTaskPolicy(Policy):
             (values / ranges).abs().asinh(),
             (spreads / typical).log().clamp(-6, 6),
         ]
-        return Estimates(*(spreads * _factor(self.errors(torch.cat(seen, 1)), 4.0)).unbind(1))
+        return Estimates(*(spreads * bounded_factor(self.errors(torch.cat(seen, 1)), 4.0)).unbind(1))
 
     def front_end(self, samples: Tensor) -> Tensor:
         return samples if self.rx_fault.untrained else self.rx_fault(samples.to(torch.complex64)).detach()

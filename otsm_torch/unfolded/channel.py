@@ -7,7 +7,7 @@ from otsm_torch._compute import delayed_rows, fused, power
 from otsm_torch.estimators.smoothing import doppler_prior
 from otsm_torch.frames import Framer
 from otsm_torch.unfolded.doppler import DopplerGrid, doppler_grid, in_pieces
-from otsm_torch.unfolded.networks import Networks
+from otsm_torch.unfolded.networks import Networks, snr_level
 from otsm_torch.unfolded.solving import conjugate_gradients, implicit_gradient
 from otsm_torch.unfolded.state import FIRST_LAG, ChannelFit, State
 
@@ -53,10 +53,6 @@ class _Regression:
         rows = self.grid.to_cells(gains)[..., None]
         predicted = _weighted_prediction(rows[:, :-1], rows[:, -1], self.drive, self.weight)
         return self.grid.from_cells(self._in_cells(predicted, self.drive))
-
-
-def _level(snr: Tensor) -> Tensor:
-    return (snr + 0.1).log() / 2
 
 
 class ChannelStep(nn.Module):
@@ -121,9 +117,14 @@ class ChannelStep(nn.Module):
             product = measured * measured.roll(1, 1).conj()
             alike = (product.real.abs() - product.imag.abs()) * information
             powers = snr, classical, earlier, power(score) / information, power(state.channel.gains) * information
-            own = *map(_level, powers), _level(snr.mean(2, keepdim=True)), kind, alike.sign() * alike.abs().log1p() / 2
+            own = (
+                *map(snr_level, powers),
+                snr_level(snr.mean(2, keepdim=True)),
+                kind,
+                alike.sign() * alike.abs().log1p() / 2,
+            )
             pooled = snr.mean(1), snr.amax(1), snr[:, -1], classical.mean(1), earlier.mean(1)
-            shared = *map(_level, pooled), state.carrier_evidence, 4 * cycles.abs() - 1
+            shared = *map(snr_level, pooled), state.carrier_evidence, 4 * cycles.abs() - 1
         features = torch.stack(torch.broadcast_tensors(*own), -1), torch.stack(torch.broadcast_tensors(*shared), 1)
         return classical * self.prior(state.summary(), *features) / information
 

@@ -26,9 +26,14 @@ def _features(values: Tensor) -> Tensor:
     return values.detach().nan_to_num(0).clamp(-_FEATURE_RANGE, _FEATURE_RANGE)
 
 
-def _factor(output: Tensor, reach: float) -> Tensor:
+def bounded_factor(output: Tensor, reach: float) -> Tensor:
     """exp(output), held softly within exp(+-reach)."""
     return (reach * (output / reach).tanh()).exp()
+
+
+def snr_level(snr: Tensor) -> Tensor:
+    """A periodogram over its noise floor, as a feature of order 1."""
+    return (snr + 0.1).log() / 2
 
 
 def step_size(factor: Tensor, longest: float = 1.5) -> Tensor:
@@ -52,7 +57,7 @@ class Control(nn.Module):
         self.layers = nn.Sequential(*hidden, _zeroed(_Linear(width, factors)))
 
     def forward(self, *features: Tensor) -> tuple[Tensor, ...]:
-        return _factor(self.layers(_features(torch.column_stack(features))), 4.0).unbind(1)
+        return bounded_factor(self.layers(_features(torch.column_stack(features))), 4.0).unbind(1)
 
 
 class SpectrumNet(nn.Module):
@@ -72,7 +77,7 @@ class SpectrumNet(nn.Module):
         for layer in self.layers:
             hidden = hidden + layer(nn.functional.silu(hidden))
         hidden = self.own(own.movedim(-1, 1)).movedim(1, -1) + hidden.mT[:, None]
-        return _factor(2 * self.exit(hidden)[..., 0], 6.0)
+        return bounded_factor(2 * self.exit(hidden)[..., 0], 6.0)
 
 
 class ConstantControl(nn.Module):
@@ -84,7 +89,7 @@ class ConstantControl(nn.Module):
 
     def forward(self, summary: Tensor, *_: Tensor) -> tuple[Tensor, ...]:
         # Without the gain, the constants would learn far more slowly than a network's outputs.
-        return _factor(4 * self.logs, 4.0).expand(len(summary), -1).unbind(1)
+        return bounded_factor(4 * self.logs, 4.0).expand(len(summary), -1).unbind(1)
 
 
 class ConstantSpectrum(nn.Module):
@@ -95,7 +100,7 @@ class ConstantSpectrum(nn.Module):
         self.exponents = _zeroed(_Linear(own, 1))
 
     def forward(self, summary: Tensor, own: Tensor, shared: Tensor) -> Tensor:
-        return _factor(2 * self.exponents(own)[..., 0], 6.0)
+        return bounded_factor(2 * self.exponents(own)[..., 0], 6.0)
 
 
 @dataclass(frozen=True)
