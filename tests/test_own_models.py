@@ -20,8 +20,9 @@ from otsm_torch.coding import FrameSource
 from otsm_torch.detectors import Mfgs, VampEm
 from otsm_torch.evaluation import Results
 from otsm_torch.learning import Batch, FrameDataset, Model, MultiTaskModel, Recipe, Weights, learned_receiver
-from otsm_torch.learning.training import RunSettings, train
+from otsm_torch.learning.training import RunSettings, _completed, train
 from otsm_torch.learning.weights import read_checkpoint
+from otsm_torch.models import CnnModel, UnfoldedModel
 from otsm_torch.receivers import KnownCsiReceiver
 
 FRAME = FrameFormat(32, 16)
@@ -160,3 +161,8 @@ def test_a_model_whose_receiver_is_told_the_channel_trains_and_is_validated(tmp_
 def test_the_example_network_decodes():
     frames = FrameSource(FrameFormat(), ChannelModel(), 4).draw(2, 16)
     assert torch.equal(ConvModel().receiver(FrameFormat())(frames.received).bits, frames.message)
+
+
+def test_a_recipe_describes_the_plain_network_as_stored_runs_do_and_unfolded_with_its_settings():
+    assert _completed(Recipe(), CnnModel(width=2)).model == {"_target_": "otsm_torch.models.CnnModel"}
+    assert _completed(Recipe(), UnfoldedModel(width=2)).model["width"] == 2

@@ -91,10 +91,8 @@ def link_of(config: dict[str, Any]) -> tuple[FrameFormat, ChannelModel, Scenario
                 values[key] = build(where, values[key], base, key)
     if _names_a_run(layout := values["layout"]):
         path = find_weights(Path(layout).expanduser())
-        values["layout"], values["constellation"] = (
-            LearnedLayout.load(path),
-            values["constellation"] or stored_points(path),
-        )
+        values["layout"] = LearnedLayout.load(path)
+        values["constellation"] = values["constellation"] or stored_points(path)
     frame, channel = ({f.name: values[f.name] for f in fields(kind)} for kind in (FrameFormat, ChannelModel))
     return FrameFormat(**frame), ChannelModel(**channel), Scenario(**config["scenario"])
 
@@ -120,11 +118,8 @@ def stages_of(config: dict[str, Any]) -> Stages:
 
 def _load(name: str, checkpoint: Path | None) -> Weights:
     weights = Weights.load(checkpoint)
-    place = (
-        "the shipped weights"
-        if weights.path in [each.shipped for each in BUILT_IN_MODELS]
-        else f"the weights in {weights.path}"
-    )
+    is_shipped = any(weights.path == each.shipped for each in BUILT_IN_MODELS)
+    place = "the shipped weights" if is_shipped else f"the weights in {weights.path}"
     print(f"{name} uses {place} ({weights.digest}: {weights.steps} steps, seed {weights.recipe.seed}).")
     return weights
 

@@ -78,7 +78,7 @@ class VampEm(Detector):
                 noise = expected_noise(equations, samples, solution, step, diagonal, ridge, noise)
             message = self._message(estimates, variance, belief.variance)
             share = self.damping if done > 1 else 1.0
-            mean = belief.mean.lerp(message.mean, share + 0j)  # A real tensor as the weight would get no gradient.
+            mean = belief.mean.lerp(message.mean, share + 0j)  # With a real tensor as its weight, backward fails.
             belief = Belief(mean, belief.variance.lerp(message.variance, share))
             prior = channel.from_data(self.waveform(belief.mean))
         return estimates, variance

@@ -104,6 +104,7 @@ class Definition:
         return self.built_in_name or snake_case(self.source if hasattr(self.source, "__name__") else type(self.source))
 
     def _check_frame(self, frame: FrameFormat) -> None:
+        """Weights know only the built-in models, so a user's own is asked here."""
         if self.weights is not None and not self.source.takes_any_frame:
             self.weights.check_frame(frame)
 

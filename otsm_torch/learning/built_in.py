@@ -18,7 +18,7 @@ class BuiltInModel:
     kind: type[Model]
     targets: tuple[str, ...]  # how a config or a weights file names the class
     check_trainable: Callable[[FrameFormat], object]  # refuses a frame that it cannot be trained for
-    fine_tunes: bool  # whether its shipped weights fit any frame, as a start
+    fine_tunes: bool  # whether its shipped weights fit any pilot power, and any frame as a start
 
     @property
     def shipped(self) -> Path:

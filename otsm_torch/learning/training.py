@@ -26,7 +26,6 @@ from otsm_torch._surroundings import surroundings_digest
 from otsm_torch._tensor_files import WEIGHTS_NAME
 from otsm_torch.errors import InputError, check_choice, check_number, make_plain
 from otsm_torch.frames.parts import own_parts
-from otsm_torch.learning.built_in import built_in_model
 from otsm_torch.learning.cluster import DeferredSignals, cluster_plugins
 from otsm_torch.learning.module import TrainingModule
 from otsm_torch.learning.panels import row_powers
@@ -39,7 +38,7 @@ from otsm_torch.learning.weights import (
     read_checkpoint,
 )
 from otsm_torch.link.link import file_digests
-from otsm_torch.models import Model, MultiTaskModel
+from otsm_torch.models import EndToEndModel, Model, MultiTaskModel, UnfoldedModel
 from otsm_torch.models.model import has_receiver
 from otsm_torch.receivers import HwicReceiver, InformedReceiver, OracleReceiver, Receiver
 from otsm_torch.settings import ChannelModel, FrameFormat
@@ -185,8 +184,9 @@ def _completed(recipe: Recipe, model: Model) -> Recipe:
     described = recipe.model
     if described == Recipe().model:
         described = described if type(model) is MultiTaskModel else {"_target_": class_name(type(model))}
-        if built_in_model(described):
-            described = described | getattr(model, "settings", {})
+        # Stored runs of the other models name only the class, and would not go on under another description.
+        if type(model) in (MultiTaskModel, UnfoldedModel, EndToEndModel):
+            described = described | vars(model)["settings"]
     return replace(recipe, model=described, inputs=file_digests(recipe.channel, recipe.scenario))
 
 
