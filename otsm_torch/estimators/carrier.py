@@ -64,12 +64,15 @@ def other_alias(cells: Cells, carrier_rad: Tensor) -> Tensor:
 
 @torch.no_grad()
 def mean_shift(cells: Cells, fit: Fit) -> tuple[Tensor, Tensor]:
-    """The fit's whole frequency shift in radians a sample, and the RMS spread of its Dopplers around that."""
+    """The fit's whole frequency shift in radians a sample, and the RMS spread of its Dopplers around that.
+
+    The spread leaves out any phase that all taps share, as a fit may put phase noise into its taps.
+    """
     phase = fit.phase_rad.view(len(fit.phase_rad), cells.count, -1).mean(2)
     taps = cells.centres(fit.nodes)
     later, earlier = taps[..., 1:], taps[..., :-1]
-    correlation = (later * earlier.conj()).sum(1).sum(1)
-    coherence = correlation.abs() / (power(later) + power(earlier)).sum((1, 2)).clamp_min(1e-12) * 2
-    shift_rad = correlation.angle() + phase.diff().mean(1)
+    correlations = (later * earlier.conj()).sum(1)
+    coherence = correlations.abs().sum(1) / (power(later) + power(earlier)).sum((1, 2)).clamp_min(1e-12) * 2
+    shift_rad = correlations.sum(1).angle() + phase.diff().mean(1)
     spread_rad = (-2 * coherence.clamp(1e-3, 1).log()).sqrt()  # as for a Gaussian Doppler spectrum
     return fit.carrier_rad + shift_rad / cells.size, spread_rad / cells.size

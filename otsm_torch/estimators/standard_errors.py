@@ -30,18 +30,19 @@ _FACTORS = {
 # How far a measurement may be moved, in median errors. A wrong move by the first raises that median by a few percent.
 # The biased measurements miss what a prior knows, so that there is more to gain than to lose.
 _TIGHT, _LOOSE = 0.25, 3.0
-_BIASED = ("timing_offset", "cfo_hz", "phase_noise_deg2", "pa_rotation_deg")
+_BIASED = dict.fromkeys(("timing_offset", "phase_noise_deg2", "pa_rotation_deg"), (_LOOSE, _LOOSE, _LOOSE))
+_BIASED["cfo_hz"] = (0.0, _LOOSE, 0.0)  # A head can only tell the mean Doppler from it, so it needs a Doppler spread.
 _DEFAULT_DATA_SAMPLES = 64 * 55
 NORMAL_QUANTILE = 1.96
 _MODEL_FLOOR_DB = 30.0
-_LINE_WIDTH = 4e-4  # of the sample rate. A Doppler spread under this is one path, widened by phase noise.
+_NARROW_SPREAD = 4e-4  # of the sample rate. Under this Doppler spread, the measurement is nearer than any head.
 
 
 @constant
 def _tables(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
     """The factors of how far a measurement may be moved, and of its standard error. Each is [estimates, 3]."""
     medians, errors = torch.tensor([_FACTORS[name] for name in NAMES], dtype=dtype, device=device).unbind(1)
-    return medians * medians.new_tensor([[_LOOSE if name in _BIASED else _TIGHT] for name in NAMES]), errors
+    return medians * medians.new_tensor([_BIASED.get(name, (_TIGHT,) * 3) for name in NAMES]), errors
 
 
 def error_terms(
@@ -52,7 +53,7 @@ def error_terms(
     spread, one = spread_hz / rate_hz, torch.ones_like(rms)
     sizes = replace(
         measured,
-        cfo_hz=spread**3 / (spread**2 + _LINE_WIDTH**2),
+        cfo_hz=spread**5 / (spread**4 + _NARROW_SPREAD**4),
         snr_db=(10 ** ((measured.snr_db - _MODEL_FLOOR_DB) / 10)).log1p(),
     )
     units = replace(Estimates(*[one] * len(NAMES)), cfo_hz=rate_hz * one, rx_dc_real=rms, rx_dc_imag=rms)
@@ -68,7 +69,7 @@ def standard_errors(terms: Tensor) -> Estimates:
 def moved(measured: Estimates, proposed: Estimates, terms: Tensor) -> Estimates:
     """Each measurement, moved towards a proposal as far as it is unsure."""
     values, most_change = stacked(measured), (terms * _tables(terms.dtype, terms.device)[0]).norm(dim=2)
-    share = ((stacked(proposed) - values) / most_change).tanh()
+    share = ((stacked(proposed) - values) / most_change.clamp_min(1e-9)).tanh()
     return Estimates(*values.addcmul(most_change, share).unbind(1))
 
 
