@@ -49,18 +49,23 @@ def take(record: _Record, frames: Tensor | slice) -> _Record:
     return map_tensors(record, lambda tensor: tensor[frames])
 
 
-def joined(records: Sequence[_Record]) -> _Record:
-    """The frames of several such dataclasses, one after the other."""
+def zip_tensors(records: Sequence[_Record], combine: Callable[[list[Tensor]], Tensor]) -> _Record:
+    """As `map_tensors`, for the tensors that lie in the same place of several records. All else is the first's."""
     first: Any = records[0]
     parts: Any = records
     if isinstance(first, Tensor):
-        first = torch.cat(parts)
+        first = combine(list(parts))
     elif isinstance(first, dict):
-        first = {name: joined([part[name] for part in parts]) for name in first}
-    else:
-        names = (field.name for field in dataclasses.fields(first))
-        first = dataclasses.replace(first, **{name: joined([getattr(part, name) for part in parts]) for name in names})
+        first = {name: zip_tensors([part[name] for part in parts], combine) for name in first}
+    elif dataclasses.is_dataclass(first) and not isinstance(first, type):
+        columns = {field.name: [getattr(part, field.name) for part in parts] for field in dataclasses.fields(first)}
+        first = dataclasses.replace(first, **{name: zip_tensors(column, combine) for name, column in columns.items()})
     return first
+
+
+def joined(records: Sequence[_Record]) -> _Record:
+    """The frames of several such dataclasses, one after the other."""
+    return zip_tensors(records, torch.cat)
 
 
 def delayed(samples: Tensor, lag: int) -> Tensor:

@@ -18,7 +18,7 @@ def capture_of(frame: FrameFormat, channel: ChannelModel, scenario: Scenario, se
 
     The observing receiver shares the transmitter's oscillator, so the phase noise does not show.
     """
-    source = FrameSource(frame, channel, replace(scenario, dpd=None), dtype=torch.complex128)
+    source = FrameSource(frame.with_one_antenna(), channel, replace(scenario, dpd=None), dtype=torch.complex128)
     link, count = source.link.analogue, -(-_SAMPLES // (frame.samples * scenario.oversampling))
     random = FrameRandom(seed, "capture", 0, count)
     message = source.modem.draw_message(random)

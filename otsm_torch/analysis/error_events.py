@@ -15,7 +15,7 @@ from otsm_torch.channels.paths import path_powers
 from otsm_torch.detectors.ml import all_bit_patterns
 from otsm_torch.errors import InputError
 from otsm_torch.link import FrameSource, Impairments, LinkState
-from otsm_torch.settings import TDL_PROFILES
+from otsm_torch.settings.channel import NTN_PROFILES, SIONNA_PROFILES
 
 MAX_ENUMERATED_BITS = 12
 _PAIRS_SMALL, _LINKS_LARGE = 2**17, 96
@@ -76,10 +76,12 @@ def _omega(source: FrameSource, state: LinkState, symbols: Tensor) -> Tensor:
 def error_events(source: FrameSource) -> ErrorEvents:
     """Each sampled link sends one random frame. Uniformly drawn, the sent frames stand for the sum over x_i."""
     frame, channel, qam = source.frame, source.link.channel_model, source.modem.qam
-    if channel.profile in (*TDL_PROFILES, "awgn", "file"):
+    if channel.profile in (*SIONNA_PROFILES, *NTN_PROFILES, "awgn", "file"):
         raise InputError(
             f"The error analysis is for Rayleigh paths, not the profile '{channel.profile}'. Leave out abep."
         )
+    if frame.rx_antennas > 1:
+        raise InputError("The paper's error analysis is of one antenna. Leave out abep, or set link.rx_antennas=1.")
     if source.scenario.analogue:
         raise InputError("The error analysis is of the paper's link. Leave out abep, or choose a scenario from 0 to 4.")
     if source.link.stages:

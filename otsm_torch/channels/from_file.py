@@ -19,27 +19,28 @@ _DELAY_TOLERANCE = 1e-3
 
 
 @lru_cache(4)
-def _read(path: Path, _version: tuple[int, ...] | None) -> PathTable:
-    return read_paths(path)
+def _read(path: Path, antennas: int, _version: tuple[int, ...] | None) -> PathTable:
+    return read_paths(path, antennas)
 
 
-def _table(model: ChannelModel) -> PathTable:
+def _table(model: ChannelModel, frame: FrameFormat) -> PathTable:
     path = Path(str(model.paths_file))
     note_inputs(path)
     status = path.stat() if path.is_file() else None
-    return _read(path, status and (status.st_ino, status.st_mtime_ns, status.st_size))
+    return _read(path, frame.rx_antennas, status and (status.st_ino, status.st_mtime_ns, status.st_size))
 
 
-def file_digest(model: ChannelModel) -> str:
-    return digest(map(torch.from_numpy, vars(_table(model)).values()))
+def file_digest(model: ChannelModel, frame: FrameFormat) -> str:
+    return digest(map(torch.from_numpy, vars(_table(model, frame)).values()))
 
 
 def file_snapshots(model: ChannelModel, frame: FrameFormat) -> Paths:
-    """All snapshots at unit power, in the frame's units."""
-    gains, delays_s, dopplers_hz = map(torch.from_numpy, vars(_table(model)).values())
+    """All snapshots at unit power for the mean antenna, in the frame's units."""
+    gains, delays_s, dopplers_hz = map(torch.from_numpy, vars(_table(model, frame)).values())
+    gains = gains.flatten(1)
     gains = gains / gains.abs().amax(1 if model.paths_power == "snapshot" else (0, 1), keepdim=True)
-    energy = power(gains).sum(1, keepdim=True)
-    gains = gains / (energy if model.paths_power == "snapshot" else energy.mean()).sqrt()
+    energy = power(gains).sum(1, keepdim=True) / frame.rx_antennas
+    gains = (gains / (energy if model.paths_power == "snapshot" else energy.mean()).sqrt()).view(delays_s.shape)
     delays = delays_s * frame.sample_rate_hz
     dopplers = dopplers_hz * (frame.delay_bins * frame.sequency_bins / frame.sample_rate_hz)
     delays, dopplers = (
@@ -55,7 +56,8 @@ def file_snapshots(model: ChannelModel, frame: FrameFormat) -> Paths:
         )
         raise InputError(
             f"The delays in {model.paths_file} reach {longest:.4g} samples after the first arrival, past max_delay = "
-            f"{frame.max_delay}. The late paths have {power(gains)[late].sum() / len(gains):.2%} of the power. {fix}"
+            f"{frame.max_delay}. The late paths have {power(gains)[late].sum() / power(gains).sum():.2%} of the "
+            f"power. {fix}"
         )
     if dopplers_hz.abs().max() > frame.sample_rate_hz / 2:
         raise InputError(f"The Dopplers in {model.paths_file} reach past half the sample rate. Give them in Hz.")

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute import delayed, delayed_rows, mean_power, phasor, pinned, power
+from otsm_torch._compute.antennas import by_antenna
 from otsm_torch.channels import DoublySpreadChannel
 from otsm_torch.csi.analogue import AnalogueCsi
 from otsm_torch.csi.symbol_rate import SymbolRateCsi
@@ -21,7 +22,7 @@ _SINC_TAIL_TAPS = 8  # hold all but a few percent of a path's energy
 
 @dataclass(frozen=True)
 class Estimates:
-    """The impairments in physical units. Each is real and `[batch]`.
+    """The impairments in physical units. Each is real and `[batch]`, or `[batch, antennas]` if there are several.
 
     Attributes:
         rx_iq_gain_db: The Rx mixer's gain imbalance.
@@ -197,7 +198,8 @@ class AnalogueTruth(Truth):
 
 
 def truth_of(link: Link, state: LinkState) -> Truth:
-    return (AnalogueTruth if state.impairments.analogue else Truth)(link, state)
+    """With a row for each antenna."""
+    return (AnalogueTruth if state.impairments.analogue else Truth)(link, state.in_rows())
 
 
 @pinned
@@ -206,13 +208,13 @@ def true_estimates(link: Link, state: LinkState) -> Estimates:
 
     On the analogue link the timing offset is 0: the front end times each frame, and the rest is part of the channel.
     """
-    return truth_of(link, state).estimates()
+    return by_antenna(truth_of(link, state).estimates(), state.antennas)
 
 
 @pinned
 def true_labels(link: Link, state: LinkState) -> dict[str, Tensor]:
     """`true_estimates` by name, and what the stages drew."""
-    return vars(true_estimates(link, state)) | state.stages.labels()
+    return vars(true_estimates(link, state)) | by_antenna(state.in_rows().stages.labels(), state.antennas)
 
 
 def errors_of(name: str, found: dict[str, Tensor], labels: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -225,8 +227,8 @@ def errors_of(name: str, found: dict[str, Tensor], labels: dict[str, Tensor]) ->
             warnings.warn(
                 f"{name} estimates '{quantity}', which has no label. {suggest(quantity, labels)}", stacklevel=2
             )
-        elif not isinstance(value, Tensor) or value.is_complex() or value.numel() != len(labels[quantity]):
-            raise InputError(f"{name} must give {quantity} as a real tensor with one value for each frame.")
+        elif not isinstance(value, Tensor) or value.is_complex() or value.numel() != labels[quantity].numel():
+            raise InputError(f"{name} must give {quantity} as a real tensor with one value for each frame and antenna.")
         else:
-            errors[quantity] = value.flatten() - labels[quantity]
+            errors[quantity] = value.flatten() - labels[quantity].flatten()
     return errors

@@ -1,13 +1,15 @@
 """Each block of a frame as a banded linear system, and the normal equations of all blocks at once."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute import mean_power, pinned, power, real_inner, use_kernel
+from otsm_torch._compute import map_tensors, mean_power, pinned, power, real_inner, use_kernel
+from otsm_torch._compute.antennas import antenna_sum
 from otsm_torch._compute.kernels import torch_only
 from otsm_torch._compute.lanes import LANES
 from otsm_torch._compute.pairs import as_floats
@@ -25,6 +27,8 @@ class BandedChannel:
 
     Attributes:
         taps: Complex, `[batch, lags, N, D]`. Calling the channel on data samples gives G s, `[batch, N, D + lags - 1]`.
+        antennas: Several make one tall system. Each one's taps follow those of the one before, `[batch, antennas x
+            lags, N, D]`, and so do its samples, `[batch, antennas x N, D + lags - 1]`.
 
     Example:
         >>> channel = BandedChannel(torch.ones(1, 2, 1, 3, dtype=torch.complex64))
@@ -33,6 +37,22 @@ class BandedChannel:
     """
 
     taps: Tensor
+    antennas: int = field(default=1, kw_only=True)
+
+    @property
+    def lags(self) -> int:
+        """Of each antenna."""
+        return self.taps.shape[1] // self.antennas
+
+    def in_rows(self) -> Self:
+        """With each antenna as a frame of its own."""
+        if self.antennas == 1:
+            return self
+        return replace(map_tensors(self, lambda t: t.unflatten(1, (self.antennas, -1)).flatten(0, 1)), antennas=1)
+
+    def over_antennas(self, values: Tensor) -> Tensor:
+        """The sum of values `[batch, antennas x N, ...]`."""
+        return values if self.antennas == 1 else values.unflatten(1, (self.antennas, -1)).sum(1)
 
     @staticmethod
     def from_time(taps: Tensor, frame: FrameFormat, start: int) -> "BandedChannel":
@@ -51,22 +71,27 @@ class BandedChannel:
 
     def __call__(self, data: Tensor) -> Tensor:
         """G s, for data samples [batch, ..., N, D]."""
-        lags = self.taps.shape[1]
-        taps = self.taps.movedim(1, 0).unflatten(1, (len(self.taps), *[1] * (data.ndim - 3)))
-        return sum((nn.functional.pad(tap * data, (k, lags - 1 - k)) for k, tap in enumerate(taps)), data.new_zeros(()))
+        lags, taps = self.lags, self._by_antenna(self.taps).movedim(2, 0)
+        taps, data = taps.unflatten(1, (len(self.taps), *[1] * (data.ndim - 3))), data[..., None, :, :]
+        echoes = (nn.functional.pad(tap * data, (k, lags - 1 - k)) for k, tap in enumerate(taps))
+        return sum(echoes, data.new_zeros(())).flatten(-3, -2)
+
+    def _by_antenna(self, values: Tensor) -> Tensor:
+        return values.unflatten(1, (self.antennas, -1))
 
     def adjoint(self, samples: Tensor) -> Tensor:
         """G^H r, [batch, N, D]."""
-        return (self.taps.conj() * samples.unfold(-1, self.taps.shape[-1], 1).movedim(2, 1)).sum(1)
+        shifted = self._by_antenna(samples).unfold(-1, self.taps.shape[-1], 1).movedim(3, 2)
+        return (self._by_antenna(self.taps).conj() * shifted).flatten(1, 2).sum(1)
 
     def response(self, bins: int) -> Tensor:
-        """The frequency response in the middle of each block, [batch, N, bins]."""
-        middle = self.taps[..., self.taps.shape[-1] // 2].mT
+        """The frequency response in the middle of each block, [batch, antennas x N, bins]."""
+        middle = self._by_antenna(self.taps[..., self.taps.shape[-1] // 2]).mT.flatten(1, 2)
         return torch.fft.fft(wrap(middle, bins))
 
     def strength(self) -> Tensor:
         """The power that each of OFDM's D subcarriers gets, [batch, N, D]."""
-        return with_leakage(power(self.response(self.taps.shape[-1])), self.taps.shape[1])
+        return with_leakage(self.over_antennas(power(self.response(self.taps.shape[-1]))), self.lags)
 
     def rough_gain(self) -> Tensor:
         """The taps' summed power in the middle of a few blocks, [batch]."""
@@ -77,8 +102,8 @@ class BandedChannel:
     @property
     def observations(self) -> int:
         """How many of a frame's observed rows hold a received sample."""
-        _, lags, blocks, rows = self.taps.shape
-        return blocks * (rows + lags - 1)
+        _, _, blocks, rows = self.taps.shape
+        return self.antennas * blocks * (rows + self.lags - 1)
 
     def to_data(self, values: Tensor) -> Tensor:
         """From a value for each column of the systems to one for each data sample. For blocks, they are the same."""
@@ -109,10 +134,11 @@ def _cover(values: Tensor, frame: FrameFormat, start: int, lags: int) -> tuple[T
 
 
 def check_shapes(channel: BandedChannel, samples: Tensor, noise_variance: Tensor) -> None:
-    batch, lags, blocks, rows = shape = channel.taps.shape
-    if samples.shape != (batch, blocks, rows + lags - 1) or noise_variance.shape != (batch,):
+    batch, _, blocks, rows = shape = channel.taps.shape
+    wanted = batch, channel.antennas * blocks, rows + channel.lags - 1
+    if samples.shape != wanted or noise_variance.shape != (batch,):
         raise InputError(
-            f"Taps of shape {list(shape)} need samples of shape {[batch, blocks, rows + lags - 1]} and a "
+            f"Taps of shape {list(shape)} need samples of shape {list(wanted)} and a "
             f"noise variance of shape [{batch}], not {list(samples.shape)} and {list(noise_variance.shape)}."
         )
 
@@ -120,7 +146,7 @@ def check_shapes(channel: BandedChannel, samples: Tensor, noise_variance: Tensor
 def solve_once(channel: BandedChannel, samples: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """What `NormalEquations.solve` gives for z, and z^H times that solution, [batch]. It keeps nothing."""
     taps = channel.taps
-    if not use_kernel(taps, samples, ridge):
+    if channel.antennas > 1 or not use_kernel(taps, samples, ridge):
         equations = NormalEquations(channel, samples, ridge)
         solution, diagonal = equations.solve(equations.matched, ridge)
         return solution, diagonal, real_inner(solution, equations.matched)
@@ -132,26 +158,29 @@ def solve_once(channel: BandedChannel, samples: Tensor, ridge: Tensor) -> tuple[
 
 
 class NormalEquations:
-    """A = G^H G and z = G^H r, built once. `energy` is the diagonal of A, [batch, N, D], and `gain` its mean."""
+    """A = G^H G and z = G^H r, built once. `energy` is the diagonal of A, [batch, N, D], and `gain` its mean.
+
+    Both are sums over the antennas.
+    """
 
     def __init__(self, channel: BandedChannel, samples: Tensor, noise_variance: Tensor) -> None:
         """`noise_variance` only helps to choose the path: the kernels cannot pass a gradient to it."""
         self.channel, self._given = channel, (channel, samples, noise_variance)
-        taps = channel.taps
-        batch, lags, blocks, rows = taps.shape
         check_shapes(channel, samples, noise_variance)
+        taps = channel.in_rows().taps
+        batch, lags, blocks, rows = taps.shape
         self._compiled = use_kernel(taps, samples, noise_variance)
         if self._compiled:
-            self._gram = torch.empty(batch, -(-blocks // LANES), rows, lags, 2, LANES, dtype=torch.float32)
-            self.matched = torch.empty(batch, blocks, rows, dtype=taps.dtype)
-            self.energy = torch.empty(batch, blocks, rows, dtype=torch.float32)
-            given = map(as_floats, (taps, samples))
-            banded_kernels.build(batch, *given, self._gram, as_floats(self.matched), self.energy)
+            gram = torch.empty(batch, -(-blocks // LANES), rows, lags, 2, LANES, dtype=torch.float32)
+            matched, energy = (torch.empty(batch, blocks, rows, dtype=kind) for kind in (taps.dtype, torch.float32))
+            given = map(as_floats, (taps, samples.reshape(batch, blocks, -1)))
+            banded_kernels.build(batch, *given, gram, as_floats(matched), energy)
+            self._gram, self.matched, self.energy = (antenna_sum(t, channel.antennas) for t in (gram, matched, energy))
         else:
             # Band k is the sum over l of conj(taps[l, d + k]) taps[l + k, d].
             later = nn.functional.pad(taps.conj(), (0, lags - 1)).unfold(3, rows, 1).movedim(3, 1)
             deeper = nn.functional.pad(taps, (0, 0, 0, 0, 0, lags - 1)).unfold(1, lags, 1).movedim(4, 2)
-            self._gram = (later * deeper).sum(2)
+            self._gram = antenna_sum((later * deeper).sum(2), channel.antennas)
             self.energy = self._gram[:, 0].real
             self.matched = channel.adjoint(samples)
         self.gain = self.energy.mean((1, 2)).clamp_min(1e-30)

@@ -22,14 +22,15 @@ def coloured_estimate(
     known the model is rough anyway, and a sample of the blocks does for that first solve.
     """
     total, channel, samples = model.noise_variance, model.channel, model.residual
-    blocks = slice(None, None, -(-samples.shape[1] // _ROUGH_BLOCKS) if model.rough else 1)
-    few, received = BandedChannel(channel.taps[:, :, blocks]), samples[:, blocks].contiguous()
+    blocks = slice(None, None, -(-channel.taps.shape[2] // _ROUGH_BLOCKS) if model.rough else 1)
+    few = BandedChannel(channel.taps[:, :, blocks], antennas=channel.antennas)
+    received = samples.unflatten(1, (channel.antennas, -1))[:, :, blocks].flatten(1, 2).contiguous()
     ridge, observed = ridge_for(gain, total, prior_variance), received[0].numel()
     step, diagonal, explained = solve_once(few, received, ridge)
     fitted = step[0].numel() * (1 - ridge * diagonal.mean((1, 2)))
     misfit = mean_power(received) * observed - explained - ridge * real_inner(step, step)
     white = (misfit / (observed - fitted)).clamp(*(share * total for share in _WHITE_RANGE))
-    sent = (total - white).clamp_min(0) / gain
+    sent = (total - white).clamp_min(0) * channel.antennas / gain
     ridge = ridge_for(gain, white, prior_variance + sent)
     symbols, variance = unbias(channel, waveform, *solve_once(channel, samples, ridge)[:2], ridge, white)
     return symbols, variance + sent[:, None, None]

@@ -12,6 +12,7 @@ from otsm_torch.frames.constellation import constellation_of
 from otsm_torch.frames.parts import new_waveform
 from otsm_torch.frames.symbol_map import SymbolMap
 from otsm_torch.settings import WAVEFORMS, FrameFormat, short_name
+from otsm_torch.settings.frame import check_combines
 
 
 def takes_any_frame(part: object) -> bool:
@@ -36,6 +37,8 @@ class Detector(nn.Module):
             around them.
         takes_any_frame: Whether it also takes blocks that run into each other, a cyclic prefix, and pilots among the
             symbols. It must then keep to the channel's `to_data` and `from_data`. A subclass does not inherit this.
+        combines_antennas: Whether it takes the tall system of several `antennas`. The channel's methods and
+            `NormalEquations` combine them. A subclass does not inherit this.
         reliable_qam: The densest QAM on which it has no error floor. A run with a denser one gets a warning.
 
     Example:
@@ -51,10 +54,12 @@ class Detector(nn.Module):
     knows = "csi"
     waveforms: tuple[str, ...] = ("otsm", "otfs", "ofdm", "dft_s_ofdm", "afdm", "own")
     takes_any_frame = False
+    combines_antennas = False
     reliable_qam: float = math.inf
 
     def __init__(self, frame: FrameFormat) -> None:
         super().__init__()
+        check_combines(self, frame)
         if not takes_any_frame(self):
             self._check(frame)
         self.frame = frame

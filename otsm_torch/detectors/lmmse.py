@@ -80,7 +80,7 @@ class Lmmse(Detector):
         0.0
     """
 
-    takes_any_frame = True
+    takes_any_frame = combines_antennas = True
 
     def estimate(
         self, samples: Tensor, channel: BandedChannel, noise_variance: Tensor, prior_variance: Tensor | float = 1.0

@@ -31,6 +31,7 @@ class Mfgs(SingleTap):
     """
 
     waveforms = Detector.waveforms
+    combines_antennas = True
 
     def __init__(self, frame: FrameFormat, rounds: int = 15, relaxation: float | None = None) -> None:
         super().__init__(frame)

@@ -48,6 +48,7 @@ class Ml(Detector):
     """
 
     knows = "csi_image_dc"
+    combines_antennas = True
 
     def __init__(self, frame: FrameFormat) -> None:
         super().__init__(frame)

@@ -30,7 +30,7 @@ class Mp(Detector):
         frame: The frame format, of OTSM or OTFS.
         rounds: The most rounds.
         damping: The share of each new message. None means 0.6 for 4-QAM, and else 0.3.
-        edges: The most edges of each symbol.
+        edges: The most edges of each symbol, for each antenna.
 
     Example:
         >>> from otsm_torch.evaluation import evaluate
@@ -42,6 +42,7 @@ class Mp(Detector):
     waveform: Otsm | Otfs
     reliable_qam = 4
     waveforms = ("otsm", "otfs")
+    combines_antennas = True
 
     def __init__(self, frame: FrameFormat, rounds: int = 60, damping: float | None = None, edges: int = 24) -> None:
         super().__init__(frame)
@@ -52,24 +53,26 @@ class Mp(Detector):
         self.rounds, self.damping, self.edges = rounds, damping, edges
 
     def estimate(self, samples: Tensor, channel: BandedChannel, noise_variance: Tensor) -> tuple[Tensor, Tensor]:
-        size = max(1, _EDGES_AT_ONCE // (self.edges * self.frame.sequency_bins * self.frame.data_rows))
+        edges = self.edges * channel.antennas
+        size = max(1, _EDGES_AT_ONCE // (edges * self.frame.sequency_bins * self.frame.data_rows))
         groups = (slice(start, start + size) for start in range(0, len(samples), size))
         estimates, variances = zip(*(self._pass(samples[k], take(channel, k), noise_variance[k]) for k in groups))
         return torch.cat(estimates), torch.cat(variances)
 
     def _graph(self, channel: BandedChannel) -> tuple[Tensor, Tensor, Tensor]:
         """Each edge's gain, [batch, edges, 1, D], and its bin, [batch, edges N D]. Also the power with no edge."""
-        _, lags, blocks, rows = channel.taps.shape
+        (_, taps, blocks, rows), lags = channel.taps.shape, channel.lags
         spread = (self.waveform.demodulate(channel.taps) / blocks**0.5).flatten(1, 2)
         strength = power(spread).mean(2)
-        kept, strongest = strength.topk(min(self.edges, lags * blocks))
+        kept, strongest = strength.topk(min(self.edges * channel.antennas, taps * blocks))
         needed = max(1, int((kept > _NEGLIGIBLE * kept.sum(1, keepdim=True)).sum(1).max()))
         kept, strongest = kept[:, :needed], strongest[:, :needed, None, None]
-        lag, shift = strongest // blocks, strongest % blocks
+        antenna, lag, shift = strongest // (lags * blocks), strongest // blocks % lags, strongest % blocks
         block, row = (torch.arange(count, device=spread.device) for count in (blocks, rows))
-        reached = self.waveform.product_bin(block[:, None], shift, blocks)
+        reached = antenna * blocks + self.waveform.product_bin(block[:, None], shift, blocks)
         gains = spread.gather(1, strongest[..., 0].expand(-1, -1, rows))[:, :, None]
-        return gains, (reached * (rows + lags - 1) + row + lag).flatten(1), (strength.sum(1) - kept.sum(1)).clamp_min(0)
+        weak_power = (strength.sum(1) - kept.sum(1)).clamp_min(0) / channel.antennas
+        return gains, (reached * (rows + lags - 1) + row + lag).flatten(1), weak_power
 
     def _pass(self, samples: Tensor, channel: BandedChannel, noise_variance: Tensor) -> tuple[Tensor, Tensor]:
         gains, bins, weak_power = self._graph(channel)
@@ -87,8 +90,8 @@ class Mp(Detector):
         waited = torch.zeros_like(most)
         for _ in range(self.rounds):
             # All that the posterior means explain is taken off, and each edge's own message then put in their place.
-            residual = self.waveform.demodulate(samples - channel(self.waveform(symbols))).flatten(1)
-            residual = residual + at_bins(gains * (symbols[:, None] - mean))
+            error = (samples - channel(self.waveform(symbols))).unflatten(1, (channel.antennas, -1))
+            residual = self.waveform.demodulate(error).flatten(1) + at_bins(gains * (symbols[:, None] - mean))
             noise, own = (noise_variance + weak_power * symbol_variance.mean((1, 2)))[:, None], strengths * variance
             weight = 1 / ((at_edges(at_bins(own)) - own).clamp_min(0) + noise[..., None, None]).clamp_min(1e-9)
             score, information = (gains.conj() * at_edges(residual) + strengths * mean) * weight, strengths * weight

@@ -30,25 +30,26 @@ class Mrc(Mfgs):
     """
 
     waveforms = ("otsm", "otfs")
+    combines_antennas = True
 
     def estimate(self, samples: Tensor, channel: BandedChannel, noise_variance: Tensor) -> tuple[Tensor, Tensor]:
         energy = power(channel.taps).sum(1).clamp_min(1e-20)
         data = self.waveform(self.qam.decide(SingleTap.estimate(self, samples, channel, noise_variance)[0]))
-        # With the data rows first, each step reads whole slices: [D, batch, N, lags].
-        taps = channel.taps.permute(3, 0, 2, 1).contiguous()
-        rake = (taps.conj() / energy.permute(2, 0, 1)[..., None]).resolve_conj()
-        rows, error = list(data.unbind(-1)), samples - channel(data)
+        # With the data rows first, each step reads whole slices: [D, batch, antennas, N, lags].
+        taps = channel.taps.unflatten(1, (channel.antennas, -1)).permute(4, 0, 1, 3, 2).contiguous()
+        rake = (taps.conj() / energy.permute(2, 0, 1)[:, :, None, :, None]).resolve_conj()
+        rows, error = list(data.unbind(-1)), (samples - channel(data)).unflatten(1, (channel.antennas, -1))
         best, lowest = torch.zeros_like(data), torch.full_like(noise_variance, torch.inf)
         falling = torch.ones_like(lowest, dtype=torch.bool)
         for _ in range(self.rounds):
             estimates = []
             for d, old in enumerate(rows):
                 echoes = error[..., d : d + taps.shape[-1]]
-                combined = old + (rake[d] * echoes).sum(-1)
+                combined = old + (rake[d] * echoes).sum((1, 3))
                 estimates.append(self.waveform.demodulate(combined[..., None]))
                 decided = self.waveform(self.qam.decide(estimates[-1]))[..., 0]
                 rows[d] = torch.lerp(combined, decided, self.relaxation + 0j)
-                echoes -= taps[d] * (rows[d] - old)[..., None]
+                echoes -= taps[d] * (rows[d] - old)[:, None, :, None]
             # The sweep that fails to lower the residual still combines the best decisions, so it counts.
             best = torch.where(falling[:, None, None], torch.cat(estimates, -1), best)
             falling, lowest = falling & (mean_power(error) < lowest), mean_power(error)

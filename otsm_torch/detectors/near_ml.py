@@ -29,6 +29,7 @@ class NearMl(VampEm):
     """
 
     knows = "csi_image_dc"
+    combines_antennas = True
 
     def __init__(self, frame: FrameFormat, steps: int = 12) -> None:
         super().__init__(frame, rounds=5)

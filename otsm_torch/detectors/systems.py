@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute import Array, constant, padded, power
+from otsm_torch._compute.antennas import antenna_sum
 from otsm_torch._compute.gathering import weighted_gather
 from otsm_torch.detectors.banded import BandedChannel, with_leakage, wrap
 from otsm_torch.errors import InputError
@@ -119,7 +120,7 @@ class GatheredChannel(BandedChannel):
 
     @property
     def observations(self) -> int:
-        return self.systems.observations
+        return self.antennas * self.systems.observations
 
     def to_data(self, values: Tensor) -> Tensor:
         return values.flatten(1)[:, self.systems.kept]
@@ -131,9 +132,10 @@ class GatheredChannel(BandedChannel):
         return power(self.in_blocks).sum(1).mean((1, 2)).clamp_min(1e-30)
 
     def strength(self) -> Tensor:
-        frame = self.systems.frame
-        strength = power(torch.fft.fft(wrap(self.in_blocks.movedim(1, -1), frame.data_rows))).mean(2)
-        return strength.clamp_min(1e-20) if frame.cyclic else with_leakage(strength, self.in_blocks.shape[1])
+        frame, taps = self.systems.frame, self.in_rows().in_blocks
+        strength = power(torch.fft.fft(wrap(taps.movedim(1, -1), frame.data_rows))).mean(2)
+        strength = antenna_sum(strength, self.antennas)
+        return strength.clamp_min(1e-20) if frame.cyclic else with_leakage(strength, taps.shape[1])
 
 
 @constant

@@ -31,6 +31,7 @@ class Uamp(Detector):
     """
 
     waveforms = ("otsm", "otfs")
+    combines_antennas = True
 
     def __init__(self, frame: FrameFormat, rounds: int = 10) -> None:
         super().__init__(frame)

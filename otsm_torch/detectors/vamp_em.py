@@ -50,7 +50,7 @@ class VampEm(Detector):
         0.0
     """
 
-    takes_any_frame = True
+    takes_any_frame = combines_antennas = True
 
     def __init__(self, frame: FrameFormat, rounds: int = 4, damping: float | Tensor = 0.9) -> None:
         super().__init__(frame)

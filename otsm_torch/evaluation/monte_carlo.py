@@ -165,7 +165,7 @@ class Evaluation:
             for name in case.receivers:
                 check_choice("A receiver", name, (*catalogue.own, *ENTRIES))
             _warn_approximate(case)
-            inputs |= file_digests(case.channel, case.scenario)
+            inputs |= file_digests(case.frame, case.channel, case.scenario)
             source, receivers = self._build(index)
             link = source.link.kind(case.scenario)
             _warn_overlap(case, link, receivers.values())

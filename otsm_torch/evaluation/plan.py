@@ -5,6 +5,7 @@ from typing import Any
 
 from otsm_torch.errors import InputError, check_choice, check_number, check_numbers, make_plain, plain
 from otsm_torch.impairments import Stages
+from otsm_torch.receivers.calibrating import check_calibrates
 from otsm_torch.settings import EBN0_RANGE_DB, ChannelModel, FrameFormat, Scenario
 from otsm_torch.settings.channel import link_from_dict
 
@@ -67,6 +68,8 @@ class Case:
         object.__setattr__(self, "stages", Stages.of(self.stages))
         if not isinstance(self.calibration, str | None) or self.calibration == "":
             raise InputError(f"calibration is {self.calibration!r:.60}; set it to a file of otsm calibrate, or to fit.")
+        if self.calibration is not None:
+            check_calibrates(self.frame)
         check_choice("axis", self.axis, AXES)
         check_numbers("ebn0_db", self.ebn0_db, *EBN0_RANGE_DB, MAX_POINTS)
         if not isinstance(self.receivers, tuple) or {type(name) for name in self.receivers} != {str}:

@@ -27,7 +27,7 @@ COLUMNS = (
     *("receiver", "waveform", "scenario", "qam", "ebn0_db", "frames", "bits", "bit_errors", *_RATES),
     *("uncoded_ber", "uncoded_ber_low", "uncoded_ber_high", "failed_frames", "seconds", "esn0_db"),
     *("spectral_efficiency", "code_rate", "knows", "case", "panel", "sweep_key", "sweep_value"),
-    *("label", "stages", "layout", "total_ebn0_db", "goodput", "goodput_low", "goodput_high"),
+    *("label", "stages", "layout", "total_ebn0_db", "goodput", "goodput_low", "goodput_high", "rx_antennas"),
 )
 
 
@@ -166,6 +166,7 @@ def _row(case: Case, receiver: str, entry: Entry, ebn0_db: float, counts: Counts
         "layout": short_name(frame.layout),
         "scenario": case.scenario.name,
         "qam": frame.qam,
+        "rx_antennas": frame.rx_antennas,
         "ebn0_db": ebn0_db,
         "frames": counts.frames,
         "seconds": round(counts.seconds, 3),

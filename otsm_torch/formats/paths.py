@@ -27,7 +27,10 @@ _DOPPLERS = {
 
 @dataclass(frozen=True)
 class PathTable:
-    """Each is [snapshots, paths]. A path that a snapshot lacks is all zeros. Delays count from the first arrival."""
+    """Each is [snapshots, paths] or [snapshots, antennas, paths].
+
+    A path that a snapshot lacks is all zeros. Delays count from the first arrival at any antenna.
+    """
 
     gains: Array
     delays_s: Array
@@ -41,7 +44,7 @@ def _key(name: str) -> str:
 
 
 def _find(path: Path, arrays: Arrays, names: dict[str, float]) -> Array | None:
-    """In double precision and the standard unit, with the paths on the last axis."""
+    """In double precision and the standard unit, as [snapshots, paths] or [snapshots, antennas, paths]."""
     found = [name for name in arrays if _key(name) in names]
     if len(found) > 1:
         raise InputError(f"{path} holds both {found[0]} and {found[1]}. Keep one of them.")
@@ -58,7 +61,9 @@ def _find(path: Path, arrays: Arrays, names: dict[str, float]) -> Array | None:
     values = values.astype(complex) if names is _GAINS else values.real.astype(float) * names[_key(found[0])]
     if path.suffix.lower() == ".mat" and values.size == max(values.shape):  # MATLAB has no plain vectors.
         return values.reshape(1, -1)
-    return values.reshape(-1, values.shape[-1] if values.ndim else 1)
+    *leading, paths = values.shape or (1,)
+    leading = [size for size in leading if size > 1]
+    return values.reshape(-1, *leading[1:][-1:], paths)
 
 
 def _gains(path: Path, arrays: Arrays) -> Array | None:
@@ -78,17 +83,30 @@ def _gains(path: Path, arrays: Arrays) -> Array | None:
 
 
 def _like(path: Path, name: str, values: Array, gains: Array) -> Array:
-    """Values for each snapshot, or one row that all share."""
-    if values.shape not in (gains.shape, (1, gains.shape[1])):
+    """Values for each gain, or a row for each snapshot, or one row that all share."""
+    if values.size == gains.size and values.shape[-1] == gains.shape[-1]:
+        return values.reshape(gains.shape)
+    if values.shape not in ((len(gains), gains.shape[-1]), (1, gains.shape[-1])):
         raise InputError(
             f"In {path} the gains have the shape {list(gains.shape)} and the {name} {list(values.shape)}. "
-            "Save both as [snapshots, paths], for one pair of antennas."
+            "Save both as [snapshots, paths], or as [snapshots, antennas, paths]."
         )
-    return np.broadcast_to(values, gains.shape)
+    return np.broadcast_to(values[:, None] if gains.ndim == 3 else values, gains.shape)
+
+
+def _by_antenna(path: Path, values: Array, antennas: int) -> Array:
+    """For a receiver with one antenna, each of the file's antennas is a snapshot of its own."""
+    if antennas > 1 and values.shape[-2] != antennas:
+        fix = f"Set link.rx_antennas={values.shape[1]}, or save" if values.ndim == 3 else "Save"
+        raise InputError(
+            f"rx_antennas is {antennas}, and the gains in {path} have the shape {list(values.shape)}. "
+            f"{fix} them as [snapshots, {antennas}, paths]."
+        )
+    return values.reshape(-1, antennas, values.shape[-1])
 
 
 @np.errstate(all="ignore")
-def read_paths(path: Path) -> PathTable:
+def read_paths(path: Path, antennas: int = 1) -> PathTable:
     arrays = read_arrays(path)
     gains, delays, dopplers = _gains(path, arrays), _find(path, arrays, _DELAYS), _find(path, arrays, _DOPPLERS)
     if gains is None or delays is None:
@@ -99,22 +117,24 @@ def read_paths(path: Path) -> PathTable:
     if dopplers is None:
         warnings.warn(f"{path} holds no dopplers_hz, so the channel stands still within each frame.", stacklevel=2)
         dopplers = np.zeros(gains.shape)
-    if len(delays) == 1 and delays.shape[1] == len(gains) != gains.shape[1]:  # a column for each snapshot
+    if gains.ndim == 2 and delays.shape == (1, len(gains)) != (1, gains.shape[1]):  # a column for each snapshot
         gains, dopplers = gains.T, dopplers.T if dopplers.shape == gains.shape else dopplers
     delays, dopplers = _like(path, "delays", delays, gains), _like(path, "Dopplers", dopplers, gains)
+    gains, delays, dopplers = (_by_antenna(path, values, antennas) for values in (gains, delays, dopplers))
     present = (gains != 0) & ~np.isnan(gains)
     if (wrong := present & ~((abs(gains) < 1e100) & np.isfinite(delays + dopplers))).any():
-        snapshot, index = np.argwhere(wrong)[0]
+        snapshot, _, index = np.argwhere(wrong)[0]
         raise InputError(
             f"Path {index} of snapshot {snapshot} in {path}, counted from 0, has a NaN or infinite value. "
             "Mend it, or give it a gain of 0."
         )
-    kept = np.ix_(present.any(1), present.any(0))
-    if not 1 <= present[kept].shape[1] <= MAX_FILE_PATHS:
-        raise InputError(f"{path} has {present[kept].shape[1]} paths with a gain. Keep 1 to {MAX_FILE_PATHS}.")
+    kept = np.ix_(present.any((1, 2)), np.arange(antennas), present.any((0, 1)))
+    if not 1 <= present[kept].shape[2] <= MAX_FILE_PATHS:
+        raise InputError(f"{path} has {present[kept].shape[2]} paths with a gain. Keep 1 to {MAX_FILE_PATHS}.")
     if empty := len(present) - len(present[kept]):
         warnings.warn(
             f"{empty} of the {len(present)} snapshots in {path} have no path, and are left out.", stacklevel=2
         )
-    delays = delays - np.where(present, delays, np.inf).min(1, keepdims=True)
-    return PathTable(*(np.where(present, values, 0)[kept] for values in (gains, delays, dopplers)))
+    delays = delays - np.where(present, delays, np.inf).min((1, 2), keepdims=True)
+    columns = (np.where(present, values, 0)[kept] for values in (gains, delays, dopplers))
+    return PathTable(*(values[:, 0] if antennas == 1 else values for values in columns))

@@ -40,6 +40,8 @@ class FrameDataset(torch.utils.data.Dataset[Item]):
     - `ebn0_db`, `noise_variance`, each field of `Estimates`, and what the stages drew, such as `rx0_level`;
     - on the analogue link, the `recording` at two samples a symbol.
 
+    With several antennas, all but `message`, `frame_bits` and `symbols` have the antennas as their first axis.
+
     Args:
         frame: The frame format. All items have its QAM order.
         channel: The channel. Its speed varies as `ranges` say.
@@ -118,12 +120,12 @@ class FrameDataset(torch.utils.data.Dataset[Item]):
         """Write all frames to an .npz or .mat file: an array for each key, and `settings` as JSON text."""
         check_array_name(path := Path(path))
         stream = self._stream
-        file_digests(stream.channel, stream.scenario)  # opens the link's files, and so protects them
+        file_digests(stream.frame, stream.channel, stream.scenario)  # opens the link's files, and so protects them
         check_outputs(path)
-        if len(self) > (most := MAX_SAVED_SAMPLES // len(self[0].get("recording", self[0]["received"]))):
+        if len(self) > (most := MAX_SAVED_SAMPLES // self[0].get("recording", self[0]["received"]).numel()):
             raise InputError(f"A file holds at most {most} such frames. Lower frames, and write more with other seeds.")
         arrays = {name: np.empty((len(self), *value.shape), value.numpy().dtype) for name, value in self[0].items()}
-        step = max(1, _SAMPLES_AT_ONCE // self.frame.samples)
+        step = max(1, _SAMPLES_AT_ONCE // (self.frame.samples * self.frame.rx_antennas))
         for start in range(0, len(self), step):
             for name, column in torch.utils.data.default_collate(
                 self.__getitems__(range(len(self))[start:][:step])

@@ -187,7 +187,7 @@ def _completed(recipe: Recipe, model: Model) -> Recipe:
         # Stored runs of the other models name only the class, and would not go on under another description.
         if type(model) in (MultiTaskModel, UnfoldedModel, EndToEndModel):
             described = described | vars(model)["settings"]
-    return replace(recipe, model=described, inputs=file_digests(recipe.channel, recipe.scenario))
+    return replace(recipe, model=described, inputs=file_digests(recipe.frame, recipe.channel, recipe.scenario))
 
 
 def default_baselines(frame: FrameFormat, channel: ChannelModel) -> dict[str, Receiver | InformedReceiver]:

@@ -13,6 +13,7 @@ class BaseLink(ABC):
     """One way to simulate the hardware and the channel. `Link` holds one of each kind, and picks by the hardware.
 
     Signals are complex `[batch, time]`. Frames have one sample a symbol; the signals in between may have more.
+    It knows one antenna: `Link` gives it several as rows of the batch.
     """
 
     recorded_oversampling: int  # the samples a symbol of what a practical receiver is given

@@ -1,18 +1,26 @@
 """The whole impaired link, from the frame's time signal to the received samples."""
 
 import hashlib
+from collections.abc import Callable
 from functools import cached_property
 
 from torch import Tensor, nn
 
 from otsm_torch._compute import FrameRandom, fused, map_tensors, per_frame, pinned, to_precision
+from otsm_torch._compute.antennas import (
+    antenna_stream,
+    as_rows,
+    by_antenna,
+    for_each_antenna,
+    of_antenna,
+    side_by_side,
+)
 from otsm_torch._compute.rotating import rotated
 from otsm_torch._identity import digest
 from otsm_torch.channels import DoublySpreadChannel, Paths
+from otsm_torch.channels.antennas import draw_channel
 from otsm_torch.channels.cut_off import warn_cut_off
-from otsm_torch.channels.from_file import draw_snapshots, file_digest, file_snapshots
-from otsm_torch.channels.paths import draw_paths
-from otsm_torch.channels.tdl import draw_tdl_paths
+from otsm_torch.channels.from_file import file_digest, file_snapshots
 from otsm_torch.frames import Framer
 from otsm_torch.impairments import (
     AmplifierModel,
@@ -27,10 +35,12 @@ from otsm_torch.impairments import (
 )
 from otsm_torch.impairments.iq_imbalance import with_image
 from otsm_torch.link.analogue import AnalogueLink
+from otsm_torch.link.antennas import hardware_at, oscillator_stream, stage_draws_at
 from otsm_torch.link.base import BaseLink
 from otsm_torch.link.state import Impairments, LinkState
 from otsm_torch.link.symbol_rate import SymbolRateLink
-from otsm_torch.settings import TDL_PROFILES, ChannelModel, FrameFormat, Scenario
+from otsm_torch.settings import ChannelModel, FrameFormat, Scenario
+from otsm_torch.settings.channel import SIONNA_PROFILES
 
 _POWER_DRAWS = 256
 
@@ -47,14 +57,18 @@ def _mixed(samples: Tensor, phase_rad: Tensor, alpha: Tensor, beta: Tensor, dc: 
     return with_image(rotated(samples, phase_rad, -1), alpha, beta) + dc
 
 
+def _at_each_antenna(step: Callable[[Tensor, LinkState], Tensor], samples: Tensor, state: LinkState) -> Tensor:
+    return by_antenna(step(as_rows(samples, state.antennas), state.in_rows()), state.antennas)
+
+
 def _content(model: AmplifierModel | Predistorter) -> str:
     numbers = [value for value in vars(model).values() if isinstance(value, int | float)]
     return repr((numbers, model.behaviour and model.behaviour.to_dict()))
 
 
-def file_digests(channel: ChannelModel, scenario: Scenario) -> dict[str, str]:
+def file_digests(frame: FrameFormat, channel: ChannelModel, scenario: Scenario) -> dict[str, str]:
     """Of what the files that these settings name hold, by path."""
-    digests = {} if channel.paths_file is None else {channel.paths_file: file_digest(channel)}
+    digests = {} if channel.paths_file is None else {channel.paths_file: file_digest(channel, frame)}
     if scenario.pa_model is not None:
         model = AmplifierModel.load(scenario.pa_model)
         own = hashlib.sha256(model.coefficients.numpy().tobytes()).hexdigest()[:12]
@@ -71,6 +85,8 @@ class Link(nn.Module):
     The state's hardware chooses the kind of link. The paper's has the Tx mixer, the amplifier, the Tx stages, the
     channel, noise, the Rx mixer, the timing offset and the Rx stages, in that order. With analogue hardware the
     `AnalogueLink` runs, whose `transmit` gives the analogue rate, and whose `propagate` two samples a symbol.
+
+    With several antennas, what is sent stays `[batch, time]`, and what arrives is `[batch, antennas, time]`.
 
     With `checks_power`, the first draw warns if the paper's channel would lose much of the paths' power past its taps.
 
@@ -104,49 +120,55 @@ class Link(nn.Module):
         return self.analogue if hardware.analogue else self.symbol_rate
 
     @cached_property
-    def _snapshots(self) -> Paths:
-        return file_snapshots(self.channel_model, self.frame)
+    def _snapshots(self) -> Paths | None:
+        return None if self.channel_model.paths_file is None else file_snapshots(self.channel_model, self.frame)
 
     def draw_paths(self, random: FrameRandom) -> Paths:
         """A channel for each frame, in double precision."""
         if self._checks_power:
             self._checks_power = False
-            count = 1 if self.channel_model.profile in TDL_PROFILES else _POWER_DRAWS  # A TDL draw is slow.
+            count = 1 if self.channel_model.profile in SIONNA_PROFILES else _POWER_DRAWS  # Its draws are slow.
             warn_cut_off(self._paths(FrameRandom(0, "power", 0, count)), self.frame, self.channel_model.spill_taps)
         return self._paths(random)
 
     def _paths(self, random: FrameRandom) -> Paths:
-        if self.channel_model.paths_file is not None:
-            return draw_snapshots(self._snapshots, random)
-        draw = draw_tdl_paths if self.channel_model.profile in TDL_PROFILES else draw_paths
-        return draw(self.channel_model, self.frame, random)
+        return draw_channel(self.channel_model, self.frame, random, self._snapshots)
 
     def draw(self, random: FrameRandom, impairments: Impairments, noise_variance: Tensor) -> LinkState:
-        """Draw channels, phases and the stages' values, in the precision and on the device of `noise_variance`."""
+        """Draw channels, phases and the stages' values, in the precision and on the device of `noise_variance`.
+
+        Both arguments have one value for each frame. The impairments are those of the first antenna.
+        """
         dtype, device = noise_variance.dtype.to_complex(), noise_variance.device
 
         def convert(tensor: Tensor) -> Tensor:
             return to_precision(tensor, dtype, device)
 
         impairments, paths = map_tensors(impairments, convert), map_tensors(self.draw_paths(random), convert)
-        tx_phase, rx_phase = self.kind(impairments).draw_phases(random, impairments)
-        return LinkState(
-            impairments,
-            paths,
-            convert(random.normal("csi", paths.gains.shape[1])) * (paths.gains != 0),
-            tx_phase,
-            rx_phase,
-            noise_variance,
-            map_tensors(self.stages.draw(random), convert),
-        )
+        frame, kind = self.frame, self.kind(impairments)
+        tx_phase, rx_phase = kind.draw_phases(random, impairments)
+        states = []
+        for antenna in range(frame.rx_antennas):
+            if (own := oscillator_stream(antenna, random, frame)) is not random:
+                rx_phase = kind.draw_phases(own, impairments)[1]
+            arriving = of_antenna(paths, antenna, frame.rx_antennas)
+            errors = convert(antenna_stream(random, antenna).normal("csi", arriving.gains.shape[1]))
+            hardware, draws = hardware_at(antenna, impairments, frame), stage_draws_at(antenna, random, self.stages)
+            channel = arriving, errors * (arriving.gains != 0)
+            states.append(LinkState(hardware, *channel, tx_phase, rx_phase, noise_variance, map_tensors(draws, convert)))
+        return side_by_side(states)
 
     def draw_noise(self, random: FrameRandom, state: LinkState) -> Tensor:
         """Of unit variance, for `forward`. The analogue link takes a whole recording's worth."""
-        return random.normal("noise", self.kind(state.impairments).recorded_samples).to(state.paths.gains)
+        length = self.kind(state.impairments).recorded_samples
+        noise = [antenna_stream(random, antenna).normal("noise", length) for antenna in range(state.antennas)]
+        return side_by_side(noise).to(state.paths.gains)
 
     def send(self, samples: Tensor, state: LinkState, noise: Tensor | None = None) -> tuple[Tensor, LinkState]:
         """What `forward` returns, and the state that an informed receiver needs: with the analogue link's capture."""
-        return self.kind(state.impairments).send(samples, state, noise)
+        antennas, kind = state.antennas, self.kind(state.impairments)
+        received, rows = kind.send(for_each_antenna(samples, antennas), state.in_rows(), as_rows(noise, antennas))
+        return by_antenna(received, antennas), by_antenna(rows, antennas)
 
     def forward(self, samples: Tensor, state: LinkState, noise: Tensor | None = None) -> Tensor:
         """[batch, time] to [batch, time]. `noise` has unit variance; without it the link adds none."""
@@ -154,7 +176,9 @@ class Link(nn.Module):
 
     def propagate(self, samples: Tensor, state: LinkState, noise: Tensor | None = None) -> Tensor:
         """The channel and the noise alone."""
-        return self.kind(state.impairments).propagate(samples, state, noise)
+        antennas, kind = state.antennas, self.kind(state.impairments)
+        arriving = kind.propagate(for_each_antenna(samples, antennas), state.in_rows(), as_rows(noise, antennas))
+        return by_antenna(arriving, antennas)
 
     def mix(self, samples: Tensor, phase_rad: Tensor, mixer: MixerValues) -> Tensor:
         """Through one mixer: its oscillator, its IQ imbalance and its DC offset."""
@@ -166,20 +190,21 @@ class Link(nn.Module):
 
     def transmit(self, samples: Tensor, state: LinkState) -> Tensor:
         """The transmitter's hardware alone."""
-        return self.kind(state.impairments).radiate(samples, state)
+        return self.kind(state.impairments).radiate(samples, of_antenna(state, 0, state.antennas))
 
     def rx_phase(self, state: LinkState) -> Tensor:
         """The phase that the receiver's oscillator takes off: its noise and its offset."""
-        return self.kind(state.impairments).rx_phase(state)
+        return by_antenna(self.kind(state.impairments).rx_phase(state.in_rows()), state.antennas)
 
     def receive(self, samples: Tensor, state: LinkState) -> Tensor:
         """The receiver's hardware alone."""
-        return self.kind(state.impairments).receive(samples, state)
+        return _at_each_antenna(self.kind(state.impairments).receive, samples, state)
 
     def undo_receive(self, samples: Tensor, state: LinkState) -> Tensor:
         """The inverse of `receive`, but for the stages, and for the analogue link's Rx amplifier and ADC."""
-        return self.kind(state.impairments).undo_receive(samples, state)
+        return _at_each_antenna(self.kind(state.impairments).undo_receive, samples, state)
 
     def phase_noise(self, state: LinkState) -> tuple[Tensor, Tensor]:
         """That of the transmitter and of the receiver at each symbol, `[batch, frame.samples]`."""
-        return self.kind(state.impairments).phase_noise(state)
+        tx, rx = self.kind(state.impairments).phase_noise(state.in_rows())
+        return by_antenna(tx, state.antennas), by_antenna(rx, state.antennas)

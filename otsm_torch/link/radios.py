@@ -50,9 +50,10 @@ class Radios(nn.Module):
             check_mask_power(name, getattr(scenario, name), self.frame.sample_rate_hz, self.carrier_hz)
         self._check_rates(scenario)
         most = (0.5 - RX_PASSBAND) * self.rate_hz
-        if "speed_kmh" not in channel.idle() and channel.max_doppler_hz > most:
+        doppler_hz = channel.max_doppler_hz + abs(channel.common_doppler_hz)
+        if "speed_kmh" not in channel.idle() and doppler_hz > most:
             raise InputError(
-                f"The Doppler reaches {channel.max_doppler_hz:.0f} Hz, and at this sample rate the analogue link holds "
+                f"The Doppler reaches {doppler_hz:.0f} Hz, and at this sample rate the analogue link holds "
                 f"{most:.0f} Hz. Lower link.speed_kmh or link.carrier_hz."
             )
         if abs(scenario.cfo_hz) > self.rate_hz / 2:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute import FrameRandom, map_tensors, pinned, to_precision
+from otsm_torch._compute.antennas import as_rows, for_each_antenna
 from otsm_torch.errors import check_number
 from otsm_torch.frames import Modem
 from otsm_torch.impairments import Stages
@@ -21,7 +22,7 @@ class Frames:
     """A batch. A practical receiver is given `received` and nothing else.
 
     Attributes:
-        received: Complex samples, `[batch, time]`.
+        received: Complex samples, `[batch, time]`, or `[batch, antennas, time]` if there are several.
         message: The information bits, `[batch, codewords, message bits]`.
         frame_bits: The coded and interleaved bits in the order of their symbols, `[batch, frame bits]`.
         data: The data samples in time, `[batch, N, D]`.
@@ -43,6 +44,12 @@ class Frames:
     def as_recorded(self) -> tuple[Tensor, int]:
         """What a practical receiver starts from on either link, and its samples a symbol."""
         return (self.received, 1) if self.recording is None else (self.recording, RECORDED)
+
+    def in_rows(self) -> "Frames":
+        """With each antenna as a frame of its own: `[batch x antennas, ...]`."""
+        antennas = self.state.antennas
+        sent = {name: for_each_antenna(getattr(self, name), antennas) for name in ("message", "frame_bits", "data")}
+        return Frames(as_rows(self.received, antennas), state=self.state.in_rows(), **sent)
 
 
 @pinned

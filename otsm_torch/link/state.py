@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute import pinned, power
+from otsm_torch._compute.antennas import as_rows
 from otsm_torch.channels import Paths
 from otsm_torch.impairments import (
     AmplifierModel,
@@ -199,6 +200,8 @@ class Capture:
 class LinkState:
     """Everything about a batch of frames but their data and their noise samples.
 
+    With several antennas, every tensor in it has their axis after the batch. The transmitter's values repeat along it.
+
     Attributes:
         impairments: The hardware.
         paths: The channel.
@@ -218,6 +221,14 @@ class LinkState:
     noise_variance: Tensor
     stages: StageDraws = field(default_factory=StageDraws)
     capture: Capture | None = None
+
+    @property
+    def antennas(self) -> int:
+        return 1 if self.noise_variance.ndim < 2 else self.noise_variance.shape[1]
+
+    def in_rows(self) -> "LinkState":
+        """With each antenna as a frame of its own: `[batch x antennas, ...]`."""
+        return as_rows(self, self.antennas)
 
     @property
     def estimated_paths(self) -> Paths:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute import pinned, take
+from otsm_torch._compute.antennas import rows_of
 from otsm_torch.errors import check_number
 from otsm_torch.models.model import Batch, Model
 from otsm_torch.settings import FrameFormat
@@ -29,7 +30,7 @@ class UnfoldedModel(Model):
         'UnfoldedReceiver'
     """
 
-    takes_any_frame = True
+    takes_any_frame = combines_antennas = True
 
     def __init__(self, width: int = 32, rounds: int = 5, skipped_rounds: int = 12) -> None:
         super().__init__()
@@ -59,7 +60,7 @@ class UnfoldedModel(Model):
         draw = float(torch.rand((), dtype=torch.float32, device="cpu"))
         skipped = range(_EARLY_ROUNDS, _EARLY_ROUNDS + int((self.settings["skipped_rounds"] + 1) * draw**3))
         state, signs, terms = receiver.begin(samples), 1 - 2 * bits.float(), []
-        belief, rounds = state.belief, self.settings["rounds"]
+        belief, rounds = receiver.first_belief(state), self.settings["rounds"]
         for index in range(rounds + len(skipped) * (rounds > _EARLY_ROUNDS)):
             with torch.set_grad_enabled(torch.is_grad_enabled() and index not in skipped):
                 state, done = receiver.iterate(state, belief, index)
@@ -68,5 +69,6 @@ class UnfoldedModel(Model):
                 terms.append(self._round_weight(index) * (entropy / _HARMLESS_ENTROPY).log1p())
             if not len(failed := (~done.decoded.passed.all(1)).nonzero()[:, 0]):
                 break
-            state, signs, belief = take(state, failed), signs[failed], receiver.turbo.belief(take(done, failed))
+            state = take(state, rows_of(failed, receiver.frame.rx_antennas))
+            signs, belief = signs[failed], receiver.turbo.belief(take(done, failed))
         return torch.cat(terms).sum() / len(samples)

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute import delayed, phasor, take
+from otsm_torch._compute.antennas import antenna_sum, by_antenna, rows_of
 from otsm_torch.detectors.lmmse import Belief
-from otsm_torch.estimators import Fit
+from otsm_torch.estimators import Fit, Residual
 from otsm_torch.estimators.cells import Cells
 from otsm_torch.estimators.snr import antenna_snr_db, has_outer_taps
 from otsm_torch.impairments.timing_offset import REACH, lagrange_taps
@@ -37,13 +38,14 @@ def analyse(receiver: "HwicReceiver", samples: Tensor, reception: Reception | No
     phase_rad, rotation_rad = _phases_rad(cells, fit)
     unmixed = tracker.model.undo_front_end(tracker.model.undo_terms(fit.values, fit.samples), fit.front_end)
     scale = (peak * fit.front_end.scale)[:, None].expand_as(rotation_rad)
-    return Analysis(
-        estimates,
-        measured,
+    return Analysis.of_rows(
+        tracker.antennas,
+        receiver.turbo.round(model, belief).symbols,
+        receiver.modem.qam.decide(belief.mean),
+        estimates=estimates,
+        measured=measured,
         compensated=unmixed * torch.polar(scale, -rotation_rad),
         phase_rad=phase_rad,
-        symbols=receiver.turbo.round(model, belief).symbols,
-        decisions=receiver.modem.qam.decide(belief.mean),
         others={name: value for each in tracker.estimators for name, value in each.report(fit.values, peak).items()},
         standard_errors=errors,
         sinr_db=reported[0].snr_db,
@@ -62,10 +64,10 @@ def fitted_channel(receiver: "HwicReceiver", samples: Tensor, reception: Recepti
     fit, belief = _converged(receiver, scaled, reception)
     fit, spare = receiver.settle(fit, belief)[0], receiver.wide_tracker.cells.spill if receiver.wide_tracker else 0
     taps = nn.functional.pad(_whole_taps(receiver.tracker.cells, fit), (0, 0, spare, max(0, spare - 1)))
-    if wider := _wide_fit(receiver, fit, belief):
-        frames, wide, fit = wider
-        taps[frames] = _whole_taps(wide.cells, fit)
-    return taps * peak[:, None, None], -spare - REACH
+    if wider := _wide_fit(receiver, fit, _residual(receiver.classical_tracker, fit, belief), belief):
+        rows, wide, fit, _ = wider
+        taps[rows] = _whole_taps(wide.cells, fit)
+    return by_antenna(taps * peak[:, None, None], receiver.frame.rx_antennas), -spare - REACH
 
 
 def _whole_taps(cells: Cells, fit: Fit) -> Tensor:
@@ -89,24 +91,28 @@ def _converged(receiver: "HwicReceiver", scaled: Tensor, reception: Reception | 
     return fit, belief
 
 
-def _wide_fit(receiver: "HwicReceiver", fit: Fit, belief: Belief) -> tuple[Tensor, Tracker, Fit] | None:
-    """The frames whose channel reaches past the taps, if there are any, and their fit with the wide ones."""
+def _residual(tracker: Tracker, fit: Fit, belief: Belief) -> Residual:
+    return tracker.model.residual(fit, *tracker.in_time(belief))
+
+
+def _wide_fit(
+    receiver: "HwicReceiver", fit: Fit, residual: Residual, belief: Belief
+) -> tuple[Tensor, Tracker, Fit, Belief] | None:
+    """If the channel of any frames reaches past the taps: their rows, their fit with wide taps, and their belief."""
     narrow, wide = receiver.classical_tracker, receiver.wide_tracker
-    residual = narrow.model.residual(fit, *narrow.in_time(belief))
-    if wide is None or not len(frames := has_outer_taps(narrow.model, fit, residual).nonzero()[:, 0]):
+    frames = antenna_sum(has_outer_taps(narrow.model, fit, residual), narrow.antennas).nonzero()[:, 0]
+    if wide is None or not len(frames):
         return None
-    samples, known = fit.samples[frames], wide.in_time(take(belief, frames))
-    return frames, wide, wide.settle(wide.begin(samples, *wide.guess(samples), smooth=True), _WIDE_ROUNDS, *known)[0]
+    samples, belief = fit.samples[rows := rows_of(frames, narrow.antennas)], take(belief, frames)
+    first = wide.begin(samples, *wide.guess(samples), smooth=True)
+    return rows, wide, wide.settle(first, _WIDE_ROUNDS, *wide.in_time(belief))[0], belief
 
 
 def _snr_db(receiver: "HwicReceiver", fit: Fit, belief: Belief) -> Tensor:
     """At the antenna."""
-
-    def by(tracker: Tracker, fit: Fit, belief: Belief) -> Tensor:
-        return antenna_snr_db(tracker.model, fit, tracker.model.residual(fit, *tracker.in_time(belief)))
-
-    snr_db = by(receiver.classical_tracker, fit, belief)
-    if wider := _wide_fit(receiver, fit, belief):
-        frames, wide, fit = wider
-        snr_db[frames] = snr_db[frames].fmax(by(wide, fit, take(belief, frames)))
+    residual = _residual(receiver.classical_tracker, fit, belief)
+    snr_db = antenna_snr_db(receiver.classical_tracker.model, fit, residual)
+    if wider := _wide_fit(receiver, fit, residual, belief):
+        rows, wide, fit, belief = wider
+        snr_db[rows] = snr_db[rows].fmax(antenna_snr_db(wide.model, fit, _residual(wide, fit, belief)))
     return snr_db

@@ -15,7 +15,8 @@ from otsm_torch.impairments import Stages
 from otsm_torch.link import FrameSource
 from otsm_torch.receivers.receiver import KnownFrames, Receiver
 from otsm_torch.receivers.turbo import KNOWN
-from otsm_torch.settings import ChannelModel, Scenario
+from otsm_torch.settings import ChannelModel, FrameFormat, Scenario
+from otsm_torch.settings.frame import check_one_antenna
 
 if TYPE_CHECKING:
     from otsm_torch.receivers.hwic import HwicReceiver
@@ -28,6 +29,10 @@ _PASSES, _ROUNDS = 3, 5  # Each pass fits the frames in so many rounds, and then
 _PRIOR_VARIANCE = 0.2**2  # of each linear weight. It only decides those that no sample reaches.
 _NUDGE = 0.02  # of a weight, for its column of the Jacobian
 _LEARNING_RATES = (1e-3, 2e-2)  # of Adam: for the linear weights, and for the hidden layers
+
+
+def check_calibrates(frame: FrameFormat) -> None:
+    check_one_antenna(frame, "A calibration describes the hardware behind one antenna")
 
 
 class _Problem:
@@ -115,6 +120,7 @@ def _descend(problem: _Problem, fit: Fit, linear: list[nn.Parameter], steps: int
 
 def fit_calibration(receiver: "HwicReceiver", frames: KnownFrames) -> Calibration:
     """Solve for the linear weights. Then train the whole networks, for the receiver's `calibration_steps`."""
+    check_calibrates(receiver.frame)
     count, steps = len(frames.data), receiver.calibration_steps
     if count < LEAST_FRAMES:
         raise InputError(
@@ -169,6 +175,7 @@ def calibrate_link(
         True
     """
     frame, receiver = receiver.frame, receiver.with_settings(calibration=None) if receiver.can_calibrate else receiver
+    check_calibrates(frame)
     check_number("frames", frames, LEAST_FRAMES, MAX_FRAMES, whole=True)
     if not frame.coded:
         raise InputError("Only a code can tell which frames have decoded. Calibrate with a code_rate such as 1/2.")

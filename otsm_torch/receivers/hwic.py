@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute import pinned
+from otsm_torch._compute.antennas import as_rows, for_each_antenna
 from otsm_torch.csi import Estimates
 from otsm_torch.detectors.linearisation import Linearisation
 from otsm_torch.detectors.lmmse import Belief
@@ -22,7 +23,7 @@ from otsm_torch.estimators.cells import Cells
 from otsm_torch.estimators.timing import MAX_TIMING
 from otsm_torch.frames import Modem
 from otsm_torch.receivers.analysing import analyse, fitted_channel
-from otsm_torch.receivers.calibrating import fit_calibration
+from otsm_torch.receivers.calibrating import check_calibrates, fit_calibration
 from otsm_torch.receivers.limits import ONE_PILOT_A_BLOCK
 from otsm_torch.receivers.receiver import KnownFrames, Receiver, Reception
 from otsm_torch.receivers.reporting import Analysis, measure, report
@@ -69,7 +70,7 @@ class HwicReceiver(Receiver):
         2
     """
 
-    can_calibrate = True
+    can_calibrate = combines_antennas = True
 
     def __init__(
         self,
@@ -104,6 +105,7 @@ class HwicReceiver(Receiver):
         self.iteration_budget = _BUDGET_RUNS * longest_run if budget is None else budget
         check_number("iteration_budget", self.iteration_budget, 0, 10**6, whole=True)
         if settings["calibration"] is not None:
+            check_calibrates(frame)
             settings["calibration"] = Calibration.load(settings["calibration"])
         self.calibration, self.calibration_steps = settings["calibration"], settings["calibration_steps"]
 
@@ -135,8 +137,9 @@ class HwicReceiver(Receiver):
     def iterate(self, guess: FirstGuess) -> Outcome:
         """The first attempt."""
         fit = self.tracker.begin(guess.samples, guess.statistics, guess.start)
-        budget = torch.full_like(fit.noise_variance, max(self.turbo.rounds, self.iteration_budget))
-        return self.turbo.run(self.step, fit, self.turbo.blank(guess.samples), budget)
+        belief = self.turbo.blank(guess.samples)
+        budget = torch.full_like(belief.variance, max(self.turbo.rounds, self.iteration_budget))
+        return self.turbo.run(self.step, fit, belief, budget)
 
     def step(self, fit: Fit, belief: Belief, index: int, tracker: Tracker | None = None) -> tuple[Fit, Round]:
         """One iteration: update the fit, detect and decode. It changes neither its arguments nor the receiver."""
@@ -149,7 +152,7 @@ class HwicReceiver(Receiver):
         """The first half of `step`. In iteration 0 the belief is blank, and the fit stays as the pilots left it."""
         tracker = tracker or self.tracker
         if index == 0:
-            return tracker.linearise(fit, None, belief.variance)
+            return tracker.linearise(fit, None, for_each_antenna(belief.variance, tracker.antennas))
         known = tracker.in_time(belief)
         return tracker.linearise(tracker.update(fit, *known), *known)
 
@@ -180,8 +183,9 @@ class HwicReceiver(Receiver):
     def prepare(self, samples: Tensor) -> tuple[Tensor, Tensor]:
         """As `normalise`, in single precision and through the policy's front end."""
         scaled, peak = self.normalise(samples)
-        if (corrected := self.tracker.policy.front_end(samples)) is not samples:
-            scaled, peak = self.normalise(corrected)
+        rows = as_rows(samples, self.frame.rx_antennas)
+        if (corrected := self.tracker.policy.front_end(rows)) is not rows:
+            scaled, peak = self.normalise(corrected.view(samples.shape))
         return scaled.to(torch.complex64), peak.float()
 
     def fit_calibration(self, frames: KnownFrames) -> Calibration:

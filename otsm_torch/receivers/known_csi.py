@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute import pinned, power, take
+from otsm_torch._compute.antennas import antenna_sum, as_rows
 from otsm_torch.csi import csi_class
 from otsm_torch.detectors import Detector
+from otsm_torch.detectors.combining import combined
 from otsm_torch.detectors.detector import takes_any_frame
 from otsm_torch.detectors.ml import all_bit_patterns, max_log_llrs
 from otsm_torch.detectors.systems import Blocks, banded_systems
@@ -24,7 +26,8 @@ _SAMPLES_AT_ONCE = 2**18
 @pinned
 def detector_inputs(detector: Detector, link: Link, samples: Tensor, state: LinkState) -> tuple[Any, ...]:
     """The arguments of its `forward`, from the imperfect CSI."""
-    any_frame = takes_any_frame(detector)
+    any_frame, antennas = takes_any_frame(detector), state.antennas
+    samples, state = as_rows(samples, antennas), state.in_rows()
     csi = csi_class(state)(link, state, state.estimated_paths, joins_blocks=any_frame)
     taps, image_taps = csi.direct(), None if detector.knows == "csi" else csi.image()
     if any_frame:
@@ -34,7 +37,7 @@ def detector_inputs(detector: Detector, link: Link, samples: Tensor, state: Link
     channel, image = systems.channel(taps), [] if image_taps is None else [systems.channel(image_taps)]
     observed = systems.observed(channel, csi.data_part(samples, taps, image_taps))
     noise_variance = csi.noise_variance(image_and_dc=image_taps is None) + systems.left_out(taps)
-    return observed, channel, noise_variance, *image
+    return combined(antennas, observed, channel, noise_variance, *image)
 
 
 @pinned
@@ -50,6 +53,8 @@ class KnownCsiReceiver(InformedReceiver):
         >>> evaluate([receiver], scenario=0, ebn0_db=25, frames=2).rows()[0]["ber"]
         0.0
     """
+
+    combines_antennas = True
 
     def __init__(self, detector: Detector, channel: ChannelModel) -> None:
         super().__init__(detector.frame, channel)
@@ -72,7 +77,7 @@ class TrueMlReceiver(InformedReceiver):
     """
 
     knows = "all_but_stages"
-    takes_any_frame = True
+    takes_any_frame = combines_antennas = True
 
     def __init__(self, frame: FrameFormat, channel: ChannelModel) -> None:
         super().__init__(frame, channel)
@@ -81,6 +86,7 @@ class TrueMlReceiver(InformedReceiver):
         )
 
     def forward(self, samples: Tensor, state: LinkState) -> Reception:
+        antennas, samples, state = state.antennas, as_rows(samples, state.antennas), state.in_rows()
         link, candidates = self.link.kind(state.impairments), self._sent.to(samples)
         arrived, costs = link.undo_receive(samples, state), []
         at_once = max(1, _SAMPLES_AT_ONCE // (len(candidates) * state.tx_phase_rad.shape[1]))
@@ -89,4 +95,4 @@ class TrueMlReceiver(InformedReceiver):
             told = take(state, each)
             radiated = link.radiate(candidates.repeat(len(frames), 1), told, rounding=False)
             costs.append(power(arrived[each] - link.arriving(radiated, told)).sum(1).view(len(frames), -1))
-        return self.decode(max_log_llrs(torch.cat(costs) / state.noise_variance[:, None]))
+        return self.decode(max_log_llrs(antenna_sum(torch.cat(costs) / state.noise_variance[:, None], antennas)))

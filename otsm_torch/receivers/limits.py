@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import torch
 
+from otsm_torch._compute.antennas import as_rows
 from otsm_torch.channels.from_file import file_snapshots
 from otsm_torch.estimators.carrier import MAX_DOPPLER_CYCLES
 from otsm_torch.frames import Constellation
@@ -78,8 +79,8 @@ def _doppler_band_hz(frame: FrameFormat, channel: ChannelModel) -> tuple[torch.T
     """The lowest and the highest Doppler, for each snapshot of a file or else for the profile."""
     if channel.paths_file is None:
         largest_hz = torch.tensor([channel.max_doppler_hz * (channel.profile != "awgn")], dtype=torch.float64)
-        return -largest_hz, largest_hz
-    paths = file_snapshots(channel, frame)
+        return channel.common_doppler_hz - largest_hz, channel.common_doppler_hz + largest_hz
+    paths = as_rows(file_snapshots(channel, frame), frame.rx_antennas)
     dopplers_hz = paths.dopplers * frame.sample_rate_hz / (frame.delay_bins * frame.sequency_bins)
     strongest_hz = dopplers_hz.gather(1, paths.gains.abs().argmax(1, keepdim=True))
     dopplers_hz = torch.where(paths.gains != 0, dopplers_hz, strongest_hz)  # A gain of 0 only pads a snapshot.

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute import pinned
+from otsm_torch._compute.antennas import as_rows, for_each_antenna
 from otsm_torch.csi import OracleCsi, csi_class
 from otsm_torch.detectors.linearisation import Linearisation
 from otsm_torch.detectors.lmmse import Belief
@@ -42,7 +43,7 @@ class OracleReceiver(InformedReceiver):
     """
 
     knows = "all_but_stages"
-    takes_any_frame = True
+    takes_any_frame = combines_antennas = True
 
     def __init__(
         self, frame: FrameFormat, channel: ChannelModel, rounds: int = 8, extra_rounds: int = EXTRA_ROUNDS
@@ -53,6 +54,7 @@ class OracleReceiver(InformedReceiver):
 
     @torch.no_grad()
     def forward(self, samples: Tensor, state: LinkState) -> Reception:
+        samples, state = as_rows(samples, self.frame.rx_antennas), state.in_rows()
         csi = csi_class(state).for_oracle(self.link, state)
         systems = banded_systems(self.frame, csi.taps, csi.first_lag, csi.reach, state.noise_variance)
         known = _Known(state, self.link.undo_receive(samples, state), csi, systems)
@@ -60,12 +62,14 @@ class OracleReceiver(InformedReceiver):
 
     def _step(self, known: _Known, belief: Belief, index: int) -> tuple[_Known, Round]:
         csi, link = known.csi, self.link.kind(known.state.impairments)
-        residual = known.arrived - link.arriving(self._mean_radiated(link, known.state, belief), known.state)
+        antennas = self.frame.rx_antennas
+        each = for_each_antenna(Belief(belief.mean, belief.variance), antennas)
+        residual = known.arrived - link.arriving(self._mean_radiated(link, known.state, each), known.state)
         unknown_power = csi.nonlinear_power + known.systems.left_out(csi.taps)
-        noise_variance = csi.noise_variance + unknown_power * belief.variance.clamp_min(_LEAST_VARIANCE)
+        noise_variance = csi.noise_variance + unknown_power * each.variance.clamp_min(_LEAST_VARIANCE)
         channel = known.systems.channel(csi.taps)
         model = Linearisation(known.systems.observed(channel, residual), channel, noise_variance)
-        return known, self._turbo.round(model, belief)
+        return known, self._turbo.round(model.combined(antennas), belief)
 
     def _mean_radiated(self, link: BaseLink, state: LinkState, belief: Belief) -> Tensor:
         """Four points on a circle give the transmitter's mean output, exactly so for a cubic amplifier."""

@@ -6,8 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute import pinned
+from otsm_torch._compute.antennas import by_antenna
 from otsm_torch.channels.doubly_spread import apply_taps
 from otsm_torch.detectors import BandedChannel, VampEm
+from otsm_torch.detectors.combining import combined
 from otsm_torch.detectors.systems import banded_systems
 from otsm_torch.errors import InputError
 from otsm_torch.estimators.channel_estimate import ChannelEstimate
@@ -43,6 +45,8 @@ class PilotReceiver(Receiver):
         0.0
     """
 
+    combines_antennas = True
+
     def __init__(self, frame: FrameFormat) -> None:
         super().__init__(frame)
         self.estimator, self.detector, framer = _estimator_for(frame), VampEm(frame), self.modem.framer
@@ -52,14 +56,16 @@ class PilotReceiver(Receiver):
 
     @torch.no_grad()
     def forward(self, samples: Tensor) -> Reception:
-        return self.decode(self.detector(*self._for_detector(self._estimate(self.normalise(samples)[0]))))
+        each = self._for_detector(self._estimate(self.normalise(samples)[0]))
+        return self.decode(self.detector(*combined(self.frame.rx_antennas, *each)))
 
     @torch.no_grad()
     def estimate_channel(self, samples: Tensor) -> tuple[Tensor, int]:
         scaled, peak = self.normalise(samples)
         estimate = self._estimate(scaled)
         carrier = (scaled * estimate.signal.conj()).sgn()
-        return estimate.taps * (peak[:, None] * carrier)[:, None], estimate.first_lag
+        taps = estimate.taps * (peak[:, None] * carrier)[:, None]
+        return by_antenna(taps, self.frame.rx_antennas), estimate.first_lag
 
     def _estimate(self, samples: Tensor) -> ChannelEstimate:
         estimate = self.estimator(samples.to(torch.complex64))

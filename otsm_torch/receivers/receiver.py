@@ -9,7 +9,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute import map_tensors, pinned
+from otsm_torch._compute import FrameRandom, map_tensors, pinned
+from otsm_torch._compute.antennas import as_rows
 from otsm_torch._compute.batched import holds_nan
 from otsm_torch.errors import InputError
 from otsm_torch.estimators.calibration import Calibration
@@ -18,6 +19,9 @@ from otsm_torch.link import Frames, Link, LinkState, SymbolSampler
 from otsm_torch.receivers.limits import OperatingRange
 from otsm_torch.receivers.reporting import Analysis
 from otsm_torch.settings import ChannelModel, FrameFormat
+from otsm_torch.settings.frame import check_combines
+
+_SILENCE = 1e-12  # the amplitude of the noise that stands in for it
 
 
 @dataclass(frozen=True)
@@ -56,13 +60,23 @@ class KnownFrames:
     data: Tensor
 
 
+def _without_silence(samples: Tensor) -> Tensor:
+    heard = samples.any(2, keepdim=True)
+    if heard.all():
+        return samples
+    noise = FrameRandom(0, "format", 0, 1).normal("silence", samples.shape[2]).to(samples)
+    return torch.where(heard | ~heard.any(1, keepdim=True), samples, noise * _SILENCE)
+
+
 @pinned
 class _Decoding(nn.Module):
     knows: str
     operating_range = OperatingRange()
+    combines_antennas = False
 
     def __init__(self, frame: FrameFormat) -> None:
         super().__init__()
+        check_combines(self, frame)
         self.frame = frame
         self.modem = Modem(frame)
 
@@ -88,6 +102,8 @@ class Receiver(_Decoding):
         modem: Its constellation, waveform and code.
         iteration_budget: The most iterations for one frame, over all attempts at it.
         can_calibrate: Whether it has `fit_calibration`, and takes the result in `with_settings`.
+        combines_antennas: Whether it takes samples `[batch, antennas, time]` if the frame has several. What it
+            estimates then has that axis too. A subclass does not inherit this.
 
     Example:
         >>> class Wire(Receiver):
@@ -149,12 +165,17 @@ class Receiver(_Decoding):
         raise InputError(f"{type(self).__name__} has no model to calibrate. Use mtl_hwic or classical_hwic.")
 
     def normalise(self, samples: Tensor) -> tuple[Tensor, Tensor]:
-        """Check the samples. Return them with a peak of 1, and the peak that each frame had."""
-        if samples.ndim != 2 or samples.shape[1] != self.frame.samples or not samples.is_complex() or not len(samples):
+        """Check the samples. Return them with a peak of 1, and the peak that each frame had.
+
+        Several antennas come back as rows, `[batch x antennas, time]`. One that is silent gets noise.
+        """
+        frame, shape = self.frame, samples.shape
+        if not (frame.has_leading_axes(shape) and shape[-1] == frame.samples and samples.is_complex() and shape[0]):
             raise InputError(
-                f"The receiver takes complex samples of shape [batch, {self.frame.samples}], "
-                f"not {samples.dtype} of shape {list(samples.shape)}."
+                f"The receiver takes complex samples of shape [{frame.leading_axes}, {frame.samples}], "
+                f"not {samples.dtype} of shape {list(shape)}."
             )
+        samples = as_rows(samples if frame.rx_antennas == 1 else _without_silence(samples), frame.rx_antennas)
         planes = torch.view_as_real(samples.resolve_conj())
         peak = torch.maximum(planes.amax((1, 2)), -planes.amin((1, 2)))
         if not (peak.isfinite() & (peak > 0)).all():
@@ -170,6 +191,7 @@ class InformedReceiver(_Decoding):
         link: The built-in hardware and the channel, to compute with. It has no further stages; what they drew for
             each frame is in `state.stages`.
         knows: How tables and plots mark it: "everything", "all_but_stages", "csi_image_dc" or "csi".
+        combines_antennas: As for a `Receiver`.
 
     Example:
         >>> class Genie(InformedReceiver):

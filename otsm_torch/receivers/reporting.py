@@ -3,11 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from otsm_torch._compute import power
+from otsm_torch._compute.antennas import by_antenna
 from otsm_torch.csi import Estimates
 from otsm_torch.estimators import Fit
 from otsm_torch.estimators.carrier import mean_shift
@@ -23,6 +25,8 @@ _SNR_SCATTER_DB = 0.7  # of `antenna_snr_db`. Where it is this near the SINR, th
 @dataclass(frozen=True)
 class Analysis:
     """What a compensating receiver has learned about a batch of frames.
+
+    With several antennas, all but the symbols and the decisions have that axis after the batch.
 
     Attributes:
         estimates: The impairments, in physical units.
@@ -45,6 +49,11 @@ class Analysis:
     others: dict[str, Tensor] = field(default_factory=dict)
     standard_errors: Estimates | None = None
     sinr_db: Tensor | None = None
+
+    @staticmethod
+    def of_rows(antennas: int, symbols: Tensor, decisions: Tensor, **others: Any) -> "Analysis":
+        """From the other fields with a row for each antenna."""
+        return Analysis(symbols=symbols, decisions=decisions, **by_antenna(others, antennas))
 
 
 def _gain(cells: Cells, fit: Fit) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute import take
+from otsm_torch._compute.antennas import antenna_sum, rows_of
 from otsm_torch.detectors.lmmse import Belief
 from otsm_torch.estimators import Fit
 from otsm_torch.estimators.carrier import alias_in_doubt, other_alias
@@ -34,7 +35,8 @@ class Retry:
         if not len(frames):
             return outcome
         turbo: Turbo[Fit] = Turbo(receiver.modem, min(receiver.turbo.rounds, _ROUNDS), receiver.turbo.extra_rounds)
-        found = self.run(receiver, turbo, take(guess, frames), outcome.bits[frames], budget[frames])
+        rows = rows_of(frames, receiver.frame.rx_antennas)
+        found = self.run(receiver, turbo, take(guess, rows), outcome.bits[frames], budget[frames])
         return outcome.improved_by(found, frames, coded=receiver.frame.coded)
 
     def wanted(self, receiver: "HwicReceiver", guess: FirstGuess, outcome: Outcome) -> Tensor:
@@ -55,10 +57,12 @@ class OtherAlias(Retry):
     """The pilots show the carrier only up to whole cycles a block. Near half a cycle, the other alias may be right."""
 
     def wanted(self, receiver: "HwicReceiver", guess: FirstGuess, outcome: Outcome) -> Tensor:
-        return ~outcome.finished & alias_in_doubt(receiver.tracker.cells, guess.statistics.carrier_rad)
+        in_doubt = alias_in_doubt(receiver.tracker.cells, guess.statistics.carrier_rad)
+        return ~outcome.finished & antenna_sum(in_doubt, receiver.frame.rx_antennas).bool()
 
     def restart(self, receiver: "HwicReceiver", guess: FirstGuess) -> tuple[Tracker, FirstGuess]:
-        carrier_rad = other_alias(receiver.tracker.cells, guess.statistics.carrier_rad)
+        cells, carrier_rad = receiver.tracker.cells, guess.statistics.carrier_rad
+        carrier_rad = torch.where(alias_in_doubt(cells, carrier_rad), other_alias(cells, carrier_rad), carrier_rad)
         return receiver.tracker, replace(guess, statistics=replace(guess.statistics, carrier_rad=carrier_rad))
 
 
@@ -107,7 +111,7 @@ class Refit(Retry):
     ) -> Outcome:
         tracker = receiver.tracker
         fit = tracker.begin(guess.samples, guess.statistics, guess.start)
-        belief = Belief(receiver.modem.message_symbols(bits), torch.full_like(fit.noise_variance, _DECIDED))
+        belief = Belief(receiver.modem.message_symbols(bits), torch.full_like(budget, _DECIDED, dtype=torch.float32))
         known = tracker.in_time(belief)
         for _ in range(_REFIT_PASSES):
             fit = tracker.update(fit, *known)

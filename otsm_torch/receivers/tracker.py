@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
+from otsm_torch._compute.antennas import for_each_antenna
 from otsm_torch.detectors import BandedChannel
 from otsm_torch.detectors.linearisation import Linearisation
 from otsm_torch.detectors.lmmse import Belief
@@ -55,7 +56,10 @@ class FirstGuess:
 
 
 class Tracker(nn.Module):
-    """Runs the estimators in turn, and the taps' last. A policy supplies their priors and step sizes."""
+    """Runs the estimators in turn, and the taps' last. A policy supplies their priors and step sizes.
+
+    A fit has a row for each antenna. The detector's inputs come back combined, with a row for each frame.
+    """
 
     def __init__(
         self,
@@ -67,7 +71,7 @@ class Tracker(nn.Module):
     ) -> None:
         super().__init__()
         self.policy, self.calibration, self.waveform = policy, calibration, new_waveform(frame)
-        self.model = LinkModel(frame, spill)
+        self.model, self.antennas = LinkModel(frame, spill), frame.rx_antennas
         self.cells = self.model.cells
         self.acquisition = Acquisition(Cells(frame) if spill else self.cells)
         self.phase_noise, self.noise = PhaseNoiseEstimator(), NoiseEstimator()
@@ -96,7 +100,8 @@ class Tracker(nn.Module):
         """A belief about the symbols as the arguments of `update`. Its posterior is kept only if the model uses it."""
         posterior = belief.posterior if belief.posterior and self.model.distorts() else None
         posterior = posterior and Belief(self.waveform(posterior.mean), posterior.variance)
-        return self.waveform(belief.mean), belief.variance, posterior
+        known = for_each_antenna(Belief(self.waveform(belief.mean), belief.variance, posterior), self.antennas)
+        return known.mean, known.variance, known.posterior
 
     def update(self, fit: Fit, data: Tensor | None, variance: Tensor, posterior: Belief | None = None) -> Fit:
         """One pass of all estimators. `data` are the extrinsic means [batch, N, D], or None before any detection."""
@@ -157,4 +162,5 @@ class Tracker(nn.Module):
         distortion = self.model.unforeseen(misfit.data_variance if posterior is None else posterior.variance)
         noise = noise if distortion is None else noise.addcmul(misfit.gain, distortion)
         rotation_variance = None if misfit.has_data else fit.start.rotation_variance.detach()
-        return Linearisation(observed, channel, noise, rotation_variance, misfit.gain, rough=not misfit.has_data)
+        each = Linearisation(observed, channel, noise, rotation_variance, misfit.gain, rough=not misfit.has_data)
+        return each.combined(self.antennas)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute import mean_power, take
+from otsm_torch._compute.antennas import rows_of
 from otsm_torch.detectors import Lmmse
 from otsm_torch.detectors.coloured import coloured_estimate
 from otsm_torch.detectors.linearisation import Linearisation
@@ -81,8 +82,9 @@ class Turbo(Generic[_State]):
         self.lmmse = Lmmse(modem.frame)
 
     def blank(self, like: Tensor) -> Belief:
+        """For samples with a row for each antenna."""
         frame = self.modem.frame
-        return Belief.blank(like[:, :1, None].expand(-1, frame.sequency_bins, frame.data_rows))
+        return Belief.blank(like[:: frame.rx_antennas, :1, None].expand(-1, frame.sequency_bins, frame.data_rows))
 
     @torch.no_grad()
     def round(self, model: Linearisation, belief: Belief) -> Round:
@@ -130,7 +132,10 @@ class Turbo(Generic[_State]):
         belief: Belief,
         budget: Tensor | None = None,
     ) -> Outcome:
-        """Repeat `step` until each frame is decoded, makes no more progress, or has had its `budget` of iterations."""
+        """Repeat `step` until each frame is decoded, makes no more progress, or has had its `budget` of iterations.
+
+        The state has a row for each antenna.
+        """
         coded, most = self.modem.frame.coded, self.rounds + self.extra_rounds
         active = torch.arange(len(belief.mean), device=belief.mean.device)
         lowest_variance, waited = belief.variance, torch.zeros_like(active)
@@ -150,7 +155,8 @@ class Turbo(Generic[_State]):
             going = going.nonzero()[:, 0]
             if index + 1 == most or not len(going):
                 break
-            active, state, belief = active[going], take(state, going), self.belief(take(done, going))
+            active, belief = active[going], self.belief(take(done, going))
+            state = take(state, rows_of(going, self.modem.frame.rx_antennas))
             gained = belief.variance < _PROGRESS * lowest_variance[going]
             lowest_variance = torch.where(gained, belief.variance, lowest_variance[going])
             waited = (waited[going] + 1) * ~gained

@@ -2,7 +2,7 @@
 
 import importlib
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from fractions import Fraction
 from functools import cache
 from typing import Any
@@ -15,6 +15,7 @@ from otsm_torch.settings.scenario import Scenario
 MAX_FRAME_SAMPLES = 2**20
 MAX_BATCH_SAMPLES = 2**24
 MAX_DELAY = 128
+MAX_ANTENNAS = 8
 _ANALOGUE_MARGINS = 128  # about the symbols of silence around a frame
 EBN0_RANGE_DB = (-50, 150)
 WAVEFORMS = ("otsm", "otfs", "ofdm", "cp_ofdm", "dft_s_ofdm", "afdm")
@@ -96,6 +97,8 @@ class FrameFormat:
             means 0.3 N.
         dmrs_symbols: How many of every 14 OFDM symbols have a demodulation reference signal, from 1 to 4.
         ptrs: Whether the others have a phase-tracking reference signal.
+        rx_antennas: From 1 to 8. With several, received samples are `[batch, antennas, time]`.
+        shared_oscillator: Whether their mixers run on one oscillator, or have one each.
 
     Example:
         >>> FrameFormat().data_rows, FrameFormat().samples, FrameFormat().codewords
@@ -122,6 +125,8 @@ class FrameFormat:
     max_doppler: int | None = None
     dmrs_symbols: int = 4
     ptrs: bool = True
+    rx_antennas: int = 1
+    shared_oscillator: bool = True
 
     def __post_init__(self) -> None:
         make_plain(self)
@@ -135,6 +140,8 @@ class FrameFormat:
         check_number("pilot_share", 0.5 if self.pilot_share is None else self.pilot_share, 0.001, 0.999)
         check_number("max_doppler", self.doppler_bins, 0, MAX_FRAME_SAMPLES, whole=True)
         check_number("dmrs_symbols", self.dmrs_symbols, 1, 4, whole=True)
+        check_number("rx_antennas", self.rx_antennas, 1, MAX_ANTENNAS, whole=True)
+        check_choice("shared_oscillator", self.shared_oscillator, (True, False))
         check_choice("code", self.code, ("802.11ad", "5g"))
         object.__setattr__(self, "code_rate", checked_rate(self.code, self.code_rate))
         self._check_constellation()
@@ -199,6 +206,7 @@ class FrameFormat:
             (built_in and layout.normalised and self.pilot_share, "pilot_excess_db", "beside pilot_share"),
             (built_in and self.waveform != "afdm", "max_doppler", "without waveform=afdm"),
             (not self.coded, "code codeword_bits", "with code_rate=none"),
+            (self.rx_antennas == 1, "shared_oscillator", "with one antenna. Set rx_antennas"),
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -288,6 +296,22 @@ class FrameFormat:
     def samples(self) -> int:
         return self.delay_bins * self.sequency_bins + self.prefix_samples
 
+    def with_one_antenna(self) -> "FrameFormat":
+        return self if self.rx_antennas == 1 else replace(self, rx_antennas=1, shared_oscillator=True)
+
+    @property
+    def leading_axes(self) -> str:
+        """Those of received samples before their time, for messages."""
+        return "batch" if self.rx_antennas == 1 else f"batch, {self.rx_antennas}"
+
+    def has_leading_axes(self, shape: tuple[int, ...]) -> bool:
+        return len(shape) > 1 and shape[1:-1] == (self.rx_antennas,) * (self.rx_antennas > 1)
+
+    @property
+    def oscillator_antennas(self) -> int:
+        """How many antennas run on each Rx oscillator."""
+        return self.rx_antennas if self.shared_oscillator else 1
+
     @property
     def bits_per_symbol(self) -> int:
         return self.qam.bit_length() - 1
@@ -340,4 +364,18 @@ def check_batch(frames: int, frame: FrameFormat, name: str = "batch_size", scena
     cost = frame.samples * (1 + frame.max_delay // 8)
     if scenario is not None and scenario.analogue:
         cost = max(cost, (frame.samples + _ANALOGUE_MARGINS) * scenario.oversampling)
-    check_number(name, frames, 1, max(1, MAX_BATCH_SAMPLES // cost), whole=True)
+    check_number(name, frames, 1, max(1, MAX_BATCH_SAMPLES // (cost * frame.rx_antennas)), whole=True)
+
+
+def check_combines(part: object, frame: FrameFormat) -> None:
+    """Refuse several antennas, unless the part's own class says that it takes them."""
+    if frame.rx_antennas > 1 and not vars(type(part)).get("combines_antennas", False):
+        raise InputError(
+            f"{type(part).__name__} is written for one antenna, and rx_antennas is {frame.rx_antennas}. Set "
+            "link.rx_antennas=1. Or write it for several, and give its class the attribute combines_antennas = True."
+        )
+
+
+def check_one_antenna(frame: FrameFormat, reason: str) -> None:
+    if frame.rx_antennas > 1:
+        raise InputError(f"{reason}, and rx_antennas is {frame.rx_antennas}. Set link.rx_antennas=1.")

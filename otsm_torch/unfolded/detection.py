@@ -6,14 +6,16 @@ import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute import mean_power, phasor, power
+from otsm_torch._compute.antennas import antenna_mean
 from otsm_torch.detectors.banded import BandedChannel, NormalEquations, solve_once
+from otsm_torch.detectors.combining import combined
 from otsm_torch.detectors.lmmse import ridge_for, unbias
 from otsm_torch.detectors.systems import banded_systems
 from otsm_torch.frames import Modem
 from otsm_torch.receivers.symbols import fourth_power_rotation
 from otsm_torch.unfolded.networks import Networks
 from otsm_torch.unfolded.solving import implicit_gradient
-from otsm_torch.unfolded.state import FIRST_LAG, State, level
+from otsm_torch.unfolded.state import FIRST_LAG, Feedback, State, level
 
 _NOISE_AT_THRESHOLD = 0.2  # times half the points' spacing, squared. The detector's windows are made for this noise.
 _ROTATION_VARIANCE = 0.02  # rad^2: the classical prior, while the data are unknown
@@ -54,9 +56,10 @@ class Detection(nn.Module):
         super().__init__()
         self.before, self.after = networks.control(1, 2), networks.control(4, 5)
 
-    def forward(self, state: State, modem: Modem) -> tuple[Tensor, Tensor]:
-        framer, belief = modem.framer, state.belief
-        errors, all_variances = self._equalised(state, modem)
+    def forward(self, state: State, belief: Feedback, summary: Tensor, modem: Modem) -> tuple[Tensor, Tensor]:
+        """The state has a row for each antenna, and all else one for each frame."""
+        framer = modem.framer
+        errors, all_variances = self._equalised(state, belief, modem)
         step, variance = map(framer.symbol_map.pick, (errors, all_variances))
         symbols, typical = belief.mean + step, typical_variance(variance)
         with torch.no_grad():
@@ -67,7 +70,7 @@ class Detection(nn.Module):
             scatter = scatter * (1 + belief.variance / typical).clamp_max(30)
             distance = (power(symbols - modem.qam.decide(symbols)) / variance).mean((1, 2)).log()
             seen = level(typical), scatter.asinh(), distance, 10 * log_gain
-        on_variance, on_shared, on_gain, on_rotation, on_block_rotation = self.after(state.summary(), *seen)
+        on_variance, on_shared, on_gain, on_rotation, on_block_rotation = self.after(summary, *seen)
 
         # While the data are unknown, the taps have the gain and the phase of the pilots. The symbols' may differ.
         unsure = belief.variance.detach()
@@ -79,7 +82,7 @@ class Detection(nn.Module):
         symbols = symbols * fourth_power_rotation(symbols.detach(), variance.detach(), prior, modem.qam.fourth_moment)
         return symbols, variance * on_variance[:, None, None] + (_SHARED_ERROR * on_shared * typical)[:, None, None]
 
-    def _equalised(self, state: State, modem: Modem) -> tuple[Tensor, Tensor]:
+    def _equalised(self, state: State, belief: Feedback, modem: Modem) -> tuple[Tensor, Tensor]:
         """What the error adds to each symbol of the grid, and its variance."""
         frame, variance = modem.frame, state.belief.variance
         taps = modem.framer.taps_for_data(state.channel.taps, FIRST_LAG)
@@ -87,9 +90,10 @@ class Detection(nn.Module):
         systems = banded_systems(frame, taps, FIRST_LAG, taps.shape[1] - 1, _NOISE_AT_THRESHOLD * modem.qam.unit**2)
         channel = systems.channel(taps)
         noise = state.noise_variance * on_noise + systems.left_out(taps) * variance
-        ridge = ridge_for(channel.rough_gain().detach(), noise, variance * on_prior)
-        solved = _solve(channel, systems.observed(channel, state.error), ridge)
-        return unbias(channel, modem.framer.waveform, *solved, ridge, noise)
+        error, channel, noise = combined(frame.rx_antennas, systems.observed(channel, state.error), channel, noise)
+        prior_variance = belief.variance * antenna_mean(on_prior, state.snr(), frame.rx_antennas)
+        ridge = ridge_for(channel.rough_gain().detach(), noise, prior_variance)
+        return unbias(channel, modem.framer.waveform, *_solve(channel, error, ridge), ridge, noise)
 
 
 def _known_symbol_rotation(errors: Tensor, variance: Tensor, prior_variance: Tensor, modem: Modem) -> Tensor:

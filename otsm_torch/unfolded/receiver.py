@@ -6,7 +6,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute import pinned
+from otsm_torch._compute import pinned, take
+from otsm_torch._compute.antennas import for_each_antenna
 from otsm_torch._compute.rotating import rotated
 from otsm_torch.estimators.sounding import check_has_pilots
 from otsm_torch.frames import Modem
@@ -82,7 +83,7 @@ class UnfoldedReceiver(Receiver):
         True
     """
 
-    takes_any_frame = True
+    takes_any_frame = combines_antennas = True
 
     def __init__(
         self, frame: FrameFormat, steps: UnfoldedSteps | None = None, rounds: int = 8, extra_rounds: int = EXTRA_ROUNDS
@@ -99,29 +100,35 @@ class UnfoldedReceiver(Receiver):
         wants_gradient = torch.is_grad_enabled() and (self.steps.training or samples.requires_grad)
         with torch.set_grad_enabled(wants_gradient):
             state = self.begin(samples)
-            return self.turbo.run(self.iterate, state, state.belief).reception  # type: ignore[arg-type]
+            return self.turbo.run(self.iterate, state, self.first_belief(state)).reception  # type: ignore[arg-type]
 
     def with_settings(self, frame: FrameFormat | None = None, **settings: Any) -> Self:
         arguments: dict[str, Any] = {"steps": self.steps} | self._receiver_arguments | settings
         return type(self)(frame or self.frame, **arguments).to(self.modem.filler.device)
 
     def begin(self, samples: Tensor) -> State:
-        """The state that the first iteration starts from."""
+        """The state that the first iteration starts from. It has a row for each antenna."""
         return first_state(self.normalise(samples)[0].to(torch.complex64), self.modem.framer)
+
+    def first_belief(self, state: State) -> Feedback:
+        """That nothing is known of the data, with a row for each frame."""
+        return take(state.belief, slice(None, None, self.frame.rx_antennas))
 
     def iterate(self, state: State, belief: Feedback, index: int) -> tuple[State, Detected]:
         """One iteration, from a belief about the data. `turbo.belief` makes the next one from its result."""
         modem, framer = self.modem, self.modem.framer
-        state = state.updated(belief=belief, sent=framer(framer.symbol_map.place(belief.mean)))
+        known = {"belief": belief, "sent": framer(framer.symbol_map.place(belief.mean))}
+        state = state.updated(**for_each_antenna(known, self.frame.rx_antennas))
         for _ in range(1 if index else _FIRST_PASSES):
             state = self._explained(state)
             for estimator in self.steps.estimators:
                 state = estimator(state, framer)
             state = state.updated(passes=state.passes + 1)
-        symbols, variance = self.steps.detection(state, modem)
+        summary = state.joint_summary(self.frame.rx_antennas)
+        symbols, variance = self.steps.detection(state, belief, summary, modem)
         llrs = modem.qam.llrs(symbols, variance).nan_to_num(0.0)  # A fit that has diverged knows nothing.
         decoded = modem.decode(llrs.detach())
-        return state, Detected(symbols, variance, belief.variance, llrs, decoded, state.summary(), belief.mean)
+        return state, Detected(symbols, variance, belief.variance, llrs, decoded, summary, belief.mean)
 
     @torch.no_grad()
     def hardware_analysis(self, samples: Tensor, reception: Reception | None = None) -> Analysis:
@@ -130,7 +137,7 @@ class UnfoldedReceiver(Receiver):
         decoded = reception.passed.all(1)
         sent = place.pick(self.modem.message_symbols(reception.bits))
         state = self.begin(samples)
-        belief = state.belief
+        belief = self.first_belief(state)
         for index in range(_SETTLING_ROUNDS):
             state, done = self.iterate(state, belief, index)
             belief = self.turbo.belief(done)
@@ -139,7 +146,8 @@ class UnfoldedReceiver(Receiver):
         found = measured(state, self.frame, self.normalise(samples)[1].float())
         decisions = torch.where(decoded[:, None, None], sent, self.modem.qam.decide(done.symbols))
         symbols = place.place(done.symbols), place.place(decisions)
-        return Analysis(found, found, state.signal, state.phase_rad, *symbols, sinr_db=found.snr_db)
+        signals = {"compensated": state.signal, "phase_rad": state.phase_rad, "sinr_db": found.snr_db}
+        return Analysis.of_rows(self.frame.rx_antennas, *symbols, estimates=found, measured=found, **signals)
 
     def estimate_impairments(self, samples: Tensor) -> dict[str, Tensor]:
         return dict(vars(self.hardware_analysis(samples).estimates))

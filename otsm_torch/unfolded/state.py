@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute import filtered
+from otsm_torch._compute.antennas import antenna_mean, pooled
 from otsm_torch.detectors.lmmse import Belief
 from otsm_torch.estimators.fit import FrontEnd
 from otsm_torch.estimators.sounding import TAIL_TAPS
@@ -46,7 +47,10 @@ class ChannelFit:
 
 @dataclass(frozen=True)
 class State:
-    """The model of the link is `signal = channel(drive) + error`. Signals are `[batch, time]`."""
+    """The model of the link is `signal = channel(drive) + error`. Signals are `[batch, time]`.
+
+    Each antenna is a row of the batch.
+    """
 
     # Fixed for a frame.
     samples: Tensor
@@ -88,3 +92,15 @@ class State:
         of_link = level(self.noise_variance / gain), 3 * level(gain), level(1e3 * self.phase_variance)
         progress = 1 / (1 + self.passes), (self.passes == 0).float()
         return torch.column_stack([*of_data, *of_link, 3 * self.front_end.timing.abs(), *progress, self.format])
+
+    @torch.no_grad()
+    def snr(self) -> Tensor:
+        return self.channel.profile.sum(1) / self.noise_variance
+
+    def joint_summary(self, antennas: int) -> Tensor:
+        """For each frame: that of one antenna which is as good as all of them together."""
+        if antennas == 1:
+            return self.summary()
+        snr = self.snr()
+        together = self.updated(noise_variance=self.noise_variance * snr / pooled(snr, antennas))
+        return antenna_mean(together.summary(), snr, antennas)
