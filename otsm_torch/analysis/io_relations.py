@@ -16,6 +16,7 @@ from otsm_torch.frames.waveforms import walsh_matrix
 from otsm_torch.impairments.timing_offset import REACH, lagrange_taps
 from otsm_torch.link import Link, LinkState
 from otsm_torch.settings import FrameFormat
+from otsm_torch.settings.frame import check_one_antenna
 
 Sparse = Any  # a scipy.sparse array
 MAX_ENTRIES = 2**26
@@ -78,6 +79,7 @@ def _taps(link: Link, state: LinkState, index: int) -> tuple[Array, Array, Array
     """The channel through the Rx oscillator, the time that each entry reads, [lags, M N], and the oscillator."""
     if state.impairments.analogue:
         raise InputError("The input-output relations are of the paper's link. Choose a scenario from 0 to 4.")
+    check_one_antenna(link.frame, "The input-output relations are of one antenna")
     one, start = take(state, slice(index, index + 1)), link.frame.prefix_samples
     rotation = phasor(-link.rx_phase(one))[0, start:].numpy(force=True)
     taps = link.channel.taps(one.paths, link.frame.samples)[0, :, start:].numpy(force=True) * rotation

@@ -21,7 +21,7 @@ def run_calibrate(config: dict[str, Any]) -> None:
         receiver = receivers_of(config)(frame)
         found = calibrate_link(receiver, scenario, channel, stages=stages_of(config), **settings)
     else:
-        recording, receiver_for = recording_of(config)[0], receivers_of(config)
+        recording, receiver_for = recording_of(config, frame.rx_antennas)[0], receivers_of(config)
         check_outputs(output)
         found = radio.calibrate(recording, frame, receiver_for, config["oversampling"], config["frames"])
     found.save(output)

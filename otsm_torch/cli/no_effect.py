@@ -18,7 +18,16 @@ _RECEIVING = " ".join(
     for field in fields(Scenario)
     if field.name.startswith(("rx_", "lna_", "adc_", "cfo_", "timing_", "clock_"))
 )
-_IN_OTHER_FRAMES = ("link.sample_rate_hz", "link.subcarrier_spacing_hz", "link.speed_kmh", "link.carrier_hz")
+_ANTENNAS = ("link.rx_antennas", "link.shared_oscillator")
+_IN_OTHER_FRAMES = (
+    "link.sample_rate_hz",
+    "link.subcarrier_spacing_hz",
+    "link.speed_kmh",
+    "link.carrier_hz",
+    *_ANTENNAS,
+)
+_BETWEEN_ANTENNAS = "link.antenna_correlation link.antenna_spacing"
+_ONE_ANTENNA = "with one antenna. Set link.rx_antennas"
 _CSI = "scenario.csi_error_variance"
 _Rule = tuple[Any, str, str]
 
@@ -36,7 +45,9 @@ def _evaluate(config: dict[str, Any], given: dict[str, Any]) -> Iterable[_Rule]:
     yield task != "error_rates", f"{stopping} loss net_gain_over calibration {_CSI}", under
     unused = "receivers max_frames batch_size device checkpoint model define receiver_settings"
     yield task in ("matrices", "interference"), f"frames {unused}", under
-    yield task == "transmitter", f"ebn0_db esn0_db total_ebn0_db {unused} {_RECEIVING}", under
+    yield task == "transmitter", f"ebn0_db esn0_db total_ebn0_db {unused} {_RECEIVING} link.rx_antennas", under
+    counted = "link.rx_antennas" in (*swept, *given, *(key for case in cases for key in case))
+    yield not counted, _BETWEEN_ANTENNAS, _ONE_ANTENNA
     yield task != "transmitter", "transmitter", under
     yield config["frames"] is not None, f"{stopping} max_frames", "beside frames"
     yield config["esn0_db"] is not None, "ebn0_db", "beside esn0_db"
@@ -62,6 +73,7 @@ def _evaluate(config: dict[str, Any], given: dict[str, Any]) -> Iterable[_Rule]:
 def _train(config: dict[str, Any], _: dict[str, Any]) -> Iterable[_Rule]:
     link, names = config["link"], _names(config.get("receivers", []))
     yield link["paths_file"] or link["profile"] == "awgn", "ranges.speed_factors", "on this channel"
+    yield link["rx_antennas"] == 1, _BETWEEN_ANTENNAS, _ONE_ANTENNA
     replaced = (key for key in f"{_FRAME} {_CHANNEL}".split() if key not in _IN_OTHER_FRAMES)
     yield config["ranges"]["other_frames"] == 1, " ".join(replaced), "on the training frames. Set ranges.other_frames=0"
     yield link["constellation"], "ranges.qams", "beside a constellation"
@@ -71,11 +83,11 @@ def _train(config: dict[str, Any], _: dict[str, Any]) -> Iterable[_Rule]:
 
 
 def _transmit(*_: Any) -> Iterable[_Rule]:
-    yield True, f"scenario {_CHANNEL}", "here. Pass the recording through otsm impair"
+    yield True, " ".join(["scenario", _CHANNEL, *_ANTENNAS]), "here. Pass the recording through otsm impair"
 
 
 def _receive(config: dict[str, Any], _: dict[str, Any]) -> Iterable[_Rule]:
-    yield True, f"scenario {_CHANNEL}", "here, as a receiver sees only the samples"
+    yield True, f"scenario {_CHANNEL} link.shared_oscillator", "here, as a receiver sees only the samples"
     yield config["receiver"]["name"] not in _TAKE_A_CHECKPOINT, "checkpoint", "without receiver=mtl_hwic or unfolded"
     yield config["receiver"]["name"] not in config["define"], "define", "while receiver names none of its entries"
 
@@ -91,8 +103,10 @@ def _calibrate(config: dict[str, Any], _: dict[str, Any]) -> Iterable[_Rule]:
     yield config["receiver"]["name"] != "mtl_hwic", "checkpoint", "without receiver=mtl_hwic"
 
 
-def _impair(*_: Any) -> Iterable[_Rule]:
+def _impair(config: dict[str, Any], _: dict[str, Any]) -> Iterable[_Rule]:
+    yield config["link"]["rx_antennas"] == 1, _BETWEEN_ANTENNAS, _ONE_ANTENNA
     kept = (
+        *_ANTENNAS,
         "link.max_delay",
         "link.sample_rate_hz",
         "link.subcarrier_spacing_hz",

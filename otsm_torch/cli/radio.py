@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
 from otsm_torch import radio
 from otsm_torch.cli import display
-from otsm_torch.cli.building import path_of
+from otsm_torch.cli.building import listed, path_of
 from otsm_torch.cli.parts import definitions_of, learned_of, link_of, stages_of
 from otsm_torch.errors import InputError
 from otsm_torch.estimators.calibration import CalibrationReport
@@ -23,9 +24,11 @@ _FAINT_DBC = -50
 _ROUGH_SNR_DB = 3  # over the SINR
 
 
-def recording_of(config: dict[str, Any]) -> tuple[Recording, Path]:
+def recording_of(config: dict[str, Any], antennas: int = 1) -> tuple[Recording, Path]:
+    """Several antennas are the file's first channels, unless another is named as the first."""
     source, output = path_of(config, "input"), path_of(config, "output")
-    return open_recording(source, *(config[key] for key in ("sample_rate_hz", "datatype", "channel", "verify"))), output
+    channel = 0 if config["channel"] is None and antennas > 1 else config["channel"]
+    return open_recording(source, config["sample_rate_hz"], config["datatype"], channel, config["verify"]), output
 
 
 def receivers_of(config: dict[str, Any]) -> Callable[[FrameFormat], Receiver]:
@@ -46,9 +49,13 @@ def receivers_of(config: dict[str, Any]) -> Callable[[FrameFormat], Receiver]:
 
 
 def _show(values: dict[str, Any]) -> None:
-    shown = values | {"cfo_hz": f"{values['cfo_hz']:.1f}"} if "cfo_hz" in values else values
-    display.table([{"quantity": name, "value": value} for name, value in shown.items()], ("quantity", "value"))
-    if cfo_hz := values.get("cfo_hz"):
+    count = max(len(listed(value)) for value in values.values()) if values else 1
+    columns, rows = ["value"] if count == 1 else [f"antenna {k}" for k in range(count)], []
+    for name, value in values.items():
+        cells = [f"{each:.1f}" if name == "cfo_hz" and each is not None else each for each in listed(value)]
+        rows.append({"quantity": name} | dict(zip_longest(columns, cells)))
+    display.table(rows, ("quantity", *columns))
+    if count == 1 and (cfo_hz := values.get("cfo_hz")):
         print(
             f"The signal lay {abs(cfo_hz):.1f} Hz {'below' if cfo_hz > 0 else 'above'} its place. A positive cfo_hz "
             "means that the receiver is tuned too high."
@@ -65,10 +72,10 @@ def _undone(report: radio.Report) -> Iterator[str]:
         yield f"The recording was resampled from {undone['resampled_from_hz']:.10g} samples a second."
     for tone in undone["tones"]:
         yield f"A tone of {tone['power_dbc']:+.1f} dBc at {tone['frequency_hz'] / 1e3:+.1f} kHz was taken out."
-    snr_db, sinr_db = report.measurements.get("snr_db"), report.measurements.get("sinr_db")
-    if snr_db is not None and sinr_db is not None and snr_db > sinr_db + _ROUGH_SNR_DB:
+    snrs_db, sinrs_db, dcs_dbc = (listed(report.measurements.get(name)) for name in ("snr_db", "sinr_db", "rx_dc_dbc"))
+    if any(snr_db is not None and snr_db > sinr_db + _ROUGH_SNR_DB for snr_db, sinr_db in zip(snrs_db, sinrs_db)):
         yield "The hardware's distortion hides the noise, so snr_db is rough, and likely too low. sinr_db holds both."
-    if not report.dcs_told_apart and report.measurements["rx_dc_dbc"] > _FAINT_DBC:
+    if not report.dcs_told_apart and any(dc_dbc is not None and dc_dbc > _FAINT_DBC for dc_dbc in dcs_dbc):
         yield "With no carrier offset, the Tx carrier leak and the Rx DC each stand for the sum of both."
 
 
@@ -82,9 +89,10 @@ def run_transmit(config: dict[str, Any]) -> None:
 
 
 def run_receive(config: dict[str, Any]) -> None:
+    frame = link_of(config)[0]
     report = radio.receive(
-        *recording_of(config),
-        link_of(config)[0],
+        *recording_of(config, frame.rx_antennas),
+        frame,
         receivers_of(config),
         config["oversampling"],
         config["calibration"],
@@ -121,10 +129,11 @@ def run_impair(config: dict[str, Any]) -> None:
 
 
 def run_compensate(config: dict[str, Any]) -> None:
+    frame = link_of(config)[0]
     _show(
         radio.compensate(
-            *recording_of(config),
-            link_of(config)[0],
+            *recording_of(config, frame.rx_antennas),
+            frame,
             receivers_of(config),
             config["oversampling"],
             config["calibration"],

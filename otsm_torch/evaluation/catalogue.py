@@ -27,6 +27,7 @@ from otsm_torch.models import Model
 from otsm_torch.receivers import HwicReceiver, InformedReceiver, KnownCsiReceiver, Receiver
 from otsm_torch.receivers.table import ANALYTICAL, KINDS, LEARNED, UNFOLDED
 from otsm_torch.settings import ChannelModel, FrameFormat
+from otsm_torch.settings.frame import check_combines
 from otsm_torch.unfolded import UnfoldedReceiver
 
 _PARTS = (Detector, Receiver, InformedReceiver)
@@ -143,6 +144,7 @@ class Definition:
         model = self.source
         if isinstance(model, Model) and type(model).estimate_impairments is not Model.estimate_impairments:
             self._check_frame(case.frame)
+            check_combines(model, case.frame)
             return model, lambda samples: (model.estimate_impairments(samples, case.frame), {})
         part = self.part(case.frame, case.channel)
         return part, part.estimates_with_errors if isinstance(part, Receiver) else lambda _: ({}, {})

@@ -65,14 +65,14 @@ def _score(
     for quantity, error in errors_of(name, values, true_labels(link, frames.state)).items():
         errors[quantity].values.append(error)
         if quantity in spreads:
-            errors[quantity].covered.append(error.abs() <= NORMAL_QUANTILE * spreads[quantity])
+            errors[quantity].covered.append(error.abs() <= NORMAL_QUANTILE * spreads[quantity].flatten())
     if isinstance(part, Receiver) and (channel := part.estimate_channel(frames.received.clone())):
-        taps, shape = channel[0], frames.received.shape
-        if not isinstance(taps, Tensor) or taps.ndim != 3 or (len(taps), taps.shape[2]) != shape:
+        (taps, first_lag), (*leading, length) = channel, frames.received.shape
+        if not isinstance(taps, Tensor) or (list(taps.shape[:-2]), taps.shape[-1:]) != (leading, (length,)):
             raise InputError(
-                f"{name}.estimate_channel must return taps [{shape[0]}, lags, {shape[1]}] and a first lag."
+                f"{name}.estimate_channel must return taps [{str(leading)[1:-1]}, lags, {length}] and a first lag."
             )
-        errors[CHANNEL].values.append(truth_of(link, frames.state).channel_nmse(*channel).sqrt())
+        errors[CHANNEL].values.append(truth_of(link, frames.state).channel_nmse(taps.flatten(0, -3), first_lag).sqrt())
     if not errors:
         raise InputError(
             f"{name} estimates no impairment that has a label. Use receivers such as classical_hwic and mtl_hwic, or "
@@ -98,7 +98,8 @@ def estimation_errors(
 ) -> list[Row]:
     """Each frame has impairments of its own, drawn as in training from none to 10 % past the case's scenario.
 
-    Built-in receivers that estimate nothing are left out, unless there is no other.
+    Built-in receivers that estimate nothing are left out, unless there is no other. Several antennas' errors are
+    taken together, and have no Cramer-Rao bound.
     """
     check_batch(batch_size, case.frame, scenario=case.scenario)
     names = [name for name in case.receivers if name in catalogue.own or name in (*ESTIMATING, "pilot")]
@@ -125,15 +126,15 @@ def estimation_errors(
             labels: list[dict[str, Tensor]] = []
             for batch in draw("evaluation", frames, ebn0_db):
                 progress((done + len(labels) * batch_size / frames) / len(case.ebn0_db), f"{ebn0_db:g} dB")
-                labels.append(true_labels(source.link, batch.state) | {CHANNEL: torch.ones(len(batch.received))})
+                labels.append(true_labels(source.link, batch.state) | {CHANNEL: torch.ones(batch.received.shape[:-1])})
                 for name, (part, estimate) in estimators.items():
                     _score(name, part, estimate, source.link, batch, errors[name])
             quantities = dict.fromkeys(quantity for name in estimators for quantity in errors[name])
             prior = [true_labels(source.link, batch.state) for batch in draw("prior", _PRIOR_FRAMES, ebn0_db)]
             for quantity in quantities:
                 guess = 0 if quantity == CHANNEL else torch.cat([truth[quantity] for truth in prior]).mean()
-                errors[CONSTANT_GUESS][quantity] = _Errors([guess - truth[quantity] for truth in labels])
-            if not done and not case.stages and quantities.keys() & BOUNDED:
+                errors[CONSTANT_GUESS][quantity] = _Errors([guess - truth[quantity].flatten() for truth in labels])
+            if not done and not case.stages and case.frame.rx_antennas == 1 and quantities.keys() & BOUNDED:
                 count = min(_MOST_BOUND_FRAMES, -(-frames // _BOUND_SHARE))
                 information = [fisher_information(source.link, one) for one in draw("evaluation", count, ebn0_db, 1)]
             bounds = _bounds(information, case.frame.noise_variance(ebn0_db))

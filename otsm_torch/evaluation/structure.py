@@ -14,7 +14,6 @@ from otsm_torch.evaluation.labels import case_label
 from otsm_torch.evaluation.plan import Case
 from otsm_torch.evaluation.tables import save_table
 from otsm_torch.link import FrameSource
-from otsm_torch.settings.frame import check_one_antenna
 
 _MAX_DRAWN_SAMPLES = 1024
 _RANGE_DB = 50
@@ -23,7 +22,6 @@ _COLUMNS = ("case", "term", "row", "column", "magnitude")
 
 def _pictures(case: Case, seed: int, matrices: bool) -> dict[str, Array]:
     frame = case.frame
-    check_one_antenna(frame, "The paper's input-output relations are of one antenna")
     # The paper's relations leave out the amplifier and the timing offset.
     scenario = replace(case.scenario, pa_order=0, pa_depth=0, pa_model=None, pa_kind="polynomial", timing_offset=0.0)
     source = FrameSource(frame, case.channel, scenario, seed=seed, dtype=torch.complex128)

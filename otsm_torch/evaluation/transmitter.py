@@ -123,7 +123,10 @@ def measure_transmitters(
     check_number("frames", frames, 1, MAX_FRAMES, whole=True)
     check_number("seed", seed, 0, 2**63, whole=True)
     sources = [
-        (label, FrameSource(frame.with_one_antenna(), channel, replace(scenario, analogue=True), seed=seed, stages=stages))
+        (
+            label,
+            FrameSource(frame.with_one_antenna(), channel, replace(scenario, analogue=True), seed=seed, stages=stages),
+        )
         for label, frame, channel, scenario, stages in links
     ]
     results = TransmitterResults()

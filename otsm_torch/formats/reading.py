@@ -15,11 +15,12 @@ from otsm_torch.formats.gnu_radio import is_meta_file, open_meta_file
 from otsm_torch.formats.guessing import is_absurd, likeliest_datatype
 from otsm_torch.formats.iq_tar import open_iq_tar
 from otsm_torch.formats.matrices import open_matrix
-from otsm_torch.formats.recording import MAX_RECORDING_BYTES, RAW_TYPES, Recording, SampleType, last_span
+from otsm_torch.formats.recording import MAX_RECORDING_BYTES, RAW_TYPES, Recording, SampleType, last_span, recording_of
 from otsm_torch.formats.sigmf_files import open_archived, open_pair
 from otsm_torch.formats.tables import open_table
 from otsm_torch.formats.wav import is_wav, open_wav
 from otsm_torch.settings import warn_no_effect
+from otsm_torch.settings.frame import MAX_ANTENNAS
 
 _TABLES, _MATRICES = (".csv", ".tsv", ".txt"), (".mat", ".npz")
 _CHOICE = re.compile(r"(.*\.(?:mat|npz)):([^:/\\]*?)(?::(\d+))?|(.+):(\d+)", re.IGNORECASE | re.DOTALL)
@@ -36,8 +37,11 @@ def _open_npy(path: Path) -> Recording:
         return Recording(path, SampleType(array.real.dtype), ((array.offset, array.size),))
     if array.dtype.kind in "fiu" and array.shape[1:] == (2,) and array.size and array.flags.c_contiguous:
         return Recording(path, SampleType.of(array.dtype), ((array.offset, len(array)),))
-    if array.dtype.kind == "c" and array.shape[1:] == (2,) and array.size and array.flags.c_contiguous:
-        return Recording(path, SampleType(array.real.dtype), ((array.offset, len(array)),), channels=2)
+    if array.dtype.kind == "c" and array.ndim == 2 and array.size and min(array.shape) <= MAX_ANTENNAS:
+        columns = array if len(array) >= array.shape[1] else array.T
+        if not columns.flags.c_contiguous:
+            return recording_of(path, columns)
+        return Recording(path, SampleType(array.real.dtype), ((array.offset, len(columns)),), channels=columns.shape[1])
     raise InputError(f"{path} holds {array.dtype} of shape {array.shape}. Save one vector of complex samples.")
 
 
@@ -141,7 +145,10 @@ def open_recording(
     if chosen is None and (len(channels) > 1 or of_two is None):
         chosen = of_two if channel is None and len(channels) == 2 else channel
     if chosen is None and len(channels) > 1:
-        raise InputError(f"{path} holds {len(channels)} channels. Choose one, from 0, as channel=0.")
+        raise InputError(
+            f"{path} holds {len(channels)} channels. Choose one, from 0, as channel=0. If they are antennas, receive "
+            f"combines them with link.rx_antennas={len(channels)}."
+        )
     check_number(f"The channel of {path}", chosen or 0, 0, len(channels) - 1, whole=True)
     one = channels[chosen or 0]
     return replace(one, sample_rate_hz=sample_rate_hz or one.sample_rate_hz, files=tuple(sorted(files)))

@@ -7,7 +7,7 @@ import warnings
 import weakref
 from bisect import bisect
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from io import BufferedReader
 from itertools import accumulate
@@ -112,6 +112,15 @@ class Recording:
         """The number of each span's first sample, and then that of all samples."""
         return [0, *accumulate(count for _, count in self.spans)]
 
+    def antennas(self, count: int) -> list["Recording"]:
+        """This channel and the next ones."""
+        if (held := self.channels - self.channel) < count:
+            raise InputError(
+                f"rx_antennas is {count}, and {self.path} holds {held} channel{'s' * (held > 1)} of one length and "
+                f"rate from channel {self.channel} on. Set link.rx_antennas={held}."
+            )
+        return [self, *(replace(self, channel=self.channel + k) for k in range(1, count))]
+
     def read(self, start: int, count: int) -> Array:
         """`count` samples of complex128, with zeros for those before the start or past the end."""
         out = np.empty((1, count), complex)
@@ -170,9 +179,11 @@ def last_span(path: Path, offset: int, end: int, stride: int) -> tuple[int, int]
 
 
 def recording_of(path: Path, samples: Array, sample_rate_hz: float | None = None) -> Recording:
-    """Of samples [time, channels] that had to be read whole."""
+    """Of samples [time, channels] that cannot be read where they lie."""
     check_number(f"The number of channels in {path}", samples.shape[1], 1, MAX_CHANNELS, whole=True)
     scratch = Scratch()
-    samples.astype("<c16", copy=False).tofile(scratch.path)
+    with scratch.path.open("wb") as file:
+        for piece in np.array_split(samples, 1 + samples.nbytes // _BYTES_AT_ONCE):
+            piece.astype("<c16", order="C", copy=False).tofile(file)
     kind, spans = SampleType(np.dtype("<f8")), ((0, len(samples)),)
     return Recording(path, kind, spans, sample_rate_hz, channels=samples.shape[1], unpacked=scratch)

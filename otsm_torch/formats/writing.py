@@ -15,7 +15,7 @@ from otsm_torch._compute import Array
 from otsm_torch._files import atomic, stamp
 from otsm_torch._inputs import check_outputs
 from otsm_torch.errors import InputError, check_number, plain
-from otsm_torch.formats.recording import RAW_TYPES, Recording, SampleType
+from otsm_torch.formats.recording import MAX_CHANNELS, RAW_TYPES, Recording, SampleType
 from otsm_torch.settings import warn_no_effect
 
 # What describes the bytes of the old file, and does not hold for the new.
@@ -107,15 +107,19 @@ def write_recording(
     *,
     peak: float | None = None,
     like: Recording | None = None,
+    channels: int = 1,
 ) -> None:
     """Write pieces of complex samples, at a full scale of 1, as a SigMF pair.
 
     A name that ends in .cf32, .ci16 or the like gets raw samples of that type. Nothing is replaced on failure.
     Integers that clip get a warning. With a `peak`, the samples are scaled to that largest magnitude. A SigMF pair
-    keeps the metadata of the recording that it is `like`.
+    keeps the metadata of the recording that it is `like`. With several `channels`, each piece is `[time, channels]`.
     """
     files, suffix = files_of(path), Path(path).suffix.lower()
     check_outputs(*files)
+    check_number("channels", channels, 1, MAX_CHANNELS, whole=True)
+    if channels > 1 and suffix in RAW_TYPES:
+        raise InputError(f"{path} is raw, and so cannot say that it has {channels} channels. End it in .sigmf-meta.")
     check_number("peak", 1 if peak is None else peak, 1e-4, 1)
     asked = RAW_TYPES.get(f".{datatype}", datatype)
     if (datatype := RAW_TYPES.get(suffix, asked)) != asked != "cf32_le":
@@ -143,13 +147,13 @@ def write_recording(
             "core:description": description,
             "core:extensions": [{"name": "otsm", "version": "1.0.0", "optional": True}],
             "otsm:format": stamp("recording"),
-        }
+        } | ({} if channels == 1 else {"core:num_channels": channels})
         metadata = sigmf.SigMFFile(
             global_info=details | ({} if nominal_rms is None else {"otsm:nominal_rms": nominal_rms})
         )
         metadata.add_capture(0)
         metadata.validate()
         content = json.loads(metadata.dumps())
-        content = content if like is None else _inherited(content, like, encode.count)
+        content = content if like is None else _inherited(content, like, encode.count // channels)
         with atomic(files[1]) as meta:
             meta.write_text(json.dumps(content, indent=4) + "\n", encoding="utf-8")

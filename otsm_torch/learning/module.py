@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import lightning
@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.utils.tensorboard.summary import hparams
 
 from otsm_torch._compute import FrameRandom, seeded
+from otsm_torch._compute.antennas import of_antenna
 from otsm_torch._files import flatten
 from otsm_torch.csi import errors_of
 from otsm_torch.errors import InputError
@@ -21,7 +22,7 @@ from otsm_torch.learning.recipe import Recipe
 from otsm_torch.learning.stream import FrameStream
 from otsm_torch.link import Frames, FrameSource, Link
 from otsm_torch.models import Batch, Model
-from otsm_torch.models.model import THRESHOLD_DB, has_receiver
+from otsm_torch.models.model import has_receiver, threshold_db
 from otsm_torch.receivers import InformedReceiver, Receiver
 from otsm_torch.receivers.receiver import run_receiver
 from otsm_torch.settings import FrameFormat
@@ -122,7 +123,7 @@ class TrainingModule(lightning.LightningModule):
     def _error_rates(self, index: int) -> dict[str, Tensor]:
         """A model that learns its frame is sent that frame, with the total energy of the link's own."""
         recipe, frame = self.recipe, self.recipe.frame
-        total_db = frame.total_ebn0_db(THRESHOLD_DB[frame.qam] + _VALIDATION_MARGIN_DB - frame.esn0_db(0))
+        total_db = frame.total_ebn0_db(threshold_db(frame) + _VALIDATION_MARGIN_DB - frame.esn0_db(0))
 
         @cache
         def drawn(sent: FrameFormat, count: int, more_db: float) -> tuple[Link, Frames]:
@@ -150,10 +151,11 @@ class TrainingModule(lightning.LightningModule):
             analysis, frame = receiver.hardware_analysis(frames.received), receiver.frame
             if analysis is None:
                 return
-            before = receiver.modem.framer.grid(frames.received)[0, : frame.data_rows]
+            first = partial(of_antenna, antenna=0, antennas=frame.rx_antennas)
+            before = receiver.modem.framer.grid(first(frames.received))[0, : frame.data_rows]
             board.add_figure("constellations", constellations(before, analysis.symbols[0]), self.global_step)
-            true = -torch.add(*link.phase_noise(frames.state))[0]
-            figure = phase_track(analysis.phase_rad[0], true, 4 * frame.delay_bins)
+            true = -first(torch.add(*link.phase_noise(frames.state)))[0]
+            figure = phase_track(first(analysis.phase_rad)[0], true, 4 * frame.delay_bins)
             board.add_figure("phase_track", figure, self.global_step)
 
     def on_train_start(self) -> None:

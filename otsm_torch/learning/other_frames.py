@@ -41,12 +41,13 @@ SIZE_RANGES = {"delay_bins": (16, 256), "sequency_bins": (8, 256), "max_delay": 
 
 
 def other_link(choice: float, frame: FrameFormat, channel: ChannelModel) -> tuple[FrameFormat, ChannelModel]:
-    """The one that a uniform number chooses. It keeps the link's sample rate, its speed and its carrier."""
+    """The one that a uniform number chooses. It keeps the link's sample rate, antennas, speed and carrier."""
     index, rate_hz = int(choice * (len(_SHORT) + len(_WITH_EVA_DELAYS))), frame.sample_rate_hz
+    kept: dict[str, Any] = {key: getattr(frame, key) for key in ("sample_rate_hz", "rx_antennas", "shared_oscillator")}
     uniform = ChannelModel(speed_kmh=channel.speed_kmh, carrier_hz=channel.carrier_hz)
     if index < len(_SHORT):
-        return FrameFormat(sample_rate_hz=rate_hz, **_SHORT[index]), uniform
+        return FrameFormat(**kept, **_SHORT[index]), uniform
     powers_db, delays_ns = uniform.table
     stretched_ns = tuple(delay * FrameFormat.sample_rate_hz / rate_hz for delay in delays_ns)
     eva = replace(uniform, profile="custom", delays="profile", powers_db=powers_db, delays_ns=stretched_ns)
-    return FrameFormat(sample_rate_hz=rate_hz, max_delay=_EVA_DELAY, **_WITH_EVA_DELAYS[index - len(_SHORT)]), eva
+    return FrameFormat(**kept, max_delay=_EVA_DELAY, **_WITH_EVA_DELAYS[index - len(_SHORT)]), eva

@@ -18,7 +18,7 @@ from otsm_torch.link import AnalogueEnd, AnalogueValues, FrameSource, Impairment
 from otsm_torch.link.radios import analogue_of
 from otsm_torch.link.state import amplifier_values
 from otsm_torch.models import Batch
-from otsm_torch.models.model import THRESHOLD_DB
+from otsm_torch.models.model import threshold_db
 from otsm_torch.settings import PRESETS, QAM_ORDERS, ChannelModel, FrameFormat, Scenario
 
 FAR_REACH, FAR_IQ_PHASE_REACH, FAR_BACKOFF_DB = 2, 3, 6.0
@@ -153,7 +153,7 @@ class FrameStream:
         """Es/N0 is uniform over a range, or else mostly near the code's threshold."""
         kind, place = random.uniform("snr", 2).unbind(1)
         if esn0_db is None:
-            snr_db = THRESHOLD_DB[source.frame.qam] + torch.where(kind < 0.7, 8 * place - 1, 7 + 40 * place**2)
+            snr_db = threshold_db(source.frame) + torch.where(kind < 0.7, 8 * place - 1, 7 + 40 * place**2)
             snr_db = snr_db + _WEAK_CODE_DB * (source.frame.code_rate != self.frame.code_rate)
         else:
             snr_db = esn0_db[0] + (esn0_db[1] - esn0_db[0]) * place

@@ -42,6 +42,7 @@ from otsm_torch.models import EndToEndModel, Model, MultiTaskModel, UnfoldedMode
 from otsm_torch.models.model import has_receiver
 from otsm_torch.receivers import HwicReceiver, InformedReceiver, OracleReceiver, Receiver
 from otsm_torch.settings import ChannelModel, FrameFormat
+from otsm_torch.settings.frame import check_combines
 
 __all__ = ["RunSettings", "train"]
 
@@ -181,6 +182,7 @@ def _lightning_tamed(signals: DeferredSignals) -> Iterator[None]:
 
 def _completed(recipe: Recipe, model: Model) -> Recipe:
     """With what the caller need not state: the model, and the content of the link's files."""
+    check_combines(model, recipe.frame)
     described = recipe.model
     if described == Recipe().model:
         described = described if type(model) is MultiTaskModel else {"_target_": class_name(type(model))}

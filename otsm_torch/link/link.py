@@ -155,7 +155,9 @@ class Link(nn.Module):
             errors = convert(antenna_stream(random, antenna).normal("csi", arriving.gains.shape[1]))
             hardware, draws = hardware_at(antenna, impairments, frame), stage_draws_at(antenna, random, self.stages)
             channel = arriving, errors * (arriving.gains != 0)
-            states.append(LinkState(hardware, *channel, tx_phase, rx_phase, noise_variance, map_tensors(draws, convert)))
+            states.append(
+                LinkState(hardware, *channel, tx_phase, rx_phase, noise_variance, map_tensors(draws, convert))
+            )
         return side_by_side(states)
 
     def draw_noise(self, random: FrameRandom, state: LinkState) -> Tensor:

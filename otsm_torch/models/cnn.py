@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from otsm_torch.detectors import BandedChannel, VampEm
+from otsm_torch.detectors.combining import combined
 from otsm_torch.errors import InputError, check_number
 from otsm_torch.models.model import Batch, Model
 from otsm_torch.receivers import OperatingRange, Receiver, Reception
@@ -44,6 +45,8 @@ class CnnModel(Model):
         torch.Size([2, 10, 336])
     """
 
+    combines_antennas = True  # The network sees each alone.
+
     def __init__(self, width: int = 64, dilations: tuple[int, ...] = (1, 2, 1, 4, 1, 2, 1), max_delay: int = 4) -> None:
         super().__init__()
         check_number("model.width", width, 1, 2048, whole=True)
@@ -81,10 +84,10 @@ class CnnModel(Model):
 
     def losses(self, batch: Batch) -> dict[str, Tensor]:
         """The log of the power that the true data leave unexplained, and how well the variance foretells it."""
-        frame = self.checked(batch.source.frame)
-        rest, taps, variance = self(batch.frames.received, frame)
+        frame, frames = self.checked(batch.source.frame), batch.frames.in_rows()
+        rest, taps, variance = self(frames.received, frame)
         after = rest.shape[1] - frame.prefix_samples - frame.sequency_bins * frame.delay_bins + BEFORE
-        sent = nn.functional.pad(batch.frames.data, (0, frame.zero_rows)).flatten(1)
+        sent = nn.functional.pad(frames.data, (0, frame.zero_rows)).flatten(1)
         sent = nn.functional.pad(sent, (frame.prefix_samples + self.lags - 1 - BEFORE, after))
         error = rest - (taps * sent.unfold(1, rest.shape[1], 1).flip(1)).sum(1)
         left = 2 * torch.view_as_real(error).square().mean((1, 2)) * frame.delay_bins / (frame.data_rows + 2)
@@ -107,6 +110,7 @@ class CnnModel(Model):
 
 class CnnReceiver(Receiver):
     operating_range = OperatingRange(shift_cycles=0.5, doppler_cycles=0.3)  # of one pilot a block
+    combines_antennas = True
 
     def __init__(self, frame: FrameFormat, model: CnnModel) -> None:
         super().__init__(frame)
@@ -116,4 +120,5 @@ class CnnReceiver(Receiver):
     def forward(self, samples: Tensor) -> Reception:
         rest, taps, variance = self.model(self.normalise(samples)[0], self.frame)
         channel = BandedChannel.from_time(taps, self.frame, start := self.frame.prefix_samples - BEFORE)
-        return self.decode(self.detector(channel.observed(rest, self.frame, start), channel, variance))
+        each = channel.observed(rest, self.frame, start), channel, variance
+        return self.decode(self.detector(*combined(self.frame.rx_antennas, *each)))

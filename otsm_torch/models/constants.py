@@ -64,6 +64,8 @@ class ConstantsModel(UnrolledModel):
         21
     """
 
+    combines_antennas = True
+
     def __init__(self, tracked_frames: int = 16, rounds: int = 2, skipped_rounds: int = 6) -> None:
         super().__init__(tracked_frames, rounds, skipped_rounds)
         self.policy = ConstantPolicy()

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute import delayed_rows, map_tensors, pinned, power, to_precision
+from otsm_torch._compute.antennas import side_by_side
 from otsm_torch.errors import InputError, check_choice, check_number
 from otsm_torch.frames import Constellation, Framer, LearnedLayout
 from otsm_torch.link import FrameSource, Impairments
@@ -93,6 +94,7 @@ class EndToEndModel(UnfoldedModel):
         1.0
     """
 
+    combines_antennas = True
     learning_rate_factors = {"rows": _DB_A_STEP, "points": 3.0}  # noqa: RUF012
 
     def __init__(
@@ -149,9 +151,10 @@ class EndToEndModel(UnfoldedModel):
         """The batch's bits go through its channels and its hardware again, in the frame as it is now."""
         frames, source = batch.frames, batch.source
         receiver = self._trained_receiver(source.frame)
-        sent, gain = receiver.modem(frames.message), power(frames.state.paths.gains).sum(1)
+        sent, gain = receiver.modem(frames.message), power(frames.state.paths.gains).flatten(1).sum(1)
         snr_db = THRESHOLD_DB[source.frame.qam] + torch.empty_like(gain).uniform_(*_MARGIN_DB)
-        state = replace(frames.state, noise_variance=gain * 10 ** (-snr_db / 10), capture=None)
+        noise_variance = side_by_side([gain * 10 ** (-snr_db / 10)] * source.frame.rx_antennas)
+        state = replace(frames.state, noise_variance=noise_variance, capture=None)
         received, _ = source.link.send(sent, state, torch.randn_like(frames.as_recorded[0]))
         return {"bits": self._bit_loss(receiver, received, frames.frame_bits)} | _penalties(sent, source)
 

@@ -1,5 +1,6 @@
 """What training and evaluation need of a learned model."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
@@ -21,6 +22,11 @@ __all__ = ["Batch", "Model"]
 THRESHOLD_DB = {2: -1.0, 4: 2.0, 8: 5.5, 16: 8.0, 32: 10.5, 64: 13.0, 128: 15.5, 256: 18.0}
 
 
+def threshold_db(frame: FrameFormat) -> float:
+    """The same at each antenna, which combining lowers."""
+    return THRESHOLD_DB[frame.qam] - 10 * math.log10(frame.rx_antennas)
+
+
 @dataclass(frozen=True)
 class Batch:
     """The frames of one training step.
@@ -35,7 +41,10 @@ class Batch:
 
     @property
     def labels(self) -> dict[str, Tensor]:
-        """The true value of each field of `Estimates`, and what the stages drew, as "rx0_level". Each `[batch]`."""
+        """The true value of each field of `Estimates`, and what the stages drew, as "rx0_level". Each `[batch]`.
+
+        With several antennas they are `[batch, antennas]`.
+        """
         return true_labels(self.source.link, self.frames.state)
 
     def for_detector(self, detector: Detector) -> tuple[Any, ...]:
@@ -56,6 +65,7 @@ class Model(nn.Module):
 
     Attributes:
         takes_any_frame: Whether its weights serve other layouts than the one that they were trained on.
+        combines_antennas: Whether it takes frames `[batch, antennas, time]`. A subclass does not inherit this.
         learning_rate_factors: For the parameters under these attributes. They get no weight decay.
 
     Example:
@@ -77,6 +87,7 @@ class Model(nn.Module):
     """
 
     takes_any_frame = False
+    combines_antennas = False
     learning_rate_factors: Mapping[str, float] = MappingProxyType({})
 
     def losses(self, batch: Batch) -> dict[str, Tensor]:

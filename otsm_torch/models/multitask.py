@@ -72,6 +72,7 @@ class MultiTaskModel(UnrolledModel):
     """
 
     policy: MultiTaskPolicy
+    combines_antennas = True
     _calibration_steps = 30
 
     def __init__(
@@ -104,7 +105,8 @@ class MultiTaskModel(UnrolledModel):
         return self._weights[name]
 
     def losses(self, batch: Batch) -> dict[str, Tensor]:
-        frames, link, few = batch.frames, batch.source.link, slice(self.tracked_frames)
+        frames, link = batch.frames.in_rows(), batch.source.link
+        few = slice(self.tracked_frames * link.frame.rx_antennas)
         receiver = self.receiver(link.frame)
         wide_draw, report_draw = torch.rand(2, dtype=torch.float32, device="cpu").tolist()
         unrolled = self._unroll(batch, wide_draw)
@@ -112,12 +114,12 @@ class MultiTaskModel(UnrolledModel):
         losses = unrolled.losses | dict.fromkeys([*TASKS, "standard_errors"], peak.new_zeros(()))
         if not unrolled.wide and report_draw < _REPORT_SHARE:
             # As in `analyse`, which knows the data of the frames that decode.
-            sent = batch.source.modem.symbols(frames.frame_bits[few])
+            sent = batch.source.modem.symbols(batch.frames.frame_bits[: self.tracked_frames])
             belief = known_where(belief.variance < _WILL_DECODE, sent, belief)
             settled = receiver.settle(fit, belief, _SETTLING_ROUNDS)[0]
             losses |= _report_losses(receiver, settled, true_estimates(link, take(frames.state, few)), peak[few])
         if link.stages.rx:
-            losses["rx_fault"] = self._rx_stage_loss(take(frames, slice(2 * self.tracked_frames)), batch)
+            losses["rx_fault"] = self._rx_stage_loss(take(frames, slice(2 * few.stop)), batch)
         if link.stages.tx:
             losses["tx_fault"] = self._tx_stage_loss(tracker, fit, frames.data[few])
         return losses

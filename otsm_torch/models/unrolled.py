@@ -24,7 +24,7 @@ _WIDE_SHARES = (0.1, 0.6)
 
 @dataclass(frozen=True)
 class Unrolled:
-    """The losses of one batch, and the state that its tracked frames ended in."""
+    """The losses of one batch, and the state that its tracked frames ended in. A fit has a row for each antenna."""
 
     losses: dict[str, Tensor]
     wide: bool  # whether this step asked for wide taps
@@ -79,13 +79,13 @@ class UnrolledModel(Model):
 
     def _unroll(self, batch: Batch, wide_draw: float) -> Unrolled:
         """`wide_draw` is uniform from 0 to 1, and decides whether the taps are wide."""
-        frames, link = batch.frames, batch.source.link
-        receiver, few = self.receiver(link.frame), slice(self.tracked_frames)
-        samples, peak = receiver.prepare(frames.received)
+        frames, link = batch.frames.in_rows(), batch.source.link
+        receiver, few = self.receiver(link.frame), slice(self.tracked_frames * link.frame.rx_antennas)
+        samples, peak = receiver.prepare(batch.frames.received)
         statistics, start = receiver.tracker.guess(samples)
         rx_gain = power(frames.state.impairments.rx.iq[0]) / (statistics.front_end.scale * peak) ** 2
         noise = frames.state.noise_variance * rx_gain  # in the units of the fit
-        first = self._first_losses(start, batch, noise)
+        first = self._first_losses(start, link, frames, noise)
         wide = wide_draw < _WIDE_SHARES[bool(frames.state.impairments.analogue)]
         tracker = (wide and receiver.wide_tracker) or receiver.tracker
         fit = tracker.begin(samples[few], take(statistics, few), take(start, few))
@@ -95,9 +95,9 @@ class UnrolledModel(Model):
         return Unrolled(first | tracked, wide, tracker, fit, belief, peak)
 
     @staticmethod
-    def _first_losses(start: Start, batch: Batch, noise: Tensor) -> dict[str, Tensor]:
-        truth = truth_of(batch.source.link, batch.frames.state)
-        true_filter = truth.pilot_filter_with_stages(batch.frames.data)
+    def _first_losses(start: Start, link: Link, frames: Frames, noise: Tensor) -> dict[str, Tensor]:
+        truth = truth_of(link, frames.state)
+        true_filter = truth.pilot_filter_with_stages(frames.data)
         filter_error = (power(start.pilot_filter - true_filter).sum(1) / power(true_filter).sum(1) + 1e-4).sqrt()
         rotation_error = (start.pilot_filter[:, 0].detach() * true_filter[:, 0].conj()).angle()
         return {

@@ -23,6 +23,7 @@ from otsm_torch.radio.listen import Listener
 from otsm_torch.radio.measuring import MEASURED_FRAMES
 from otsm_torch.receivers import Receiver
 from otsm_torch.settings import FrameFormat
+from otsm_torch.settings.frame import check_one_antenna
 
 _BLOCK, _MARGIN = 2**16, 256
 _RX_MIXER = ("rx_iq_gain_db", "rx_iq_phase_deg", "rx_dc_real", "rx_dc_imag")
@@ -63,6 +64,7 @@ def compensate(
     and the values are then of what it leaves. A mirrored spectrum is corrected. The sample rate and the metadata
     stay, and so a signal that an annotation places off the centre goes to that place. `peak` scales the output.
     """
+    check_one_antenna(frame, "compensate works on one channel at a time")
     check_number("peak", 1 if peak is None else peak, 1e-4, 1)
     note_inputs(*recording.files)
     check_outputs(*files_of(output))

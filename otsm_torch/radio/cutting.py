@@ -8,7 +8,8 @@ import numpy as np
 import scipy.fft
 import torch
 
-from otsm_torch._compute import Array, constant, delayed_rows, fused, padded, power, use_kernel
+from otsm_torch._compute import Array, constant, delayed_rows, fused, padded, power, take, use_kernel
+from otsm_torch._compute.antennas import by_antenna
 from otsm_torch._compute.pairs import as_floats
 from otsm_torch.errors import InputError
 from otsm_torch.estimators import FrontEnd
@@ -38,7 +39,10 @@ class Burst:
 
 @dataclass(frozen=True)
 class Cut:
-    """A frame with some slack on both sides, and what was taken off it before the receiver sees it."""
+    """A frame with some slack on both sides, and what was taken off it before the receiver sees it.
+
+    With several antennas, the `symbols` have their axis. The `front_end` and the `window` have a row for each.
+    """
 
     symbols: Array
     burst: Burst
@@ -47,7 +51,12 @@ class Cut:
     window: torch.Tensor  # the samples that it came from
 
     def frame(self, shift: int) -> Array:
-        return self.symbols[SLACK + shift : shift - SLACK]
+        return self.symbols[..., SLACK + shift : shift - SLACK]
+
+    def at(self, antenna: int) -> "Cut":
+        row = slice(antenna, antenna + 1)
+        symbols, front_end = np.atleast_2d(self.symbols)[antenna], self.front_end and take(self.front_end, row)
+        return Cut(symbols, self.burst, self.instant, front_end, self.window[row])
 
 
 def stacked_frames(cuts: Sequence[Cut], shift: int) -> torch.Tensor:
@@ -70,16 +79,20 @@ def _data_only(frame: FrameFormat) -> torch.Tensor:
 
 
 class Cutter:
-    def __init__(self, recording: Signal, frame: FrameFormat, oversampling: int) -> None:
-        self.recording, self.frame, self.oversampling = recording, frame, oversampling
+    """Of a signal for each antenna. Samples have a row for each frame and antenna."""
+
+    def __init__(self, signals: Sequence[Signal], frame: FrameFormat, oversampling: int) -> None:
+        self.signals, self.frame, self.oversampling = signals, frame, oversampling
         self._sampler = SymbolSampler(frame, oversampling)
         self.data_only = _data_only(frame)
 
     def _read(self, starts: Sequence[int], symbols: int, margin: int) -> torch.Tensor:
-        """[starts, time], in single precision unless the samples' size needs more."""
+        """In single precision unless the samples' size needs more."""
         (low, high), step = _SINGLE_PRECISION, self.oversampling
+        firsts, count = [start - margin * step for start in starts], (symbols + 2 * margin) * step
         for kind in (np.complex64, np.complex128):
-            out = read_rows(self.recording, [s - margin * step for s in starts], (symbols + 2 * margin) * step, kind)
+            each = [read_rows(signal, firsts, count, kind) for signal in self.signals]
+            out = each[0] if len(each) == 1 else np.stack(each, 1).reshape(-1, count)
             if low < abs(out[:, ::_SPARSE]).max() < high:
                 break
         return torch.from_numpy(out)
@@ -100,7 +113,7 @@ class Cutter:
         return symbols - symbols.mean(1, keepdims=True)
 
     def windows(self, bursts: Sequence[Burst]) -> torch.Tensor:
-        """The frames' samples with the margins that the front end needs, [frames, time]."""
+        """The frames' samples with the margins that the front end needs."""
         starts = [burst.start + PREAMBLE * self.oversampling for burst in bursts]
         return self._read(starts, self.frame.samples, LEAD)
 
@@ -116,14 +129,14 @@ class Cutter:
         is_data = self.data_only.repeat_interleave(step).double()
         front_end = blind_front_end(samples[:, LEAD * step : -LEAD * step].to(torch.complex128), is_data)
         rotation = torch.from_numpy(np.exp(-2j * np.pi * burst.carrier / step * np.arange(samples.shape[1])))
-        return (front_end.unmix(samples) * front_end.scale * rotation).to(samples.dtype), front_end
+        return (front_end.unmix(samples) * front_end.scale[:, None] * rotation).to(samples.dtype), front_end
 
     def _all_without_carrier(
         self, windows: torch.Tensor, bursts: Sequence[Burst]
     ) -> tuple[torch.Tensor, Sequence[FrontEnd | None]]:
         if all(map(self._is_trackable, bursts)):
             return windows, [None] * len(bursts)
-        samples, front_ends = zip(*map(self._without_carrier, windows.split(1), bursts))
+        samples, front_ends = zip(*map(self._without_carrier, windows.split(len(self.signals)), bursts))
         return torch.cat(samples), front_ends
 
     def cuts(self, bursts: Sequence[Burst], windows: torch.Tensor) -> list[Cut]:
@@ -131,8 +144,9 @@ class Cutter:
         samples, front_ends = self._all_without_carrier(windows, bursts)
         filtered = self._matched(samples)
         instants = self._sampler.instant(filtered) if self.frame.has_pilot else self._preamble_instants(bursts)
-        symbols = self._sampler.symbols(filtered, instants, SLACK).numpy()
-        return list(map(Cut, symbols, bursts, instants.tolist(), front_ends, windows.split(1)))
+        antennas = len(self.signals)
+        symbols = by_antenna(self._sampler.symbols(filtered, instants, SLACK), antennas).numpy()
+        return list(map(Cut, symbols, bursts, instants[::antennas].tolist(), front_ends, windows.split(antennas)))
 
     def _preamble_instants(self, bursts: Sequence[Burst]) -> torch.Tensor:
         """For frames without the impulse, the echoes of the preamble show the channel's taps."""
@@ -141,13 +155,13 @@ class Cutter:
         filtered = self._matched(samples - samples.mean(1, keepdim=True))[:, PULSE_REACH * step :]
         delayed = filtered.unfold(1, span * step + 1, step)[:, :PREAMBLE]
         sent = np.stack([preamble(b.qam) * np.exp(2j * np.pi * b.carrier * np.arange(PREAMBLE)) for b in bursts])
-        products = delayed * torch.from_numpy(sent).to(delayed).conj()[..., None]
-        return self._sampler.best_instant(power(products.unflatten(1, (_PREAMBLE_PIECES, -1)).sum(2)).sum(1))
+        products = delayed * torch.from_numpy(sent.repeat(len(self.signals), 0)).to(delayed).conj()[..., None]
+        return self._sampler.best_instant(power(products.unflatten(1, (_PREAMBLE_PIECES, -1)).sum(2)).sum(1), samples)
 
     def rotated(self, cut: Cut, late: int, carrier: float, moved: float) -> Array:
         """A frame's samples, their image and a DC of 1, without this carrier, as symbols `[3, frame.samples]`.
 
-        `moved` is the frequency that has been taken off the whole recording before.
+        The cut is of one antenna. `moved` is the frequency that has been taken off the whole recording before.
         """
         samples, step = cut.window[0].numpy(), self.oversampling
         symbols = (cut.burst.start + np.arange(len(samples))) / step + PREAMBLE - LEAD

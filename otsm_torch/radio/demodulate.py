@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby, islice
@@ -14,10 +14,10 @@ from otsm_torch._compute import take
 from otsm_torch.estimators.calibration import Calibration
 from otsm_torch.formats.views import Signal
 from otsm_torch.radio.air import PREAMBLE
-from otsm_torch.radio.cutting import Burst, Cut, stacked_frames
-from otsm_torch.radio.measuring import Measurements
+from otsm_torch.radio.cutting import Burst, Cut, Cutter, stacked_frames
+from otsm_torch.radio.measuring import Measurements, analysed
 from otsm_torch.radio.packets import Packet, Packets
-from otsm_torch.radio.sync import Synchroniser
+from otsm_torch.radio.sync import Synchroniser, bursts_at_any
 from otsm_torch.radio.tuning import Tuning
 from otsm_torch.receivers import KnownFrames, Receiver, Reception
 from otsm_torch.receivers.calibrating import FRAMES, LEAST_FRAMES
@@ -62,12 +62,14 @@ class Demodulator:
     A frame gets the `_ATTEMPTS` with each calibration in turn, until its CRC holds or it has used up the receiver's
     `iteration_budget`. `spent` counts the iterations of frames that have failed, and all tunings of a recording share
     it. The hardware is measured as it is, without any calibration, unless `measure_calibrated` is set.
+
+    There are a signal, a tuning and measurements for each antenna.
     """
 
     def __init__(
         self,
-        recording: Signal,
-        tuning: Tuning,
+        signals: Sequence[Signal],
+        tunings: Sequence[Tuning],
         frame: FrameFormat,
         receiver_for: Callable[[FrameFormat], Receiver],
         calibration: Calibration | None = None,
@@ -76,12 +78,14 @@ class Demodulator:
         kept: int = FRAMES,
         measure_calibrated: bool = False,
     ) -> None:
-        self.recording, self.tuning, self.frame = tuning.of(recording), tuning, frame
-        self.oversampling, self._receiver_for, self.calibration = tuning.oversampling, receiver_for, calibration
+        tuned = [tuning.of(signal) for tuning, signal in zip(tunings, signals)]
+        self.length, self.tuning, self.frame = len(tuned[0]), tunings[0], frame
+        self.oversampling, self._receiver_for, self.calibration = self.tuning.oversampling, receiver_for, calibration
         if calibration is not None:
             calibration.check_oversampling(self.oversampling)
-        self._sync = Synchroniser(self.recording, frame, self.oversampling)
-        self.period, self.level, self.measurements = self._sync.period, 0.0, Measurements(self._sync.cutter, tuning)
+        self._syncs = [Synchroniser(signal, frame, self.oversampling) for signal in tuned]
+        self._cutter, self.period, self.level = Cutter(tuned, frame, self.oversampling), self._syncs[0].period, 0.0
+        self.measurements = [Measurements(self._cutter, tuning) for tuning in tunings]
         self.found = self.decoded = self.recovered = 0  # The last counts what a calibration of its own has won back.
         self.spans: list[tuple[int, int]] = []  # the start and the length of the first bursts, in the untuned samples
         self.own_calibration: Calibration | None = None
@@ -97,13 +101,16 @@ class Demodulator:
         yield from self._pass(self._found(), self.calibration)
         if self.calibration is not None:
             yield from self._again(None)
-        self_calibrate, calibrated_on = self_calibrate and self._receiver_for(self.frame).can_calibrate, 0
+        self_calibrate, calibrated_on = self_calibrate and self._can_calibrate(), 0
         while self_calibrate and self._worth_calibrating(calibrated_on):
             calibrated_on, lost_before = len(self._decoded), len(self._lost)
             self.own_calibration = self.calibrated()
             if not self.own_calibration.empty:
                 yield from self._again(self.own_calibration)
             self.recovered += lost_before - len(self._lost)
+
+    def _can_calibrate(self) -> bool:
+        return self.frame.rx_antennas == 1 and self._receiver_for(self.frame).can_calibrate
 
     def _worth_calibrating(self, calibrated_on: int) -> bool:
         """If there is a frame to win back, and twice as many frames to learn from as last time."""
@@ -112,7 +119,7 @@ class Demodulator:
 
     def calibrated(self) -> Calibration:
         """From the first frames that have decoded."""
-        cutter, bursts = self._sync.cutter, [each.burst for each in self._decoded]
+        cutter, bursts = self._cutter, [each.burst for each in self._decoded]
         sample = partial(cutter.sampled, bursts=bursts, instants=torch.tensor([each.instant for each in self._decoded]))
         data = torch.stack([each.data for each in self._decoded])
         frames = KnownFrames(cutter.windows(bursts) / self.level, self.oversampling, 1.0, sample, data)
@@ -126,7 +133,7 @@ class Demodulator:
         return self._receiver_for(self.frame).iteration_budget - self._spent[self._place(burst)]
 
     def _found(self) -> Iterator[Burst]:
-        for burst in self._sync.bursts():
+        for burst in bursts_at_any(self._syncs):
             self.found, self.cut_off = self.found + 1, self._runs_past_end(burst)
             if len(self.spans) < _SPANS:
                 scale = self.tuning.samples_per_symbol / self.oversampling
@@ -148,19 +155,19 @@ class Demodulator:
 
     def _batch_size(self) -> int:
         samples = _LATER_SAMPLES // max(2, self.oversampling) if self.decoded else 0
-        return max(1, max(_FIRST_SAMPLES, samples) // self.frame.samples)
+        return max(1, max(_FIRST_SAMPLES, samples) // (self.frame.samples * self.frame.rx_antennas))
 
     def _is_whole(self, burst: Burst) -> bool:
         return burst.start + PREAMBLE * self.oversampling >= 0 and not self._runs_past_end(burst)
 
     def _runs_past_end(self, burst: Burst) -> bool:
-        return burst.start + self.period > len(self.recording) + self.frame.delay_bins
+        return burst.start + self.period > self.length + self.frame.delay_bins
 
     def _cuts(self, bursts: list[Burst], calibration: Calibration | None) -> list[Cut]:
-        windows = self._sync.cutter.windows(bursts)
+        windows = self._cutter.windows(bursts)
         self.level = self.level or float(windows.var(1).mean().sqrt())
         windows = windows if calibration is None else calibration.front_end(windows, self.level or 1.0)
-        return self._sync.cutter.cuts(bursts, windows)
+        return self._cutter.cuts(bursts, windows)
 
     @torch.no_grad()
     def _decode(self, cuts: list[Cut], receiver: Receiver, calibration: Calibration | None) -> Iterator[Arrival]:
@@ -204,13 +211,17 @@ class Demodulator:
         reception: Reception,
         calibration: Calibration | None,
     ) -> None:
-        while self._measure and good and (wanted := good[: self.measurements.wanted]):
+        while self._measure and good and (wanted := good[: max(each.wanted for each in self.measurements)]):
             chosen, good = [cuts[k] for k in wanted], good[len(wanted) :]
             if calibration is not None and not self._measure_calibrated:
                 chosen = self._cuts([cut.burst for cut in chosen], None)
-            self.measurements.add(receiver, chosen, shift, take(reception, torch.tensor(wanted)))
+            decoded = take(reception, torch.tensor(wanted))
+            analysis, sent = analysed(receiver, stacked_frames(chosen, shift), decoded), receiver.modem(decoded.bits)
+            for antenna, measurements in enumerate(self.measurements):
+                own = analysis.at(antenna, len(self.measurements))
+                measurements.add([cut.at(antenna) for cut in chosen], shift, own, sent.numpy())
 
 
 def _is_silent(cut: Cut) -> bool:
     """Whether any attempt would see only zeros. One sample that all of them share usually settles that."""
-    return not (cut.frame(0)[len(_ATTEMPTS)] or all(cut.frame(attempt.shift).any() for attempt in _ATTEMPTS))
+    return not (cut.frame(0)[..., len(_ATTEMPTS)].any() or all(cut.frame(attempt.shift).any() for attempt in _ATTEMPTS))

@@ -13,22 +13,22 @@ from otsm_torch.errors import InputError, check_number
 from otsm_torch.formats import Recording, write_recording
 from otsm_torch.formats.views import InMemory
 from otsm_torch.formats.writing import files_of
-from otsm_torch.impairments import Stages
+from otsm_torch.impairments import StageDraws, Stages
 from otsm_torch.link import Link
 from otsm_torch.link.analogue import RECORDED
+from otsm_torch.link.antennas import stage_draws_at
 from otsm_torch.radio.long_link import LongAnalogueLink, LongLink, LongSymbolRateLink
 from otsm_torch.radio.survey import Level, level_of
-from otsm_torch.settings import EBN0_RANGE_DB, TDL_PROFILES, ChannelModel, FrameFormat, Scenario, scenario_of
+from otsm_torch.settings import EBN0_RANGE_DB, ChannelModel, FrameFormat, Scenario, scenario_of
+from otsm_torch.settings.channel import SIONNA_PROFILES
 
 MAX_STAGED_SAMPLES = 2**26
 _PIECE = 2**15
 
 
-def _received(link: LongLink, noise_variance: float, stages: Stages, seed: int) -> Iterator[Array]:
+def _received(link: LongLink, noise_variance: float, stages: Stages, draws: StageDraws) -> Iterator[Array]:
     """A stage may have any memory and may count time, so it gets the whole recording as one frame."""
-    draws = map_tensors(
-        stages.draw(FrameRandom(seed, "impair", 0, 1)), lambda t: to_precision(t, torch.complex64, "cpu")
-    )
+    draws = map_tensors(draws, lambda t: to_precision(t, torch.complex64, "cpu"))
 
     @torch.no_grad()
     def through(end: str, pieces: Iterator[Array]) -> Array:
@@ -59,7 +59,8 @@ def impair(
 
     Delays, phase noise and the timing offset count in the recording's own samples, or with an analogue scenario in
     the link's symbols. Es/N0 is taken in the band of `frame.sample_rate_hz`, or in the recording's if that is
-    narrower. Stages get the whole recording as one frame. `peak` scales the output.
+    narrower. Stages get the whole recording as one frame. `peak` scales the output. The output has a
+    channel for each of `frame.rx_antennas`.
 
     Returns the level that counts as unit power: that of the bursts, if there are gaps between them.
     """
@@ -67,9 +68,9 @@ def impair(
     check_outputs(*files_of(output))
     if (rate := recording.sample_rate_hz) is None:
         raise InputError(f"{recording.path} does not state its sample rate. Give it, as sample_rate_hz=20e6.")
-    if channel.profile in TDL_PROFILES:
+    if channel.profile in SIONNA_PROFILES:
         raise InputError(
-            "The TDL channels are drawn a frame at a time, and cannot run on. Choose another link.profile."
+            "The TDL and CDL channels are drawn a frame at a time, and cannot run on. Choose another link.profile."
         )
     check_number("esn0_db", 0 if esn0_db is None else esn0_db, *EBN0_RANGE_DB)
     check_number("peak", 1 if peak is None else peak, 1e-4, 1)
@@ -77,7 +78,7 @@ def impair(
     stages, scenario = Stages.of(stages), scenario_of(scenario)
     faster = scenario.analogue and stages.tx  # Tx stages get the analogue rate.
     most = MAX_STAGED_SAMPLES * RECORDED // scenario.oversampling if faster else MAX_STAGED_SAMPLES
-    if stages and len(recording) > most:
+    if stages and len(recording) > (most := most // frame.rx_antennas):
         raise InputError(
             f"Stages take a recording whole, and {recording.path} has {len(recording):,} samples, over the limit of "
             f"{most:,}. Cut it into parts."
@@ -94,10 +95,12 @@ def impair(
     # On the analogue link a symbol lasts as long as the frame's, or two samples if the recording is too slow for that.
     symbol_rate_hz = min(frame.sample_rate_hz, rate / RECORDED) if scenario.analogue else rate
     frame = replace(frame, sample_rate_hz=symbol_rate_hz, subcarrier_spacing_hz=None)
-    parts = read, len(recording), Link(frame, channel, checks_power=not scenario.analogue), scenario, seed
-    link = LongAnalogueLink(*parts, rate, level.gap_power / rms**2) if scenario.analogue else LongSymbolRateLink(*parts)
-    pieces = (rms * piece for piece in _received(link, noise_variance, stages, seed))
-    write_recording(
-        output, pieces, rate, description=f"Impaired by scenario {scenario.name}", peak=peak, like=recording
-    )
+    whole, random = Link(frame, channel, checks_power=not scenario.analogue), FrameRandom(seed, "impair", 0, 1)
+    gap_power, channels = level.gap_power / rms**2, []
+    for antenna in range(frame.rx_antennas):
+        parts = read, len(recording), whole, scenario, random, antenna
+        link = LongAnalogueLink(*parts, rate, gap_power) if scenario.analogue else LongSymbolRateLink(*parts)
+        channels.append(_received(link, noise_variance, stages, stage_draws_at(antenna, random, stages)))
+    pieces, description = (rms * np.stack(each, 1) for each in zip(*channels)), f"Impaired by scenario {scenario.name}"
+    write_recording(output, pieces, rate, description=description, peak=peak, like=recording, channels=len(channels))
     return level

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections import Counter
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import lru_cache
@@ -68,6 +68,7 @@ class Listener:
     ) -> None:
         check_has_pilots(frame)
         self.recording, self.frame, self._receiver_for = recording, frame, lru_cache(receiver_for)
+        self._antennas = recording.antennas(frame.rx_antennas)
         self.rate, self._stated = _samples_per_symbol(recording, frame, oversampling), oversampling is not None
         self._calibration = calibration or self._receiver_for(frame).given_calibration()
         self._settings = settings
@@ -86,9 +87,9 @@ class Listener:
 
     def attempts(self) -> Generator[Demodulator, None, None]:
         spent = Counter[int]()
-        for tuning in self._tunings():
+        for tunings in self._tunings():
             frames = Demodulator(
-                self.recording, tuning, self.frame, self._receiver_for, self._calibration, spent, **self._settings
+                self._antennas, tunings, self.frame, self._receiver_for, self._calibration, spent, **self._settings
             )
             try:
                 yield frames
@@ -107,7 +108,13 @@ class Listener:
         wanted = 2 if self._calibration is None else self._calibration.oversampling
         return Tuning(rate, int(rate) if rate == int(rate) <= MAX_OVERSAMPLING else wanted)
 
-    def _tuned(self, signal: Signal, rate: float, sighting: Sighting) -> Iterator[Tuning]:
+    def _tuned(self, signals: Sequence[Signal], rate: float, sighting: Sighting) -> Iterator[tuple[Tuning, ...]]:
+        """Each antenna has its own mixer and its own tones. One with fewer tunings to try keeps its last."""
+        choices = [list(self._tuned_alone(signal, rate, sighting)) for signal in signals]
+        for index in range(max(map(len, choices))):
+            yield tuple(own[min(index, len(own) - 1)] for own in choices)
+
+    def _tuned_alone(self, signal: Signal, rate: float, sighting: Sighting) -> Iterator[Tuning]:
         tuning = replace(self._plain(rate), mirrored=sighting.mirrored)
         if abs(sighting.carrier) > _FOLLOWED * min(tuning.oversampling, 4):
             tuning = shifted_to(tuning, signal, sighting.start, sighting.carrier)
@@ -116,51 +123,52 @@ class Listener:
             yield from (replace(tuning, tones=tones, notch_symbols=symbols) for symbols in NOTCH_SYMBOLS)
         yield tuning
 
-    def _tunings(self) -> Iterator[Tuning]:
+    def _tunings(self) -> Iterator[tuple[Tuning, ...]]:
         """Once frames have decoded, the search goes on only if the radio was retuned while it recorded."""
-        recording, seen, tried = self.recording, list[Sighting](), set[Tuning]()
+        recording, seen, tried = self.recording, list[Sighting](), set[tuple[Tuning, ...]]()
         announced = [hz / self.frame.sample_rate_hz for hz in announced_hz(recording)]
         retuned = len({str(capture.get("core:frequency")) for capture in recording.metadata.get("captures", [])}) > 1
-        for sighting in sightings(recording, self.rate, self.frame, announced):
+        for sighting in sightings(self._antennas, self.rate, self.frame, announced):
             carriers = (other.carrier for other in seen if other.mirrored == sighting.mirrored)
             if any(abs(carrier - sighting.carrier) < _SAME_CARRIER for carrier in carriers):
                 continue
             seen.append(sighting)
-            for tuning in self._tuned(recording, self.rate, sighting):
-                if tuning not in tried:
-                    tried.add(tuning)
-                    yield tuning
+            for tunings in self._tuned(self._antennas, self.rate, sighting):
+                if tunings not in tried:
+                    tried.add(tunings)
+                    yield tunings
             if (self._has_decoded and not retuned) or len(seen) == _MOST_SIGHTINGS:
                 break
         nearly_whole = abs(self.rate / round(self.rate) - 1) < _NEAR
         for tuning in dict.fromkeys(map(self._plain, (self.rate, round(self.rate) if nearly_whole else self.rate))):
-            if tuning not in tried and not self._has_decoded:
-                yield tuning
+            if (tunings := (tuning,) * len(self._antennas)) not in tried and not self._has_decoded:
+                yield tunings
 
     def measured(self) -> tuple[dict[str, Any], float]:
         """What the best attempt shows of the radios, and the share of clipped samples. Warns if that spoils it.
 
-        A signal that an annotation places far off the centre has its carrier offset counted from there.
+        A signal that an annotation places far off the centre has its carrier offset counted from there. With
+        several antennas, each value is a list.
         """
-        values: dict[str, Any] = self.best.measurements.values()
+        each: list[dict[str, Any]] = [measurements.values() for measurements in self.best.measurements]
         shift_hz, reach_hz = (rates * self.frame.sample_rate_hz for rates in (self.best.tuning.shift, _ANNOUNCED_REACH))
         near = [hz for hz in announced_hz(self.recording) if abs(hz - shift_hz) < reach_hz < abs(hz)]
-        if near and values:
+        for values in filter(None, each) if near else ():
             values["cfo_hz"] += near[0]
         share, finding = self._findings()
         if finding:  # The pilot is what shows the transmitter's amplifier, and it is the first to clip.
             warnings.warn(finding, stacklevel=1)
-            values |= dict.fromkeys(("pa_compression_db", "pa_rotation_deg"))
-        return values, share
+            each = [values | dict.fromkeys(("pa_compression_db", "pa_rotation_deg")) for values in each]
+        by_name = {name: [values.get(name) for values in each] for name in max(each, key=len)}
+        return each[0] if len(each) == 1 else by_name, share
 
     def _findings(self) -> tuple[float, str | None]:
         """The share of the bursts' samples that clip, and a sentence on that or on a datatype that looks wrong."""
         recording, frames = self.recording, self._best
-        if frames is not None and frames.spans:
-            samples = np.concatenate([recording.read(start, min(count, 2**16)) for start, count in frames.spans])
-        else:
-            samples = recording.read(*strongest(recording, 2**17))
-        share = 0.0 if recording.nominal_rms else clipped_share(samples)
+        spans = [(start, min(count, 2**16)) for start, count in (frames.spans if frames else ())]
+        spans = spans or [strongest(recording, 2**17)]
+        heard = (np.concatenate([antenna.read(*span) for span in spans]) for antenna in self._antennas)
+        share = 0.0 if recording.nominal_rms else max(map(clipped_share, heard))
         if share >= CLIPPED:
             return (
                 share,
@@ -189,7 +197,8 @@ class Listener:
     def _decodes(self, recording: Recording, rate: float) -> bool:
         """Whether a CRC holds in the strongest few frames."""
         period = self.frame.samples + PREAMBLE
-        excerpt = InMemory(recording.read(*strongest(recording, math.ceil(6 * period * rate))))
+        span = strongest(recording, math.ceil(6 * period * rate))
+        excerpt = [InMemory(antenna.read(*span)) for antenna in recording.antennas(self.frame.rx_antennas)]
         for sighting in islice(sightings(excerpt, rate, self.frame), 2):
             frames = Demodulator(excerpt, next(self._tuned(excerpt, rate, sighting)), self.frame, self._receiver_for)
             with warnings.catch_warnings(action="ignore"):
@@ -217,9 +226,9 @@ class Listener:
                 )
         if finding := self._findings()[1]:
             return f"No frame in {path} could be decoded. {finding}"
-        if not (level := level_of(recording)).rms:
+        if not (level := max(map(level_of, self._antennas), key=lambda level: level.rms)).rms:
             return f"{path} holds only zeros. Check the recording."
-        if not found and not level.gap_power and _is_noise(recording):
+        if not found and not level.gap_power and all(map(_is_noise, self._antennas)):
             return f"No preamble was found in {path}, which looks like only noise. Check the frequency and the gain."
         seen = "something that resembles this link's preamble" if found else "a signal without this link's preambles"
         return (

@@ -10,11 +10,13 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute import Array, FrameRandom, phasor, power, to_band
+from otsm_torch._compute.antennas import antenna_stream, of_antenna
 from otsm_torch.errors import InputError
 from otsm_torch.impairments import PhaseNoise
 from otsm_torch.impairments.oscillator import running_track
 from otsm_torch.link import Impairments, Link, LinkState
 from otsm_torch.link.analogue import RECORDED
+from otsm_torch.link.antennas import hardware_at, oscillator_stream
 from otsm_torch.link.radios import RX_PASSBAND, Radios, analogue_of
 from otsm_torch.radio.survey import in_bursts
 from otsm_torch.settings import Scenario
@@ -28,12 +30,16 @@ Read = Callable[[int, int], Array]  # any count of samples from any start, with 
 
 
 class LongLink(ABC):
-    """One set of paths and unbroken phases for a whole recording, which has unit power."""
+    """One set of paths and unbroken phases for a whole recording, which has unit power. It ends at one antenna."""
 
-    def __init__(self, read: Read, length: int, link: Link, scenario: Scenario, seed: int) -> None:
+    def __init__(
+        self, read: Read, length: int, link: Link, scenario: Scenario, random: FrameRandom, antenna: int
+    ) -> None:
         self._read, self._length, self._link, self._scenario = read, length, link, scenario
-        self._random, self._values = FrameRandom(seed, "impair", 0, 1), Impairments.of(scenario)
-        self._paths = link.draw_paths(self._random)
+        self._values = hardware_at(antenna, Impairments.of(scenario), link.frame)
+        self._paths = of_antenna(link.draw_paths(random), antenna, link.frame.rx_antennas)
+        own = {"rx": oscillator_stream(antenna, random, link.frame), "noise": antenna_stream(random, antenna)}
+        self._random = {"tx": random} | own
 
     @abstractmethod
     def transmitted(self) -> Iterator[Array]:
@@ -47,7 +53,7 @@ class LongLink(ABC):
         """For a window that starts so many symbols in. The Dopplers and the carrier offset have rotated by then."""
         frame, paths = self._link.frame, self._paths
         gains = paths.gains * phasor(2 * math.pi * paths.dopplers * symbols / (frame.delay_bins * frame.sequency_bins))
-        rx_phase_rad = rx_phase_rad + 2 * math.pi * self._scenario.cfo_hz * symbols / frame.sample_rate_hz
+        rx_phase_rad = rx_phase_rad + 2 * math.pi * float(self._values.cfo_hz) * symbols / frame.sample_rate_hz
         noise = paths.delays.new_tensor([noise_variance])
         return LinkState(self._values, replace(paths, gains=gains), 0 * gains, tx_phase_rad, rx_phase_rad, noise)
 
@@ -59,8 +65,11 @@ class LongSymbolRateLink(LongLink):
         """The samples, the state and the noise of each window, and the part of it that is kept."""
         window, walked = slice(_BLOCK - _CONTEXT, 2 * _BLOCK + _CONTEXT), torch.zeros((), dtype=torch.complex128)
         for block, first in enumerate(range(0, self._length, _BLOCK)):
-            random = self._random.at(range(block, block + 3))
-            steps, noise = (random.normal(name, _BLOCK).to(torch.complex128).view(1, -1) for name in ("phase", "noise"))
+            of_tx, of_rx, noise = (
+                self._random[part].at(range(block, block + 3)).normal(name, _BLOCK).to(torch.complex128).view(1, -1)
+                for part, name in (("tx", "phase"), ("rx", "phase"), ("noise", "noise"))
+            )
+            steps = torch.complex(of_tx.real, of_rx.imag)
             steps[0, 0] += walked
             walked = steps[0, :_BLOCK].sum()
             tx_phase_rad = PhaseNoise.track(steps.real, 2 * self._scenario.tx_phase_noise_deg2)[:, window]
@@ -83,11 +92,19 @@ class LongAnalogueLink(LongLink):
     """The whole recording has one gain. Windows under `gap_power` are gaps between bursts, and do not count for it."""
 
     def __init__(
-        self, read: Read, length: int, link: Link, scenario: Scenario, seed: int, rate_hz: float, gap_power: float
+        self,
+        read: Read,
+        length: int,
+        link: Link,
+        scenario: Scenario,
+        random: FrameRandom,
+        antenna: int,
+        rate_hz: float,
+        gap_power: float,
     ) -> None:
         self._radios = Radios(link.frame, link.channel_model.carrier_hz, rate_hz / link.frame.sample_rate_hz, 0)
         self._radios.check(scenario, link.channel_model, 0)
-        super().__init__(read, length, link, scenario, seed)
+        super().__init__(read, length, link, scenario, random, antenna)
         self._clock = 1 + 1e-6 * scenario.clock_error_ppm
         longest = math.ceil((float(self._paths.delays.max()) + 2) * self._radios.symbol_samples)
         if longest > _LONGEST_DELAY:
@@ -108,7 +125,7 @@ class LongAnalogueLink(LongLink):
         if density is None:
             return torch.zeros(1, self.fast(_WINDOW), dtype=torch.float64)
         rate_hz, hop = self._radios.rate_hz * self._scenario.oversampling / RECORDED, self.fast(_WINDOW)
-        return running_track(density, rate_hz, self._random.branch(f"{end} phase"), self.fast(start), hop, hop)
+        return running_track(density, rate_hz, self._random[end].branch(f"{end} phase"), self.fast(start), hop, hop)
 
     def _amplified(self, start: int) -> tuple[Tensor, Tensor]:
         """A window of the recording, and the amplifier's output for it."""
@@ -144,7 +161,7 @@ class LongAnalogueLink(LongLink):
             yield kept[: self.fast(min(self._block, self._length - first))].numpy()
 
     def _noise(self, start: int) -> Tensor:
-        pages = self._random.at([(start // _WINDOW + k) % 2**63 for k in range(2)]).normal("noise", _WINDOW)
+        pages = self._random["noise"].at([(start // _WINDOW + k) % 2**63 for k in range(2)]).normal("noise", _WINDOW)
         return pages.view(1, -1)[:, start % _WINDOW :][:, :_WINDOW].to(torch.complex128)
 
     def received(self, noise_variance: float, sent: Read | None = None) -> Iterator[Array]:

@@ -6,15 +6,15 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from otsm_torch._compute import mean_power
+from otsm_torch._compute import Array, mean_power
 from otsm_torch.errors import InputError
 from otsm_torch.estimators.steady import DecodedFrame, Steady, measure_steady
+from otsm_torch.frames import Framer
 from otsm_torch.impairments.iq_imbalance import iq_coefficients, iq_from_image
 from otsm_torch.metrics import evm_percent
 from otsm_torch.radio.cutting import Cut, Cutter, stacked_frames
 from otsm_torch.radio.tuning import Tuning
 from otsm_torch.receivers import Analysis, HwicReceiver, Receiver, Reception
-from otsm_torch.settings import FrameFormat
 from otsm_torch.unfolded import UnfoldedReceiver
 
 MEASURED_FRAMES = 256  # Fitting on after decoding is slow, so the hardware is measured on the first frames only.
@@ -40,15 +40,19 @@ def _decibels(amplitude: float) -> float:
     return 20 * math.log10(max(amplitude, _FAINTEST))
 
 
-def _analysed(frame: FrameFormat, samples: torch.Tensor, reception: Reception) -> Analysis:
-    """For a receiver that has no model of the hardware."""
+def analysed(receiver: Receiver, samples: torch.Tensor, reception: Reception) -> Analysis:
+    """By another receiver, if this one has no model of the hardware."""
+    if analysis := receiver.hardware_analysis(samples, reception):
+        return analysis
     try:
-        return HwicReceiver(frame).analyse(samples, reception)
+        return HwicReceiver(receiver.frame).analyse(samples, reception)
     except InputError:
-        return UnfoldedReceiver(frame).hardware_analysis(samples, reception)
+        return UnfoldedReceiver(receiver.frame).hardware_analysis(samples, reception)
 
 
 class Measurements:
+    """Of one antenna."""
+
     def __init__(self, cutter: Cutter, tuning: Tuning) -> None:
         self._cutter, self._tuning, self._frame = cutter, tuning, cutter.frame
         self._rows: list[dict[str, float]] = []
@@ -74,16 +78,14 @@ class Measurements:
     def _median(self, name: str) -> float:
         return float(np.median([row[name] for row in self._rows]))
 
-    def add(self, receiver: Receiver, cuts: Sequence[Cut], shift: int, reception: Reception) -> None:
+    def add(self, cuts: Sequence[Cut], shift: int, analysis: Analysis, sent: Array) -> None:
         samples, rate = stacked_frames(cuts, shift), self._frame.sample_rate_hz
-        analysis = receiver.hardware_analysis(samples, reception)
-        analysis = analysis or _analysed(receiver.frame, samples, reception)
         columns = vars(analysis.estimates) | {
             "evm_percent": evm_percent(mean_power(analysis.symbols - analysis.decisions), 1),
             "sinr_db": analysis.sinr_db,
             "signal_rms": samples.std(1),
         }
-        sent, rows = receiver.modem(reception.bits).numpy(), zip(*(column.tolist() for column in columns.values()))
+        rows = zip(*(column.tolist() for column in columns.values()))
         for k, (cut, row) in enumerate(zip(cuts, rows)):
             values, taken = dict(zip(columns, row)), 0.0
             if cut.front_end is not None:
@@ -98,7 +100,7 @@ class Measurements:
                     self._known.append(DecodedFrame(sent[k].astype(complex), received, carrier))
                     self._fitted = None
         if self.example is None:
-            self.example = receiver.modem.framer.grid(samples[:1])[0, : self._frame.data_rows], analysis.symbols[0]
+            self.example = Framer(self._frame).grid(samples[:1])[0, : self._frame.data_rows], analysis.symbols[0]
 
     def _steady(self, sinr_db: float) -> Steady | None:
         rows = np.flatnonzero(self._cutter.data_only.numpy())

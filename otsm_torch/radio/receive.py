@@ -21,6 +21,7 @@ from otsm_torch.learning.panels import constellations
 from otsm_torch.radio.demodulate import Arrival, Demodulator
 from otsm_torch.radio.listen import Listener
 from otsm_torch.receivers import Receiver
+from otsm_torch.receivers.calibrating import check_calibrates
 from otsm_torch.settings import FrameFormat
 
 _MAX_CLOCK_ERROR = 1e-3  # A frame further than this from its place belongs to another burst.
@@ -41,7 +42,7 @@ class Report:
         recording_cut_off: Whether the recording ends before the file does.
         clock_error_ppm: How much faster the receiver's clock runs, or None with too few frames.
         measurements: Each of `Estimates`, `sinr_db`, `evm_percent` and the mixers' data-sheet figures, without any
-            calibration. The amplifier's are None if the recording clips.
+            calibration. The amplifier's are None if the recording clips. With several antennas, each is a list.
         calibration: If `receive` calibrated itself: the fields of its `CalibrationReport`, and the `frames_recovered`.
         undone: Whether the spectrum was `mirrored`, the `shift_hz` of a signal that lay far off the centre, the rate
             that it was `resampled_from_hz`, and the `tones` that were taken out.
@@ -99,7 +100,7 @@ class _Assembly:
                 self.first, self.clock = arrival, _Clock(frames.period)
                 self.missing = np.ones(-(-packet.file_bytes // arrival.payload_bytes), bool)
                 end = arrival.start + (len(self.missing) - packet.sequence - 0.5) * frames.period
-                self.runs_past_end = end > len(frames.recording)
+                self.runs_past_end = end > frames.length
                 self._file.truncate(packet.file_bytes)
             if arrival.file != self.first.file:
                 foreign += 1
@@ -133,10 +134,14 @@ def receive(
     `output` is written only if every byte has arrived and the whole file's CRC holds. Frames that a `calibration`
     loses are tried without it. If any are still lost, a compensating receiver calibrates itself on those that decoded,
     and tries them again.
+
+    With several `frame.rx_antennas`, it combines the recording's channel and the next ones, and takes no calibration.
     """
     check_choice("self_calibrate", self_calibrate, (True, False))
     if (output := Path(output)).is_dir():
         raise InputError(f"{output} is a folder. Name a file as the output.")
+    if calibration is not None:
+        check_calibrates(frame)
     given = None if calibration is None else Calibration.load(calibration)
     note_inputs(*recording.files)
     check_outputs(output, Path(f"{output}.report.json"), Path(f"{output}.constellation.png"))
@@ -176,9 +181,9 @@ def receive(
         calibration=None if own is None else asdict(own.report) | {"frames_recovered": frames.recovered},
         undone=frames.tuning.undone(frame.sample_rate_hz),
         clipped_share=clipped,
-        dcs_told_apart=frames.measurements.dcs_apart,
+        dcs_told_apart=all(each.dcs_apart for each in frames.measurements),
     )
     write_stamped(output.with_name(f"{output.name}.report.json"), "report", asdict(report))
-    if (example := frames.measurements.example) is not None:
+    if (example := frames.measurements[0].example) is not None:
         save_figure(constellations(*example), output.with_name(f"{output.name}.constellation"), ("png",))
     return report

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import scipy.fft
@@ -64,10 +65,11 @@ def _preamble_in(symbols: Array, frame: FrameFormat) -> tuple[Burst, bool] | Non
     return None
 
 
-def _scan(signal: Signal, rate: float, frame: FrameFormat, centres: Sequence[float]) -> Iterator[Sighting]:
+def _scan(signals: Sequence[Signal], rate: float, frame: FrameFormat, centres: Sequence[float]) -> Iterator[Sighting]:
     length = scipy.fft.next_fast_len(round(_CHUNK * rate))
     bins, overlap = round(length / rate), round(3 * PREAMBLE * rate)
-    for first in range(-overlap, len(signal) - overlap, length - overlap) if centres else ():
+    firsts = range(-overlap, len(signals[0]) - overlap, length - overlap) if centres else ()
+    for first, signal in product(firsts, signals):
         spectrum = scipy.fft.fft(signal.read(first, length))
         for middle in (round(centre * bins) for centre in centres):
             if found := _preamble_in(_around(spectrum, middle, bins), frame):
@@ -77,9 +79,11 @@ def _scan(signal: Signal, rate: float, frame: FrameFormat, centres: Sequence[flo
                     yield Sighting(start, (carrier + rate / 2) % rate - rate / 2, mirrored)
 
 
-def sightings(signal: Signal, rate: float, frame: FrameFormat, announced: Sequence[float] = ()) -> Iterator[Sighting]:
-    """In a signal of `rate` samples a symbol: first where it is announced, then in the middle, then outwards."""
+def sightings(
+    signals: Sequence[Signal], rate: float, frame: FrameFormat, announced: Sequence[float] = ()
+) -> Iterator[Sighting]:
+    """At any antenna, for `rate` samples a symbol: first where it is announced, then in the middle, then outwards."""
     likely = [*(sign * centre for centre in announced if abs(centre) < rate / 2 for sign in (1, -1)), 0.0]
-    yield from _scan(signal, rate, frame, list(dict.fromkeys(likely)))
+    yield from _scan(signals, rate, frame, list(dict.fromkeys(likely)))
     others = [sign * k * _STEP for k in range(1, math.floor(rate / 2 / _STEP) + 1) for sign in (1, -1)]
-    yield from _scan(signal, rate, frame, others)
+    yield from _scan(signals, rate, frame, others)

@@ -3,7 +3,8 @@
 Every frame has its own preamble, so a recording can start anywhere and a clock error never builds up.
 """
 
-from collections.abc import Callable, Iterator
+import heapq
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from itertools import chain
@@ -72,7 +73,7 @@ class Synchroniser:
     def __init__(self, recording: Signal, frame: FrameFormat, oversampling: int, reach: float | None = None) -> None:
         self._reach = _MAX_CARRIER * oversampling + 0.003 if reach is None else reach
         self.recording, self.frame, self.oversampling = recording, frame, oversampling
-        self.cutter = Cutter(recording, frame, oversampling)
+        self._cutter = Cutter([recording], frame, oversampling)
         self.period = (frame.samples + PREAMBLE) * oversampling  # from one frame to the next
         self._orders = [frame.qam] if frame.constellation else list(QAM_ORDERS)
 
@@ -108,7 +109,7 @@ class Synchroniser:
             count = min(_CHUNK, (len(self.recording) - first) // step + 1)
             if first + count * step < searched():
                 continue
-            (symbols,) = self.cutter.symbols([first - margin * step], count + 3 * margin)
+            (symbols,) = self._cutter.symbols([first - margin * step], count + 3 * margin)
             metric = _repetition(symbols, HALF_PREAMBLE)
             metric -= (_repetition(symbols, _CONTROL_LAG)[: len(metric)] - 0.15).clip(0)
             peaks = scipy.signal.find_peaks(metric, _REPEAT_THRESHOLD, distance=PREAMBLE)[0] - margin
@@ -130,7 +131,7 @@ class Synchroniser:
             places = last.start + self.period * np.arange(1, count + 1)
             middle = round(last.carrier * _BINS)
             bins = range(middle - _NEAR_BINS, middle + _NEAR_BINS + 1)
-            symbols = _scaled(self.cutter.symbols((places - near * step).tolist(), 2 * near + _SIZE))
+            symbols = _scaled(self._cutter.symbols((places - near * step).tolist(), 2 * near + _SIZE))
             filters = torch.from_numpy(_matched_filters(last.qam, bins, 2 * near + 1))
             spectra = (torch.from_numpy(symbols.view(np.float32)) @ filters).numpy().view(np.complex64)
             energy = abs(spectra.reshape(count, -1, len(bins))) ** 2
@@ -162,7 +163,7 @@ class Synchroniser:
 
     def match(self, place: int) -> Burst | None:
         """Search delay and carrier offset together."""
-        windows = _windows(_scaled(self.cutter.symbols([place - _SEARCH * self.oversampling], 2 * _SEARCH + _SIZE)))
+        windows = _windows(_scaled(self._cutter.symbols([place - _SEARCH * self.oversampling], 2 * _SEARCH + _SIZE)))
         frequencies = np.fft.fftfreq(_BINS)
         near = abs(frequencies) <= self._reach
         for qam in self._orders:
@@ -172,3 +173,12 @@ class Synchroniser:
                 self._orders.sort(key=lambda order: order != qam)
                 return Burst(place + (int(delay) - _SEARCH) * self.oversampling, float(frequencies[near][carrier]), qam)
         return None
+
+
+def bursts_at_any(antennas: Sequence[Synchroniser]) -> Iterator[Burst]:
+    """In order, and each once."""
+    free = -np.inf
+    for burst in heapq.merge(*(each.bursts() for each in antennas), key=lambda burst: burst.start):
+        if burst.start > free:
+            free = burst.start + _SEARCH * antennas[0].oversampling
+            yield burst

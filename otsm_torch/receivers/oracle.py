@@ -65,7 +65,8 @@ class OracleReceiver(InformedReceiver):
         antennas = self.frame.rx_antennas
         each = for_each_antenna(Belief(belief.mean, belief.variance), antennas)
         residual = known.arrived - link.arriving(self._mean_radiated(link, known.state, each), known.state)
-        unknown_power = csi.nonlinear_power + known.systems.left_out(csi.taps)
+        # All antennas get the same distortion, so combining them does not average it out.
+        unknown_power = antennas * csi.nonlinear_power + known.systems.left_out(csi.taps)
         noise_variance = csi.noise_variance + unknown_power * each.variance.clamp_min(_LEAST_VARIANCE)
         channel = known.systems.channel(csi.taps)
         model = Linearisation(known.systems.observed(channel, residual), channel, noise_variance)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute import power
-from otsm_torch._compute.antennas import by_antenna
+from otsm_torch._compute.antennas import by_antenna, of_antenna
 from otsm_torch.csi import Estimates
 from otsm_torch.estimators import Fit
 from otsm_torch.estimators.carrier import mean_shift
@@ -54,6 +54,11 @@ class Analysis:
     def of_rows(antennas: int, symbols: Tensor, decisions: Tensor, **others: Any) -> "Analysis":
         """From the other fields with a row for each antenna."""
         return Analysis(symbols=symbols, decisions=decisions, **by_antenna(others, antennas))
+
+    def at(self, antenna: int, antennas: int) -> "Analysis":
+        """That of one of them."""
+        others = {name: value for name, value in vars(self).items() if name not in ("symbols", "decisions")}
+        return replace(self, **of_antenna(others, antenna, antennas))
 
 
 def _gain(cells: Cells, fit: Fit) -> Tensor:

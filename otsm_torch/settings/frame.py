@@ -308,11 +308,6 @@ class FrameFormat:
         return len(shape) > 1 and shape[1:-1] == (self.rx_antennas,) * (self.rx_antennas > 1)
 
     @property
-    def oscillator_antennas(self) -> int:
-        """How many antennas run on each Rx oscillator."""
-        return self.rx_antennas if self.shared_oscillator else 1
-
-    @property
     def bits_per_symbol(self) -> int:
         return self.qam.bit_length() - 1
 
