@@ -24,7 +24,8 @@ from omegaconf.errors import OmegaConfBaseException
 from otsm_torch._files import flatten, read_text
 from otsm_torch.cli.overrides import NAMED_ENTRIES
 from otsm_torch.errors import InputError, suggest
-from otsm_torch.settings import PRESETS, ChannelModel, FrameFormat
+from otsm_torch.settings import PRESETS, FrameFormat
+from otsm_torch.settings.channel import CHANNEL_DEFAULTS
 
 _PACKAGE = Path(__file__).parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
@@ -81,7 +82,7 @@ def register() -> None:
         Plugins.instance().register(plugin)
     store = ConfigStore.instance()
     link = {field.name: field.default for field in fields(FrameFormat) if field.name not in ("qam", "waveform")}
-    store.store("base", link | asdict(ChannelModel()), group="link")
+    store.store("base", link | CHANNEL_DEFAULTS, group="link")
     for scenario in PRESETS.values():
         store.store(scenario.name, asdict(scenario), group="scenario")
 

@@ -32,7 +32,8 @@ from otsm_torch.learning.weights import CHECKPOINT_NAME, find_checkpoint, model_
 from otsm_torch.models import EndToEndModel, Model, UnfoldedModel
 from otsm_torch.models.model import has_receiver
 from otsm_torch.receivers.table import LEARNED, UNFOLDED
-from otsm_torch.settings import PRESETS, SCENARIOS, ChannelModel, FrameFormat
+from otsm_torch.settings import PRESETS, SCENARIOS, FrameFormat
+from otsm_torch.settings.channel import CHANNEL_DEFAULTS
 
 
 def run_train(config: dict[str, Any]) -> float | None:
@@ -142,7 +143,7 @@ def _evaluate_command(config: dict[str, Any], model: Model, names: list[str], we
     """With each setting of the link, the scenario and the model that evaluation would not assume."""
     frame, name = asdict(FrameFormat()), names[0]
     preset = PRESETS.get(config["scenario"]["name"], SCENARIOS[4])
-    usual = {"link": frame | asdict(ChannelModel()), "scenario": asdict(preset), "stages": {"tx": (), "rx": ()}}
+    usual = {"link": frame | CHANNEL_DEFAULTS, "scenario": asdict(preset), "stages": {"tx": (), "rx": ()}}
     defaults = frame | flatten(usual)
     shared = flatten({key: config[key] for key in ("link", "scenario", "qam", "waveform", "stages")})
     changed = [override_text(key, value) for key, value in shared.items() if defaults[key] != plain(value)]

@@ -1,7 +1,7 @@
 """The channel's statistics, or the file of its paths."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from otsm_torch.errors import InputError, check_choice, check_number, check_numbers, make_plain
@@ -29,6 +29,7 @@ NTN_PROFILES: dict[str, tuple[tuple[float, ...], tuple[float, ...]]] = {
     "ntn_tdl_d": ((-0.284, -11.991, -9.887, -16.771), (0, 0, 0.5596, 7.3340)),
 }
 _WITH_LINE_OF_SIGHT = ("tdl_d", "tdl_e", "ntn_tdl_c", "ntn_tdl_d")  # as their first path
+_SHORT_SPREADS_NS = {"cdl_e": 10.0, "ntn_tdl_c": 5.0}  # as in TR 38.901, table 7.7.3-1, and in TS 38.101-5
 _NTN_RAYS = 8  # Each fading tap is the sum of so many paths.
 # Between the ends of a base station's array, from 3GPP TS 36.101, annex B.2.3.
 CORRELATIONS = {"low": 0.0, "medium": 0.3, "high": 0.9}
@@ -47,7 +48,8 @@ class ChannelModel:
         paths: The number of paths of the profile "equal".
         powers_db: Of each path of the profile "custom".
         delays_ns: Of each path of the profiles "equal" and "custom".
-        delay_spread_ns: Of the TDL and CDL profiles.
+        delay_spread_ns: Of the TDL and CDL profiles. None, the command line's default, means 30, but 10 for "cdl_e"
+            and 5 for "ntn_tdl_c". Their last paths would else lie past the default frame's taps.
         integer_delays: Round the delays to whole samples.
         integer_dopplers: Round the Dopplers to whole cycles a frame.
         spill_taps: The sinc's taps that are kept before 0 and after `max_delay`.
@@ -94,6 +96,9 @@ class ChannelModel:
         check_choice("profile", self.profile, profiles)
         check_choice("delays", self.delays, ("uniform", "profile"))
         check_number("paths", self.paths, 1, MAX_PATHS, whole=True)
+        if vars(self)["delay_spread_ns"] is None:
+            usual_ns = _SHORT_SPREADS_NS.get(self.profile, ChannelModel.delay_spread_ns)
+            object.__setattr__(self, "delay_spread_ns", usual_ns)
         check_number("delay_spread_ns", self.delay_spread_ns, 0.001, 1e6)
         check_choice("integer_delays", self.integer_delays, (True, False))
         check_choice("integer_dopplers", self.integer_dopplers, (True, False))
@@ -186,6 +191,9 @@ class ChannelModel:
     @property
     def max_doppler_hz(self) -> float:
         return self.speed_kmh / 3.6 * self.carrier_hz / SPEED_OF_LIGHT
+
+
+CHANNEL_DEFAULTS = asdict(ChannelModel()) | {"delay_spread_ns": None}  # of the command line
 
 
 def link_from_dict(values: dict[str, Any]) -> dict[str, Any]:
