@@ -1,6 +1,6 @@
 """Ours and the peer side by side: python -m benchmarks.run [SECTION ...].
 
-The sections are startup, memory, speed, learned, file, analogue, code_5g and no_guard.
+The sections are startup, memory, speed, learned, file, analogue, code_5g, no_guard and antennas.
 """
 
 import itertools
@@ -220,6 +220,31 @@ def memory() -> None:
     _line("peak memory, 100,000 over 10,000 frames", f"{many:.0f} MB / {few:.0f} MB: {many / few:.2f} x", "1.1")
 
 
+def _megabytes_a_frame(name: str, antennas: int) -> float:
+    """What a larger batch adds to the peak of an evaluation."""
+    with tempfile.TemporaryDirectory() as folder:
+        settings = f"receivers=[{name}]", f"ebn0_db=[{EBN0_DB}]", f"link.rx_antennas={antennas}"
+        few, many = (512 // antennas // 4, 512 // antennas)
+        less, more = (
+            _run("evaluate.py", *settings, f"frames={n}", f"batch_size={n}", f"output_dir={folder}/{n}")[1]
+            for n in (few, many)
+        )
+    return (more - less) / (many - few)
+
+
+def antennas() -> None:
+    """The whole chain's time and memory for a frame, over those with one antenna."""
+    for name in ("lmmse", "mtl_hwic", "unfolded"):
+        chains = {
+            count: tuned(partial(_chain, name, FrameFormat(rx_antennas=count)), (128 // count, 256 // count))
+            for count in (1, 2, 4, 8)
+        }
+        sizes = {count: _megabytes_a_frame(name, count) for count in chains}
+        for count in (2, 4, 8):
+            _line(f"{name}, {count} antennas: time", compared(chains[1], chains[count], pairs=5), str(count))
+            _line("  memory", f"{sizes[count] / sizes[1]:.2f} x: {sizes[count]:.1f} MB", str(count))
+
+
 def startup() -> None:
     def seconds(*arguments: str) -> float:
         return statistics.median(_run(*arguments)[0] for _ in range(5))
@@ -233,6 +258,6 @@ if __name__ == "__main__":
     torch.set_num_threads(THREADS)
     keep_freed_memory()  # as the commands do; the peer gains from it too
     with torch.inference_mode():
-        for section in (startup, memory, speed, learned, file, analogue, code_5g, no_guard):
+        for section in (startup, memory, speed, learned, file, analogue, code_5g, no_guard, antennas):
             if section.__name__ in sys.argv[1:] or len(sys.argv) == 1:
                 section()

@@ -5,7 +5,7 @@ defaults:
 seed: 1
 frames: 2000
 batch_size: 50
-receivers: [mtl_hwic, oracle]
+receivers: [classical_hwic, mtl_hwic, oracle]
 ebn0_db: [6.5, 7.75]
 cases:
   - { panel: &paper The paper's frame, label: 1 antenna }

@@ -1,9 +1,12 @@
 """What can be measured before any data are known."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute import constant, delayed, delayed_rows, fused, pinned
+from otsm_torch._compute.antennas import antenna_mean, for_each_antenna
 from otsm_torch.estimators.carrier import estimate_carrier, noise_bins
 from otsm_torch.estimators.cells import Cells
 from otsm_torch.estimators.fit import Start, Statistics
@@ -97,3 +100,16 @@ class Acquisition(nn.Module):
         rotation_variance = _LEAST_ROTATION_VARIANCE + _ROTATION_PER_COMPRESSION * compression**2
         cubic, context = torch.zeros_like(pilot_filter[:, 0]), statistics.timing_costs[:, :0]
         return Start(timing, timing_variance, pilot_filter, rotation_variance, cubic, noise, context)
+
+    def shared(self, statistics: Statistics, start: Start) -> Start:
+        """With one guess of the amplifier for all of a frame's antennas, from those that hear the pilots best.
+
+        Alone, an antenna with little signal takes the pilot to be compressed, and so its noise for a strong channel.
+        """
+        if (antennas := self.cells.frame.rx_antennas) == 1:
+            return start
+        heard = statistics.pilot_covariance.diagonal(dim1=1, dim2=2).real[:, self.echoes].sum(1)
+        weights = heard.clamp_min(1e-6).square()
+        names = "pilot_filter", "rotation_variance", "cubic"
+        means = {name: antenna_mean(getattr(start, name), weights, antennas) for name in names}
+        return replace(start, **for_each_antenna(means, antennas))

@@ -83,7 +83,8 @@ class Tracker(nn.Module):
 
     def guess(self, samples: Tensor) -> tuple[Statistics, Start]:
         statistics = self.acquisition(self.model.undo_terms(self.model.initial_values(samples), samples))
-        return statistics, self.policy.start(statistics, self.acquisition.start(statistics), self.acquisition.echoes)
+        start = self.policy.start(statistics, self.acquisition.start(statistics), self.acquisition.echoes)
+        return statistics, self.acquisition.shared(statistics, start)
 
     def begin(self, samples: Tensor, statistics: Statistics, start: Start, smooth: bool = False) -> Fit:
         """A first fit, from the pilots alone. `smooth` is for a fit that will be measured; see `TapEstimator.begin`."""
