@@ -81,5 +81,7 @@ if __name__ == "__main__":
     for waveform in ("afdm", "dft_s_ofdm"):
         costs[waveform] = cost("pilot", FrameFormat(waveform=waveform), 2)
     costs["unfolded"] = cost("unfolded", FrameFormat(waveform="cp_ofdm", layout="dmrs", sequency_bins=14), 2)
+    for name in ("vamp_em", "mtl_hwic", "unfolded"):
+        costs[f"{name}, two antennas"] = cost(name, FrameFormat(32, 16, rx_antennas=2), 2)
     costs["end_to_end"] = end_to_end_cost()
     print(json.dumps(costs | {"training": training_costs(int(sys.argv[3]), *sys.argv[4:])}))

@@ -404,6 +404,15 @@ def test_receive_takes_other_radios_channels_with_their_own_mixers_and_a_dead_on
     assert report.measurements["cfo_hz"][1:] == pytest.approx([-8e6, -8.004e6], abs=300)
 
 
+@pytest.mark.parametrize("shift", [0, 0.01, 0.15])
+def test_a_channel_of_zeros_is_passed_over_and_has_no_measurements(otsm, sent, shift):
+    samples = sent.read(0, len(sent)) * np.exp(2j * np.pi * shift * np.arange(len(sent)))
+    write_recording("rx.sigmf-meta", [np.stack([0 * samples, samples], 1)], 20e6, channels=2)
+    otsm("receive", "input=rx.sigmf-meta", "output=got", "link.rx_antennas=2")
+    silent, heard = json.loads(Path("got.report.json").read_text())["measurements"]["cfo_hz"]
+    assert silent is None and heard == pytest.approx(-20e6 * shift, abs=100)
+
+
 def test_several_channels_are_written_as_they_are_read(tmp_path):
     samples = np.random.default_rng(0).normal(size=(10, 6)).view(complex)
     write_recording(path := tmp_path / "a.sigmf-meta", np.split(samples, 2), 1e6, channels=3, peak=0.5)

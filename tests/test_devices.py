@@ -20,7 +20,7 @@ def test_what_a_batch_costs_an_accelerator(shared):
         assert on_device == pytest.approx(on_cpu, rel=0.1), name
     assert [(step["heads"], step["iterations_without_loss"]) for step in costs["training"]] == [(False, 0), (True, 0)]
     assert all(step["operations"] <= 10_500 and not step["mixed"] for step in costs["training"])
-    assert not costs["end_to_end"]["mixed"]
+    assert not any(cost["mixed"] for name, cost in costs.items() if name == "end_to_end" or "antennas" in name)
 
 
 @pytest.mark.parametrize(

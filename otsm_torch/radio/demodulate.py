@@ -202,6 +202,11 @@ class Demodulator:
             for k, data in zip(kept, receiver.modem.data_samples(reception.bits[kept])):
                 self._decoded.append(_DecodedBurst(cuts[k].burst, cuts[k].instant + shift * self.oversampling, data))
 
+    def _wanted(self) -> int:
+        """Frames to measure next. A silent antenna would ask for all of them."""
+        heard = [each for each in self.measurements if each.example] or self.measurements
+        return max(0, *(each.wanted for each in heard))
+
     def _add_measurements(
         self,
         receiver: Receiver,
@@ -211,7 +216,7 @@ class Demodulator:
         reception: Reception,
         calibration: Calibration | None,
     ) -> None:
-        while self._measure and good and (wanted := good[: max(each.wanted for each in self.measurements)]):
+        while self._measure and good and (wanted := good[: self._wanted()]):
             chosen, good = [cuts[k] for k in wanted], good[len(wanted) :]
             if calibration is not None and not self._measure_calibrated:
                 chosen = self._cuts([cut.burst for cut in chosen], None)

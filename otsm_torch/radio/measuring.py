@@ -92,14 +92,14 @@ class Measurements:
                 taken = cut.burst.carrier
                 values |= _rx_mixer(complex(cut.front_end.image), complex(cut.front_end.dc))
             values["cfo_hz"] -= taken * rate
-            if all(map(math.isfinite, values.values())):
+            if values["signal_rms"] and all(map(math.isfinite, values.values())):
                 self._rows.append(values)
                 if len(self._known) < _STEADY_FRAMES:
                     carrier = taken - float(analysis.measured.cfo_hz[k]) / rate
                     received = self._cutter.rotated(cut, shift, carrier, self._tuning.shift)
                     self._known.append(DecodedFrame(sent[k].astype(complex), received, carrier))
                     self._fitted = None
-        if self.example is None:
+        if self.example is None and self._rows:
             self.example = Framer(self._frame).grid(samples[:1])[0, : self._frame.data_rows], analysis.symbols[0]
 
     def _steady(self, sinr_db: float) -> Steady | None:

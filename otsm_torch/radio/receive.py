@@ -184,6 +184,6 @@ def receive(
         dcs_told_apart=all(each.dcs_apart for each in frames.measurements),
     )
     write_stamped(output.with_name(f"{output.name}.report.json"), "report", asdict(report))
-    if (example := frames.measurements[0].example) is not None:
+    if example := next((each.example for each in frames.measurements if each.example), None):
         save_figure(constellations(*example), output.with_name(f"{output.name}.constellation"), ("png",))
     return report
