@@ -12,7 +12,7 @@ cases:
   - { panel: *paper, label: 2 antennas, link.rx_antennas: 2, ebn0_db: [1, 1.75, 2.5] }
   - { panel: *paper, label: 4 antennas, link.rx_antennas: 4, ebn0_db: [-3, -2.5, -1.75] }
   - { panel: *paper, label: "2, one with only noise", link.rx_antennas: 2, link.antenna_gains_db: [0, -200] }
-  - { panel: *paper, label: "2, one 20 dB weaker", link.rx_antennas: 2, link.antenna_gains_db: [0, -20] }
+  - { panel: *paper, label: "2, one 20 dB weaker", link.rx_antennas: 2, link.antenna_gains_db: [0, -20], ebn0_db: [6.25, 7.75] }
   - <<: &learned { panel: The learned frame, link.layout: learned, receivers: [unfolded, oracle] }
     label: 1 antenna
   - { <<: *learned, label: 2 antennas, link.rx_antennas: 2, ebn0_db: [1, 1.75, 2.5] }
