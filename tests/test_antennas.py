@@ -19,8 +19,7 @@ from otsm_torch._compute import FrameRandom, power, take
 from otsm_torch._compute.kernels import torch_only
 from otsm_torch.channels.tr38901 import _cdl
 from otsm_torch.csi import true_estimates
-from otsm_torch.detectors import BandedChannel, Detector, Lmmse, VampEm
-from otsm_torch.detectors.combining import combined
+from otsm_torch.detectors import BandedChannel, Detector, Lmmse, VampEm, combined
 from otsm_torch.evaluation import build_receiver, evaluate, evaluate_estimates
 from otsm_torch.learning import FrameDataset, Ranges, Recipe
 from otsm_torch.learning.stream import FrameStream

@@ -60,11 +60,13 @@ def test_the_intervals_cover_and_no_head_spoils_a_measurement():
     assert max(a["median_error"] / b["median_error"] for a, b in zip(learned, classical)) < 1.6
 
 
-def test_on_a_static_path_the_head_keeps_the_measured_carrier_offset():
-    frames = FrameSource(FRAME, ChannelModel("awgn"), 4, stream="test").draw(64, 12)
-    found = build_receiver("mtl_hwic", FRAME).analyse(frames.received)
-    learned, measured = ((each.cfo_hz - SCENARIOS[4].cfo_hz).abs() for each in (found.estimates, found.measured))
-    assert learned.median() < 1.2 * measured.median()
+@pytest.mark.parametrize("channel", [ChannelModel("awgn"), ChannelModel(speed_kmh=0)])
+@pytest.mark.parametrize("weights", [None, DATA / "v1/weights.safetensors"])
+def test_on_a_static_channel_any_head_keeps_the_measured_carrier_offset(channel, weights):
+    frames = FrameSource(FRAME, channel, 4, stream="test").draw(16, 12)
+    found = build_receiver("mtl_hwic", FRAME, weights=weights).analyse(frames.received)
+    error = (found.measured.cfo_hz - SCENARIOS[4].cfo_hz).abs().median()
+    assert (found.estimates.cfo_hz - found.measured.cfo_hz).abs().median() < 0.02 * error
 
 
 @pytest.mark.parametrize("weights", [None, DATA / "v1/weights.safetensors"])
@@ -131,7 +133,7 @@ def test_the_benchmarks_counts_ship_and_take_a_further_row(otsm):
     shipped, config = Results.load(BENCHMARK), compose("evaluate", ["experiment=benchmark"])
     assert shipped.finished and shipped.plan.cases == tuple(map(_case, expand(config)))
     assert shipped.plan.inputs["weights"] == Weights.load().digest
-    assert all(shipped.plan.inputs[f"weights.{m.name}"] == Weights.load(m.shipped).digest for m in BUILT_IN_MODELS[1:3])
+    assert all(shipped.plan.inputs[f"weights.{m.name}"] == Weights.load(m.shipped).digest for m in BUILT_IN_MODELS[1:])
     first = "cases=[{panel:'4-QAM, scenario 4',label:'',ebn0_db:[8]}]"
     otsm("evaluate", "experiment=benchmark", first, "receivers=[lmmse]", "frames=1", "output_dir=mine")
     printed = otsm("plot", "inputs=[benchmark,mine]", "output_dir=both")

@@ -1,6 +1,6 @@
 # @package _global_
 # The fixed benchmark. Its counts ship, so run only your own row: receivers=[NAME], and otsm plot 'inputs=[benchmark,DIR]'.
-receivers: [pilot, cnn, classical_hwic, tuned_hwic, mtl_hwic, oracle]
+receivers: [pilot, cnn, classical_hwic, tuned_hwic, mtl_hwic, unfolded, oracle]
 frames: 640
 seed: 2
 cases:

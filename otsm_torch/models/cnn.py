@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from otsm_torch.detectors import BandedChannel, VampEm
-from otsm_torch.detectors.combining import combined
+from otsm_torch.detectors import BandedChannel, VampEm, combined
 from otsm_torch.errors import InputError, check_number
 from otsm_torch.models.model import Batch, Model
 from otsm_torch.receivers import OperatingRange, Receiver, Reception
