@@ -232,6 +232,14 @@ def _megabytes_a_frame(name: str, antennas: int) -> float:
     return (more - less) / (many - few)
 
 
+def _tensor_megabytes(job: Job) -> float:
+    """The most that tensors hold at once, for each item. A process also keeps what its allocator cannot use again."""
+    with torch.profiler.profile(profile_memory=True) as profile:
+        job.work()
+    events = sorted(profile.profiler.kineto_results.events(), key=lambda event: event.start_ns())
+    return max(itertools.accumulate(e.nbytes() for e in events if e.name() == "[memory]")) / job.items / 2**20
+
+
 def antennas() -> None:
     """The whole chain's time and memory for a frame, over those with one antenna."""
     for name in ("lmmse", "mtl_hwic", "unfolded"):
@@ -239,10 +247,14 @@ def antennas() -> None:
             count: tuned(partial(_chain, name, FrameFormat(rx_antennas=count)), (128 // count, 256 // count))
             for count in (1, 2, 4, 8)
         }
-        sizes = {count: _megabytes_a_frame(name, count) for count in chains}
+        tensors = {
+            count: _tensor_megabytes(Job(_chain(name, FrameFormat(rx_antennas=count), 32), 32)) for count in chains
+        }
+        sizes = {"tensors": tensors, "process": {count: _megabytes_a_frame(name, count) for count in chains}}
         for count in (2, 4, 8):
             _line(f"{name}, {count} antennas: time", compared(chains[1], chains[count], pairs=5), str(count))
-            _line("  memory", f"{sizes[count] / sizes[1]:.2f} x: {sizes[count]:.1f} MB", str(count))
+            for kind, size in sizes.items():
+                _line(f"  memory of the {kind}", f"{size[count] / size[1]:.2f} x: {size[count]:.1f} MB", str(count))
 
 
 def startup() -> None:

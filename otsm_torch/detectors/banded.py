@@ -146,12 +146,13 @@ def check_shapes(channel: BandedChannel, samples: Tensor, noise_variance: Tensor
 def solve_once(channel: BandedChannel, samples: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """What `NormalEquations.solve` gives for z, and z^H times that solution, [batch]. It keeps nothing."""
     taps = channel.taps
-    if channel.antennas > 1 or not use_kernel(taps, samples, ridge):
+    if not use_kernel(taps, samples, ridge):
         equations = NormalEquations(channel, samples, ridge)
         solution, diagonal = equations.solve(equations.matched, ridge)
         return solution, diagonal, real_inner(solution, equations.matched)
     solution, diagonal = (torch.empty(taps[:, 0].shape, dtype=kind) for kind in (taps.dtype, ridge.dtype))
-    given = banded_kernels.width(taps.shape[1]), as_floats(taps), as_floats(samples), ridge.contiguous()
+    rows = channel.in_rows().taps, samples.reshape(-1, taps.shape[2], samples.shape[2])
+    given = banded_kernels.width(channel.lags), *map(as_floats, rows), ridge.contiguous()
     explained = torch.zeros(len(taps), dtype=ridge.dtype)
     banded_kernels.solve_once(len(taps), *given, as_floats(solution), diagonal, explained)
     return solution, diagonal, explained

@@ -114,6 +114,12 @@ def solve(first: int, last: int, gram: Array, ridge: Array, right: Array, soluti
             from_lanes(own, tile * LANES, diagonal[frame])
 
 
+@routine
+def _add(values: Array, total: Array) -> None:
+    for k in range(len(total)):
+        store(total, k, load(total, k) + load(values, k))
+
+
 @kernel
 def solve_once(
     first: int,
@@ -126,15 +132,21 @@ def solve_once(
     diagonal: Array,
     explained: Array,
 ) -> None:
-    """`build` and `solve`, with a band that never leaves the cache."""
-    rows, lags = diagonal.shape[2], len(lags_long)
+    """`build` and `solve`, with a band that never leaves the cache. Taps and samples have a row for each antenna."""
+    rows, lags, antennas = diagonal.shape[2], len(lags_long), len(taps) // len(diagonal)
     padded = 2 * (rows + 2 * lags)
     factors, band, x, own = vectors(padded * lags), vectors(padded * lags), vectors(padded), vectors(rows)
-    g = vectors(2 * (lags + 1) * (rows + lags))
+    g, other_band, other_z = vectors(2 * (lags + 1) * (rows + lags)), vectors(2 * rows * lags), vectors(2 * rows)
+    gram, z = band[2 * lags * lags :][: len(other_band)], x[2 * lags :][: len(other_z)]
     for frame in range(first, last):
         for tile in range(-(-diagonal.shape[1] // LANES)):
-            _build_tile(taps, samples, frame, tile, lags, g, band[2 * lags * lags :], x[2 * lags :])
-            _factor(band[2 * lags * lags :], rows, lags, ridge[frame], factors, band, x)
+            for antenna in range(antennas):
+                into_band, into_z = (other_band, other_z) if antenna else (gram, z)
+                _build_tile(taps, samples, frame * antennas + antenna, tile, lags, g, into_band, into_z)
+                if antenna:
+                    _add(other_band, gram)
+                    _add(other_z, z)
+            _factor(gram, rows, lags, ridge[frame], factors, band, x)
             total = spread(0)
             for d in range(lags, lags + rows):
                 real, imag = get(x, d)
