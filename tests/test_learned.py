@@ -11,6 +11,7 @@ import torch
 from conftest import DATA, ROOT, evaluation_in
 
 from otsm_torch import SCENARIOS, ChannelModel, FrameFormat, InputError
+from otsm_torch._identity import describe
 from otsm_torch.cli.cases import expand
 from otsm_torch.cli.composing import compose
 from otsm_torch.cli.evaluate import _case
@@ -133,7 +134,10 @@ def test_the_benchmarks_counts_ship_and_take_a_further_row(otsm):
     shipped, config = Results.load(BENCHMARK), compose("evaluate", ["experiment=benchmark"])
     assert shipped.finished and shipped.plan.cases == tuple(map(_case, expand(config)))
     assert shipped.plan.inputs["weights"] == Weights.load().digest
-    assert all(shipped.plan.inputs[f"weights.{m.name}"] == Weights.load(m.shipped).digest for m in BUILT_IN_MODELS[1:])
+    for model in BUILT_IN_MODELS[1:]:
+        weights, inputs = Weights.load(model.shipped), shipped.plan.inputs
+        defined = inputs.get(f"define.{model.name}", "").startswith(describe(weights.model(), {}))
+        assert defined or inputs[f"weights.{model.name}"] == weights.digest
     first = "cases=[{panel:'4-QAM, scenario 4',label:'',ebn0_db:[8]}]"
     otsm("evaluate", "experiment=benchmark", first, "receivers=[lmmse]", "frames=1", "output_dir=mine")
     printed = otsm("plot", "inputs=[benchmark,mine]", "output_dir=both")

@@ -120,7 +120,9 @@ def test_a_part_that_holds_a_waveform_or_a_modem_keeps_its_released_digest(kind,
     assert evaluate({"own": kind}, ebn0_db=10, frames=1).plan.inputs["define.own"] == released
 
 
-def shard_of_defined_receivers(shard, quick="{receiver:mtl_hwic,extra_rounds:0}"):
+def shard_of_defined_receivers(shard, extra_rounds=0, weights=DATA / "v2/shipped.safetensors"):
+    """The stored shard ran on the weights that shipped with it."""
+    quick = f"{{checkpoint:'{weights}',extra_rounds:{extra_rounds}}}"
     own = "define.vandal={_target_:mine.Vandal}", "define.plain={_target_:otsm_torch.receivers.HwicReceiver}"
     run = "receivers=[quick,vandal,plain]", "ebn0_db=[12]", "frames=4", "shards=2", f"shard={shard}", "output_dir=."
     return "evaluate", f"define.quick={quick}", *own, *run
@@ -128,7 +130,8 @@ def shard_of_defined_receivers(shard, quick="{receiver:mtl_hwic,extra_rounds:0}"
 
 def test_a_shard_of_version_2_merges_with_a_new_one_and_goes_on(otsm, no_plots):
     shutil.copy(DATA / "v2/shard-0-of-2.json", ".")
-    assert "extra_rounds" in otsm(*shard_of_defined_receivers(1, "{receiver:mtl_hwic,extra_rounds:1}"), status=1)
+    assert "extra_rounds" in otsm(*shard_of_defined_receivers(1, extra_rounds=1), status=1)
+    assert "another config" in otsm(*shard_of_defined_receivers(1, weights="shipped"), status=1)
     assert "could be checked" in otsm(*shard_of_defined_receivers(1))
     with pytest.warns(UserWarning, match="could be checked"):
         assert plan_difference(*(Results.load(f"shard-{k}-of-2.json").plan for k in (1, 0))) is None

@@ -10,6 +10,7 @@ from conftest import ROOT, evaluation_in, read_csv
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from otsm_torch import InputError
+from otsm_torch._compute import seeded
 from otsm_torch.learning import MultiTaskModel, Recipe, Weights
 from otsm_torch.learning.stream import FrameStream
 from otsm_torch.learning.weights import SHIPPED
@@ -41,8 +42,13 @@ def test_no_two_steps_ranks_or_streams_share_a_frame():
 def test_the_shipped_weights_are_trained_to_the_end_and_fit_better_than_none():
     weights, batch = Weights.load(), stream("test").batch(3, 32)
     assert SHIPPED.stat().st_size < 2e6 and weights.steps == weights.recipe.max_steps == Recipe().max_steps
-    with torch.no_grad():
-        trained, untrained = weights.model().losses(batch), MultiTaskModel().losses(batch)
+
+    def losses(model):
+        with torch.no_grad(), seeded(0):
+            return model.losses(batch)
+
+    # With the same settings and draws, so that both are judged on the same iterations.
+    trained, untrained = losses(weights.model()), losses(MultiTaskModel(**weights.model().settings))
     assert all(trained[name] < untrained[name] for name in ("fit", "first_timing", "first_amplifier", "noise"))
 
 
@@ -92,7 +98,7 @@ def test_foreign_weights_are_refused_and_run_no_code(tmp_path, monkeypatch):
     torch.save([1], "list.pt")
     safetensors.torch.save_file({"x": torch.ones(1)}, "foreign.safetensors")
     Path("cut.safetensors").write_bytes(SHIPPED.read_bytes()[:-9])
-    Path("newer.safetensors").write_bytes(SHIPPED.read_bytes().replace(b'version\\": 2', b'version\\": 9'))
+    Path("newer.safetensors").write_bytes(SHIPPED.read_bytes().replace(b'version\\": 3', b'version\\": 9'))
     for path in sorted(tmp_path.iterdir()):
         with pytest.raises(InputError, match="Upgrade" if "newer" in path.name else path.name):
             Weights.load(path)

@@ -147,7 +147,7 @@ def open_recording(
     if chosen is None and len(channels) > 1:
         raise InputError(
             f"{path} holds {len(channels)} channels. Choose one, from 0, as channel=0. If they are antennas, receive "
-            f"combines them with link.rx_antennas={len(channels)}."
+            f"combines them with link.rx_antennas={min(len(channels), MAX_ANTENNAS)}."
         )
     check_number(f"The channel of {path}", chosen or 0, 0, len(channels) - 1, whole=True)
     one = channels[chosen or 0]
