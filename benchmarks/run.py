@@ -25,7 +25,7 @@ from otsm_torch._compute.kernels import keep_freed_memory
 from otsm_torch.coding import FrameSource, Ldpc, Ldpc5g
 from otsm_torch.detectors import BandedChannel, Lmmse, Mfgs, VampEm
 from otsm_torch.evaluation import build_receiver
-from otsm_torch.evaluation.monte_carlo import count_errors
+from otsm_torch.evaluation.counting import Errors
 from otsm_torch.receivers import KnownCsiReceiver
 from otsm_torch.recordings import open_recording, receive, transmit
 
@@ -47,7 +47,7 @@ def _chain(name: str, frame: FrameFormat, batch: int) -> Work:
     """New frames each call: the link, the receiver with its decoder, and the error count."""
     source, receiver = FrameSource(frame, ChannelModel(), SCENARIOS[4]), build_receiver(name, frame)
     starts = itertools.count(0, batch)
-    return lambda: count_errors(receiver, source.draw(batch, EBN0_DB, next(starts)))
+    return lambda: Errors.of(receiver, source.draw(batch, EBN0_DB, next(starts))).counts()
 
 
 def _alone(scenario: int, ebn0_db: float, batch: int, frames: int = 1024) -> Work:

@@ -31,7 +31,8 @@ transmitter: # for task=transmitter
   waveforms: null # by default all that fit the frame, unless waveform, cases or a sweep choose
   backoff_db: [0, 3, 6, 9, 12, 15, 18] # beside the scenario's own
 objective: ber # a job returns its mean over all rows to a sweeper; or bler, uncoded_ber
-batch_size: 64
+batch_size: null # as many frames as are fast within 1 GB a process
+processes: null # one for each thread; with receivers or stages of your own code, only this one
 device: cpu
 shard: 0
 shards: 1

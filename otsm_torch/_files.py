@@ -26,6 +26,7 @@ FORMAT_VERSIONS = {
     "dataset": 2,
     "calibration": 1,
     "export": 1,
+    "outlook": 1,
 }
 MAX_JSON_BYTES = 256 * 2**20
 _RETRY_SECONDS = (0.02, 0.1, 0.3, 1.0)

@@ -11,7 +11,7 @@ from otsm_torch.coding import FrameSource
 from otsm_torch.csi.symbol_rate import SymbolRateCsi
 from otsm_torch.estimators import Policy
 from otsm_torch.evaluation import build_receiver, evaluate_estimates
-from otsm_torch.evaluation.monte_carlo import count_errors
+from otsm_torch.evaluation.counting import Errors
 from otsm_torch.learning import learned_receiver
 from otsm_torch.receivers import HwicReceiver, InformedReceiver, true_estimates
 
@@ -23,7 +23,7 @@ def bler(name, frame, scenario, ebn0_db, count, **channel):
     model = ChannelModel(**channel)
     source, receiver = FrameSource(frame, model, scenario, stream="test"), build_receiver(name, frame, model)
     batches = (source.draw(min(count, 64), ebn0_db, start) for start in range(0, count, 64))
-    return sum(count_errors(receiver, frames).block_errors for frames in batches) / (count * frame.codewords)
+    return sum(Errors.of(receiver, frames).counts().block_errors for frames in batches) / (count * frame.codewords)
 
 
 def test_scenario_4_at_12_db():

@@ -4,7 +4,6 @@ defaults:
   - override /scenario: "4"
 seed: 1
 frames: 2000
-batch_size: 50
 receivers: [classical_hwic, mtl_hwic, oracle]
 ebn0_db: [6.5, 7.75]
 cases:

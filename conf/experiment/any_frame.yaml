@@ -4,7 +4,6 @@ defaults:
   - override /scenario: "4"
 seed: 1
 frames: 2000
-batch_size: 50
 receivers: [unfolded, oracle]
 cases:
   - { label: OTSM, total_ebn0_db: [7, 8, 9] }

@@ -3,7 +3,6 @@
 receivers: [near_ml, mtl_hwic]
 failed_frames: 16
 max_frames: 512
-batch_size: 32
 stop_below: 6.0e-4
 loss: { metric: ber, target: 6.0e-4 }
 cases:

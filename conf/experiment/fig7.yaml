@@ -4,7 +4,6 @@ receivers: [near_ml, mtl_hwic]
 ebn0_db: [6, 7.5, 9, 10.5, 12, 13.5, 15, 18, 24]
 failed_frames: 16
 max_frames: 640
-batch_size: 32
 stop_below: 6.0e-4
 loss: { metric: ber, target: 6.0e-4 }
 cases:

@@ -4,7 +4,6 @@ receivers: [classical_hwic, mtl_hwic]
 qam: 16
 ebn0_db: [12]
 frames: 384
-batch_size: 32
 cases:
   - { label: "scenario 4, as trained" }
   - label: 1.5 x scenario 4

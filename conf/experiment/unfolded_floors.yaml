@@ -6,7 +6,6 @@ receivers: [unfolded]
 qam: 64
 total_ebn0_db: [22]
 frames: 128
-batch_size: 32
 cases:
   - { label: OTSM }
   - { label: "OTSM, learned", link.layout: learned }

@@ -5,7 +5,6 @@ link: { layout: superimposed }
 qam: 16
 total_ebn0_db: [13]
 frames: 256
-batch_size: 32
 cases:
   - { label: "scenario 4, as trained" }
   - label: 1.5 x scenario 4

@@ -8,7 +8,6 @@ total_ebn0_db: [3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14]
 failed_frames: 30
 max_frames: 1024
 stop_below: 1.0e-4
-batch_size: 32
 net_gain_over: CP-OFDM
 cases:
   - { panel: &short Default channel, label: OTSM }

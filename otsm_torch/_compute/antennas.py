@@ -50,6 +50,10 @@ def rows_of(frames: Tensor, antennas: int) -> Tensor:
     return frames if antennas == 1 else (antennas * frames[:, None] + torch.arange(antennas).to(frames)).flatten()
 
 
+def rows_in(frames: slice, antennas: int) -> slice:
+    return slice(frames.start * antennas, frames.stop * antennas)
+
+
 def antenna_sum(rows: Tensor, antennas: int) -> Tensor:
     """From rows, to each frame's sum."""
     return rows if antennas == 1 else by_antenna(rows, antennas).sum(1)

@@ -65,6 +65,12 @@ def pieces(count: int, size: int) -> list[slice]:
     return [slice(start, start + max(1, size)) for start in range(0, count, max(1, size))]
 
 
+def even_pieces(count: int, size: int) -> list[slice]:
+    """The fewest of at most this size, all about as long."""
+    parts = -(-count // max(1, size))
+    return [slice(count * k // parts, count * (k + 1) // parts) for k in range(parts)]
+
+
 def zip_tensors(records: Sequence[_Record], combine: Callable[[list[Tensor]], Tensor]) -> _Record:
     """As `map_tensors`, for the tensors that lie in the same place of several records. All else is the first's."""
     first: Any = records[0]

@@ -1,4 +1,4 @@
-"""From traced arithmetic to a loop in LLVM's language, on 16 instants at once.
+"""From traced arithmetic to a loop in LLVM's language, on a vector of instants at once.
 
 The loop takes one pointer, to 64-bit words: the next frame, the number of frames, and then for each array its
 address and the floats from one frame to the next. Any number of threads may run it, as each takes the next frame.
@@ -127,7 +127,7 @@ def _order(indices: Sequence[int]) -> str:
 
 
 class _Body:
-    """The work on 16 instants. At an `edge`, some of them or of their delayed copies may lie outside the frame."""
+    """The work on a vector of instants. At an `edge`, some of them or of their delayed copies lie outside the frame."""
 
     def __init__(self, name: str, rows: int, length: int, *, edge: bool) -> None:
         self.lines, self.lags, self._fetched = list[str](), {0}, set[Place]()

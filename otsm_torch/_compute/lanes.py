@@ -1,7 +1,7 @@
-"""A value of 16 floats for compiled kernels, which LLVM keeps in whatever vector registers the CPU has.
+"""A value of 8 or 16 floats for compiled kernels, which LLVM keeps in the CPU's vector registers.
 
 numba vectorises only innermost loops, and stores every partial sum. With this type a kernel is written as if for
-one block or one codeword, keeps its sums in registers, and runs 16 at once. Nothing here checks bounds.
+one block or one codeword, keeps its sums in registers, and runs one in each lane. Nothing here checks bounds.
 """
 
 import operator
@@ -9,14 +9,15 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import carray, njit, types
+from llvmlite import binding, ir
+from numba import carray, config, njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 from otsm_torch._compute.kernels import Array, routine
 
-LANES = 16
+# Without AVX-512, 16 floats take two registers or more, and a kernel's sums no longer fit in them.
+LANES = 16 if not config.CPU_NAME and binding.get_host_cpu_features().get("avx512f") else 8
 REGISTERS = 20
 _BYTES = 4 * LANES
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
@@ -118,7 +119,7 @@ def fetch(_: Any, address: Any) -> Any:
 
 @intrinsic
 def _transpose(_: Any, source: Any, source_stride: Any, target: Any, target_stride: Any) -> Any:
-    """16 rows of 16 floats. The addresses and the strides are in bytes."""
+    """LANES rows of LANES floats. The addresses and the strides are in bytes."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         def row(index: int, start: Any, stride: Any) -> Any:
@@ -153,7 +154,7 @@ def registers() -> Array:
 
 @routine
 def vectors(count: int) -> Array:
-    """[count, LANES] of zeros. Each row starts a cache line, as one that straddles two takes twice as long."""
+    """[count, LANES] of zeros. They are aligned, as a row that straddles two cache lines takes twice as long."""
     spare = np.zeros((count + 1) * LANES, np.float32)
     start = -np.intp(spare.ctypes.data) % _BYTES // 4
     return spare[start : start + count * LANES].reshape(count, LANES)

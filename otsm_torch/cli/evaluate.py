@@ -26,6 +26,8 @@ from otsm_torch.evaluation.transmitter import FRAMES, frames_of, measure_transmi
 from otsm_torch.receivers.table import LEARNED
 from otsm_torch.settings import FrameFormat
 
+_ESTIMATED_AT_ONCE = 64
+
 
 def _case(config: dict[str, Any]) -> Case:
     frame, channel, scenario = link_of(config)
@@ -80,7 +82,7 @@ def _error_rates(config: dict[str, Any], plan: Plan, parts: dict[str, Any], fold
         plan = replace(plan, cases=tuple(without_unfit_defaults(case, catalogue) for case in plan.cases))
         if not any(LEARNED in case.receivers for case in plan.cases):
             parts = {"define": parts["define"]}
-    place = {key: config[key] for key in ("batch_size", "shard", "shards")}
+    place = {key: config[key] for key in ("batch_size", "processes", "shard", "shards")}
     loss = config["loss"]["metric"], config["loss"]["target"]
     crossing = loss if config["loss"]["add_points"] else None
     evaluation = Evaluation(plan, device=config["device"], crossing=crossing, **parts, **place)
@@ -109,8 +111,9 @@ def _estimation(config: dict[str, Any], plan: Plan, catalogue: Catalogue, folder
         raise InputError("Estimation takes one case. Leave out cases and sweep, or use --multirun.")
     frames, device = plan.frames or plan.max_frames, usable_device(config["device"])
     case = plan.cases[0] if config["checkpoint"] else without_unfit_defaults(plan.cases[0], catalogue)
+    batch_size = _ESTIMATED_AT_ONCE if config["batch_size"] is None else config["batch_size"]
     with display.progress() as progress:
-        rows = estimation_errors(case, catalogue, frames, plan.seed, config["batch_size"], device, progress)
+        rows = estimation_errors(case, catalogue, frames, plan.seed, batch_size, device, progress)
     save_estimation(rows, catalogue, folder, case.axis)
     if left_out := [name for name in case.receivers if name not in {row["estimator"] for row in rows}]:
         print(f"Left out, as they estimate no impairments: {', '.join(left_out)}.")

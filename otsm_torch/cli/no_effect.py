@@ -43,7 +43,7 @@ def _evaluate(config: dict[str, Any], given: dict[str, Any]) -> Iterable[_Rule]:
     swept = [case.get("sweep.key", config["sweep"]["key"]) for case in cases]
     names |= _names(config["sweep"]["values"]) if "receivers" in swept else set()
     stopping, under = "failed_frames stop_below", f"with task={task}"
-    yield task != "error_rates", f"{stopping} loss net_gain_over calibration {_CSI}", under
+    yield task != "error_rates", f"{stopping} loss net_gain_over calibration processes {_CSI}", under
     unused = "receivers max_frames batch_size device checkpoint model define receiver_settings"
     yield task in ("matrices", "interference"), f"frames {unused}", under
     yield task == "transmitter", f"ebn0_db esn0_db total_ebn0_db {unused} {_RECEIVING} link.rx_antennas", under

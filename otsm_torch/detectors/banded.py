@@ -17,6 +17,7 @@ from otsm_torch.detectors import banded_kernels
 from otsm_torch.errors import InputError
 from otsm_torch.settings import FrameFormat
 
+_FEW_BLOCKS = 16
 _DENSE_ENTRIES = 2**24  # at once: 128 MiB in single precision, which holds 86 frames of the default size
 
 
@@ -99,7 +100,7 @@ class BandedChannel:
     def rough_gain(self) -> Tensor:
         """The taps' summed power in the middle of a few blocks, [batch]."""
         _, _, blocks, rows = self.taps.shape
-        few = self.taps[:, :, :: -(-blocks // LANES), rows // 2]
+        few = self.taps[:, :, :: -(-blocks // _FEW_BLOCKS), rows // 2]
         return (mean_power(few) * few.shape[1]).clamp_min(1e-30)
 
     @property

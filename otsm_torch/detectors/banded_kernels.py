@@ -1,6 +1,6 @@
 """Compiled loops behind `NormalEquations`.
 
-Blocks are independent, so each lane of a vector takes one, and a tile of 16 blocks stays in the cache. Within a
+Blocks are independent, so each lane of a vector takes one, and a tile of so many blocks stays in the cache. Within a
 tile a vector is [row, 2, lane] and a band is [row, lag, 2, lane]. Entry
 (row d, lag k) of the Gram band is A[d + k, d]. Other complex arrays come `as_floats`.
 
@@ -16,7 +16,7 @@ from otsm_torch._compute.lanes import LANES, fetch, from_lanes, if_less, load, s
 from otsm_torch._compute.pairs import get, less, less_conj, put, scaled
 
 _UNROLLED_LAGS = (6, 8)  # of the default frame: in the receivers' own model, and with all of the hardware folded in
-_FETCHED = 152  # bytes for each entry of a band: its taps in all lanes, with the guard rows between them
+_FETCHED = 19 * LANES // 2  # bytes for each entry of a band: its taps in all lanes, with the guard rows between them
 
 
 def width(lags: int) -> Any:

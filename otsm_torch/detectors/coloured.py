@@ -9,7 +9,7 @@ from otsm_torch.detectors.lmmse import ridge_for, unbias
 from otsm_torch.frames import Waveform
 
 _WHITE_RANGE = (0.02, 3)  # times the stated noise
-_ROUGH_BLOCKS = 16  # in that sample. They fill the lanes of a kernel once.
+_ROUGH_BLOCKS = 16  # in that sample. They fill the lanes of a kernel.
 
 
 def coloured_estimate(

@@ -2,19 +2,18 @@
 
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from contextlib import closing, contextmanager, nullcontext
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeGuard
 
-import numpy as np
 import torch
 
-from otsm_torch._compute import pinned, take
+from otsm_torch._compute import pinned
 from otsm_torch._compute.devices import usable_device
-from otsm_torch._compute.kernels import compile_seconds
+from otsm_torch._compute.workers import Workers
 from otsm_torch._files import read_json, sole_writer
 from otsm_torch._identity import state_digest
 from otsm_torch._inputs import reading_own_output
@@ -25,47 +24,30 @@ from otsm_torch.detectors.detector import takes_any_frame
 from otsm_torch.errors import InputError, check_choice, plain
 from otsm_torch.estimators.calibration import Calibration
 from otsm_torch.evaluation.catalogue import Catalogue, evaluating
+from otsm_torch.evaluation.counting import Errors, clock, errors_on
 from otsm_torch.evaluation.counts import Counts
 from otsm_torch.evaluation.curves import METRICS, bracket
 from otsm_torch.evaluation.looks import ENTRIES
 from otsm_torch.evaluation.plan import Case, Plan
+from otsm_torch.evaluation.points import Point, Queue, Task
 from otsm_torch.evaluation.results import RESULTS_NAME, Key, Results
 from otsm_torch.evaluation.same_run import DIGEST_EDITION, plan_difference
+from otsm_torch.evaluation.sizing import Sizes, process_count
 from otsm_torch.learning import Weights
-from otsm_torch.link import BaseLink, Frames, FrameSource
+from otsm_torch.link import BaseLink, FrameSource
 from otsm_torch.link.link import file_digests
 from otsm_torch.models import Model
 from otsm_torch.receivers import InformedReceiver, Receiver, calibrate_link
-from otsm_torch.receivers.receiver import run_receiver
 from otsm_torch.receivers.table import ANALYTICAL, LEARNED
-from otsm_torch.settings import CODEWORD_BITS, check_batch, warn_no_effect
+from otsm_torch.settings import CODEWORD_BITS, warn_no_effect
 
 _SAVE_SECONDS = 2.0
 _FIT = "fit"
 _EASY_FRAME: dict[str, Any] = {"qam": 4, "constellation": None, "code_rate": "1/2", "codeword_bits": CODEWORD_BITS}
 _FINEST_STEP_DB = 0.25  # between added points. Less costs more points than a count of frames can tell apart.
 _IMPROVED = {"classical_hwic", LEARNED}  # since version 1 of the results
-
-
-def _clock() -> float:
-    """Seconds, which stand still while kernels compile."""
-    return time.perf_counter() - compile_seconds()
-
-
-def count_errors(receiver: Receiver | InformedReceiver, frames: Frames, until_failed: int | None = None) -> Counts:
-    """Run a receiver, and count up to the frame that makes `until_failed` failures, if there is one."""
-    began = _clock()
-    reception = run_receiver(receiver, frames)
-    # numpy compares and sums bytes several times faster than torch does.
-    wrong = (reception.bits.cpu().numpy() ^ frames.message.cpu().numpy()).sum(2, dtype=np.int32)
-    raw = ((reception.llrs.float().numpy(force=True) < 0).view(np.uint8) ^ frames.frame_bits.cpu().numpy()).sum(
-        1, dtype=np.int32
-    )
-    errors = np.stack([wrong.sum(1), (wrong > 0).sum(1), raw]).astype(np.int64)
-    if until_failed is not None:
-        errors = errors[:, : np.searchsorted(np.cumsum(errors[0] > 0), until_failed) + 1]
-    sums = (int(total) for kind in errors for total in (kind.sum(), (kind**2).sum()))
-    return Counts(errors.shape[1], int((errors[0] > 0).sum()), *sums) + Counts(seconds=_clock() - began)
+_Reports = Iterator[tuple[float, str]]
+_Workers = Workers[Task, dict[str, Errors]]
 
 
 def _warn_overlap(case: Case, link: BaseLink, receivers: Iterable[object]) -> None:
@@ -123,12 +105,14 @@ class Evaluation:
         define: Receivers of your own by name, as `evaluate` takes them.
         weights: For `mtl_hwic`. By default the shipped ones, unless there is a `model`.
         model: For `mtl_hwic`. It is used as it is; with `weights` too, they go into a copy of it.
-        batch_size: Frames at once.
+        batch_size: Frames at once. By default, as many as are fast within 1 GB a process.
         device: Where to compute. Receivers and stages are moved there.
         shard: Which part of the plan to run.
         shards: The number of parts.
         crossing: A metric and its target, such as ("bler", 0.01). Points are added where a curve needs them to show
             its Eb/N0 at that target. A plan with fixed `frames`, and a shard, get none.
+        processes: How many count side by side, each on one thread. By default one for each of torch's threads. With
+            receivers or stages of your own, the default is 1: this process, on all its threads.
 
     Example:
         >>> from otsm_torch import SCENARIOS, ChannelModel, FrameFormat
@@ -145,29 +129,30 @@ class Evaluation:
         define: Mapping[str, Any] | None = None,
         weights: str | Path | Weights | None = None,
         model: Model | None = None,
-        batch_size: int = 64,
+        batch_size: int | None = None,
         device: torch.device | str = "cpu",
         shard: int = 0,
         shards: int = 1,
         crossing: tuple[str, float] | None = None,
+        processes: int | None = None,
     ) -> None:
         if crossing is not None:
             check_choice("The metric of the crossing", crossing[0], METRICS)
         self._crossing = crossing
         self.results = Results(plan, shard=plain(shard), shards=plain(shards))
         self._catalogue = catalogue = Catalogue(define, plan.receiver_settings, weights, model)
-        self._batch_size, self._device = batch_size, usable_device(device)
-        self._parts = lru_cache(1)(self._calibrated)
+        self._device, self._sizes = usable_device(device), list[Sizes]()
+        self._parts = lru_cache(2)(self._calibrated)
         inputs: dict[str, str] = {}
         knows: dict[str, str] = {}
         for index, case in enumerate(plan.cases):
-            check_batch(batch_size, case.frame, scenario=case.scenario)
             for name in case.receivers:
                 check_choice("A receiver", name, (*catalogue.own, *ENTRIES))
             _warn_approximate(case)
             inputs |= file_digests(case.frame, case.channel, case.scenario)
             source, receivers = self._build(index)
             link = source.link.kind(case.scenario)
+            self._sizes.append(Sizes.of(case, receivers.values(), batch_size))
             _warn_overlap(case, link, receivers.values())
             if read := surroundings_digest(*case.stages.modules.values()):
                 inputs[f"what the stages of case {index} read"] = read
@@ -189,6 +174,7 @@ class Evaluation:
                     inputs.setdefault(f"what {name} reads", read)
         if LEARNED not in knows and (weights is not None or model is not None):
             warn_no_effect("weights" if model is None else "model", f"without {LEARNED} among the receivers")
+        self._processes = process_count(processes, self._device, self._sizes)
         self.results.plan = replace(plan, inputs=plan.inputs | inputs)
         self.results.entries = {n: entry for n, entry in catalogue.entries(knows).items() if entry != ENTRIES.get(n)}
 
@@ -255,11 +241,12 @@ class Evaluation:
         with nullcontext() if folder is None else self._claim(Path(folder)):
             on_start()
             saved, held = time.monotonic(), dict(self.results.counts)
-            for report in self._steps():
-                progress(*report)
-                if folder is not None and time.monotonic() - saved > _SAVE_SECONDS:
-                    self.results.save(folder)
-                    saved = time.monotonic()
+            with closing(self._steps()) as steps:
+                for report in steps:
+                    progress(*report)
+                    if folder is not None and time.monotonic() - saved > _SAVE_SECONDS:
+                        self.results.save(folder)
+                        saved = time.monotonic()
         if held and self.results.counts == held:
             warnings.warn(
                 f"Nothing was computed, as {folder or 'this evaluation'} already holds all the counts. To count them "
@@ -268,22 +255,23 @@ class Evaluation:
             )
         return self.results
 
-    def _steps(self) -> Iterator[tuple[float, str]]:
+    def _steps(self) -> Generator[tuple[float, str], None, None]:
         results = self.results
         share = results.plan.share(results.shard, results.shards)
-        for done, (index, ebn0_db, span) in enumerate(share):
-            case = results.plan.cases[index]
-            keys = [key for name in case.receivers if not results.curve_ended(key := (index, name, ebn0_db))]
-            text = f"{case.label} {case.sweep_value} Eb/N0 {ebn0_db:.3g} dB".strip()
-            while keys := [key for key in keys if not results.point_done(key, span)]:
-                yield (done + self._advance(keys, span) / len(span)) / len(share), text
-        if self._crossing is not None and results.plan.frames is None and results.shards == 1:
-            for index, case in enumerate(results.plan.cases):
-                if not case.sweep_key:
-                    yield from self._narrow_crossings(index, *self._crossing)
+        receivers = [case.receivers for case in results.plan.cases]
+        points = [([(index, name, ebn0_db) for name in receivers[index]], span) for index, ebn0_db, span in share]
+        with Workers(self._errors, self._processes) as workers:
+            yield from self._count(workers, points, "")
+            # Workers run ahead, and so may have begun a point before its curve ended.
+            for key in filter(results.curve_ended, [key for keys, _ in points for key in keys]):
+                results.counts.pop(key, None)
+            if self._crossing is not None and results.plan.frames is None and results.shards == 1:
+                for index, case in enumerate(results.plan.cases):
+                    if not case.sweep_key:
+                        yield from self._narrow_crossings(workers, index, *self._crossing)
         results.finished = True
 
-    def _narrow_crossings(self, index: int, metric: str, target: float) -> Iterator[tuple[float, str]]:
+    def _narrow_crossings(self, workers: _Workers, index: int, metric: str, target: float) -> _Reports:
         """A curve that falls from over the target to no errors gives no crossing, so halve that step until it does.
 
         Every receiver that crosses within the same step gets the new point, so that their crossings compare.
@@ -301,28 +289,25 @@ class Evaluation:
             keys = [(index, name, ebn0_db) for name, (low, high) in steps.items() if low < ebn0_db < high]
             for _, name, _ in keys:
                 points[name].add(ebn0_db)
-            while keys := [key for key in keys if not self.results.point_done(key, span)]:
-                yield self._advance(keys, span) / len(span), f"{case.label} added Eb/N0 {ebn0_db:.3g} dB".strip()
+            yield from self._count(workers, [(keys, span)], "added ")
 
-    def _advance(self, keys: list[Key], span: range) -> int:
-        """One batch for the receivers that are furthest behind. Returns how many frames they have then had."""
-        plan, counts = self.results.plan, self.results.counts
-        index, _, ebn0_db = keys[0]
-        source, receivers = self._parts(index)
-        if bounds := [key for key in keys if key[1] in ANALYTICAL]:
-            began = _clock()
-            value = abep(source, ebn0_db, printed=bounds[0][1] == "abep_printed")
-            counts[bounds[0]] = Counts(seconds=_clock() - began, analytical_ber=value)
-            return 0
-        seen = {key: counts.get(key, Counts()) for key in keys}
-        start = min(so_far.frames for so_far in seen.values())
-        stop = min(len(span), start + self._batch_size)
-        with torch.no_grad():
-            frames = source.draw(stop - start, ebn0_db, span.start + start)
-        for key, so_far in seen.items():
-            if so_far.frames < stop:
-                wanted = None if plan.frames else plan.failed_frames - so_far.failed_frames
-                unseen = take(frames, slice(so_far.frames - start, None)) if so_far.frames > start else frames
-                with evaluating(receivers[key[1]], self._catalogue[key[1]].source):
-                    counts[key] = so_far + count_errors(receivers[key[1]], unseen, wanted)
-        return stop
+    def _count(self, workers: _Workers, points: list[tuple[list[Key], range]], kind: str) -> _Reports:
+        queue = Queue(self._point(*point, len(points), may_end=not kind) for point in points)
+        while answer := workers.next_result(queue.next_task):
+            task, case = answer[0], self.results.plan.cases[answer[0].index]
+            queue.count(*answer)
+            yield queue.done / len(points), f"{case.label} {case.sweep_value} {kind}Eb/N0 {task.ebn0_db:.3g} dB".strip()
+
+    def _point(self, keys: list[Key], span: range, points: int, *, may_end: bool) -> Point:
+        """Bounds are computed at once. Of few points, each is cut so that every process gets a part."""
+        for index, name, ebn0_db in keys:
+            if name in ANALYTICAL and not self.results.point_done(key := (index, name, ebn0_db), span):
+                began, value = clock(), abep(self._parts(index)[0], ebn0_db, printed=name == "abep_printed")
+                self.results.counts[key] = Counts(seconds=clock() - began, analytical_ber=value)
+        step = self._sizes[keys[0][0]].step(len(span), -(-self._processes // points))
+        return Point(self.results, keys, span, step, may_end=may_end)
+
+    def _errors(self, task: Task) -> dict[str, Errors]:
+        source, receivers = self._parts(task.index)
+        with evaluating(*receivers.values(), *(self._catalogue[name].source for name in receivers)):
+            return errors_on(source, task.ebn0_db, receivers, task.frames, self._sizes[task.index].batch)

@@ -11,7 +11,7 @@ from otsm_torch.evaluation.plan import Plan
 _DIGESTS = "the edition of the receivers' digests"
 # A receiver's digest covers the public attributes of our modules inside it. Raise this number when those change.
 DIGEST_EDITION = {_DIGESTS: "2"}
-_STATED_SINCE_EDITION_2 = re.compile(r"\b(calibration_steps|iteration_budget)=\w+(, )?")
+_STATED_SINCE_EDITION_2 = re.compile(r"\b(calibration_steps|give_up_below|iteration_budget)=[\w.]+(, )?")
 
 
 def plan_difference(stored: Plan, wanted: Plan) -> str | None:

@@ -64,9 +64,10 @@ def evaluate(
     max_frames: int = Plan.max_frames,
     stop_below: float = Plan.stop_below,
     seed: int = 0,
-    batch_size: int = 64,
+    batch_size: int | None = None,
     device: torch.device | str = "cpu",
     output_dir: str | Path | None = None,
+    processes: int | None = None,
 ) -> Results:
     """Count the errors of several receivers on the same frames: those that `otsm evaluate` would use.
 
@@ -90,9 +91,11 @@ def evaluate(
         max_frames: The most frames of a point.
         stop_below: A curve ends after a point whose BER is under this.
         seed: Of the frames.
-        batch_size: Frames at once.
+        batch_size: Frames at once. By default, as many as are fast within 1 GB a process.
         device: Where to compute. Receivers and stages are moved there.
         output_dir: A folder for the counts and the plots. The same call goes on from what it holds.
+        processes: How many count side by side. By default one for each of torch's threads, or only this one if
+            any receiver or stage is your own code.
 
     Example:
         >>> from otsm_torch.detectors import Mfgs
@@ -107,7 +110,7 @@ def evaluate(
     for name in ("failed_frames", "max_frames", "stop_below"):
         if frames is not None and getattr(plan, name) != getattr(Plan, name):
             warn_no_effect(name, "beside frames")
-    results = Evaluation(plan, define=define, batch_size=batch_size, device=device).run(output_dir)
+    results = Evaluation(plan, define=define, batch_size=batch_size, device=device, processes=processes).run(output_dir)
     if output_dir is not None:
         save_plots(results.rows(), output_dir)
     return results

@@ -11,8 +11,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from otsm_torch._compute import pinned
-from otsm_torch._compute.antennas import as_rows, for_each_antenna
+from otsm_torch._compute import joined, pinned
+from otsm_torch._compute.antennas import as_rows, for_each_antenna, rows_in
+from otsm_torch._compute.cores import spare_threads
 from otsm_torch.csi import Estimates
 from otsm_torch.detectors.linearisation import Linearisation
 from otsm_torch.detectors.lmmse import Belief
@@ -27,12 +28,13 @@ from otsm_torch.receivers.calibrating import check_calibrates, fit_calibration
 from otsm_torch.receivers.limits import ONE_PILOT_A_BLOCK
 from otsm_torch.receivers.receiver import KnownFrames, Receiver, Reception
 from otsm_torch.receivers.reporting import Analysis, measure, report
-from otsm_torch.receivers.retries import OtherAlias, OtherTiming, Refit, Retry, WideTaps
+from otsm_torch.receivers.retries import OtherAlias, OtherTiming, Refit, Retry, WideTaps, begun
 from otsm_torch.receivers.tracker import EstimatorKind, FirstGuess, Tracker
-from otsm_torch.receivers.turbo import EXTRA_ROUNDS, Outcome, Round, Turbo
+from otsm_torch.receivers.turbo import EXTRA_ROUNDS, GIVE_UP_BELOW, Outcome, Round, Turbo
 from otsm_torch.settings import FrameFormat
 
 _SETTLING_ROUNDS = 4
+_AT_ONCE = 2**21 + 2**12  # samples: 512 frames of the default size
 _WIDE_TAPS = 3  # on either side of the channel. A band-limited channel has -40 dB beyond them.
 _BUDGET_RUNS = 16  # the default budget, in runs of full length. The receiver's own retries take at most six.
 _CONFIGURED = ("calibration", "tracker", "wide_tracker", "classical_tracker")
@@ -45,16 +47,18 @@ class HwicReceiver(Receiver):
     Args:
         frame: The frame format.
         policy: Supplies priors and step sizes. Without one this is `classical_hwic`.
-        rounds: The iterations of estimation, detection and decoding that a frame may always have.
+        rounds: The iterations of estimation, detection and decoding that a frame may have without making progress.
         estimators: Subclasses of `Estimator`, for impairments that the link model lacks.
         extra_rounds: The most iterations more, while a frame makes progress. A frame that still fails gets the
-            `retries`. With 0, neither happens.
+            `retries`. With 0, neither happens, and no frame is given up early.
         calibration: Of the two radios, or its file. Its Rx part acts on a recording, so give the frames to
             `from_recording` first, as evaluation and `receive` do.
         refit_uncoded: Whether an uncoded frame is fitted once more, to its own decisions. It needs `extra_rounds`.
         calibration_steps: The gradient steps that follow the least-squares fit when this receiver makes a calibration.
         iteration_budget: The most iterations for one frame over all attempts, those of `radio.receive` included. The
-            first `rounds` are never cut. None means 16 times `rounds` + `extra_rounds`.
+            first `rounds` do not depend on it. None means 16 times `rounds` + `extra_rounds`.
+        give_up_below: An attempt at a coded frame ends once further iterations are expected to decode less than this
+            share of its codewords. With 0, that never happens.
 
     Attributes:
         retries: The further attempts, in order.
@@ -83,6 +87,7 @@ class HwicReceiver(Receiver):
         refit_uncoded: bool = True,
         calibration_steps: int = 0,
         iteration_budget: int | None = None,
+        give_up_below: float = GIVE_UP_BELOW,
     ) -> None:
         super().__init__(frame)
         self._receiver_arguments: dict[str, Any] = {
@@ -93,6 +98,7 @@ class HwicReceiver(Receiver):
             "refit_uncoded": refit_uncoded,
             "calibration_steps": calibration_steps,
             "iteration_budget": iteration_budget,
+            "give_up_below": give_up_below,
         }
         self._configure(Policy() if policy is None else policy)
 
@@ -100,7 +106,8 @@ class HwicReceiver(Receiver):
         frame, settings = self.frame, self._receiver_arguments
         check_choice("refit_uncoded", settings["refit_uncoded"], (True, False))
         check_number("calibration_steps", settings["calibration_steps"], 0, 10**4, whole=True)
-        self.turbo: Turbo[Fit] = Turbo(self.modem, settings["rounds"], settings["extra_rounds"])
+        schedule = (settings[name] for name in ("rounds", "extra_rounds", "give_up_below"))
+        self.turbo: Turbo[Fit] = Turbo(self.modem, *schedule, at_once=_AT_ONCE)
         budget, longest_run = settings["iteration_budget"], self.turbo.rounds + self.turbo.extra_rounds
         self.iteration_budget = _BUDGET_RUNS * longest_run if budget is None else budget
         check_number("iteration_budget", self.iteration_budget, 0, 10**6, whole=True)
@@ -131,15 +138,18 @@ class HwicReceiver(Receiver):
 
     def acquire(self, samples: Tensor) -> FirstGuess:
         """What the samples `[batch, time]` and the pilots show, before any data are known."""
-        scaled, _ = self.prepare(samples)
-        return FirstGuess(scaled, *self.tracker.guess(scaled))
+        (scaled, _), guesses = self.prepare(samples), []
+        for piece in self.turbo.pieces(samples):
+            with spare_threads((rows := scaled[rows_in(piece, self.frame.rx_antennas)]).numel()):
+                guesses.append(self.tracker.guess(rows))
+        return FirstGuess(scaled, *map(joined, zip(*guesses)))
 
     def iterate(self, guess: FirstGuess) -> Outcome:
         """The first attempt."""
-        fit = self.tracker.begin(guess.samples, guess.statistics, guess.start)
-        belief = self.turbo.blank(guess.samples)
-        budget = torch.full_like(belief.variance, max(self.turbo.rounds, self.iteration_budget))
-        return self.turbo.run(self.step, fit, belief, budget)
+        budget = torch.full_like(
+            self.turbo.blank(guess.samples).variance, max(self.turbo.rounds, self.iteration_budget)
+        )
+        return self.turbo.run(partial(begun, self.tracker, self.turbo, guess), self.step, budget)
 
     def step(self, fit: Fit, belief: Belief, index: int, tracker: Tracker | None = None) -> tuple[Fit, Round]:
         """One iteration: update the fit, detect and decode. It changes neither its arguments nor the receiver."""

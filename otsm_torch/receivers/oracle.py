@@ -1,5 +1,6 @@
 """The receiver that is told everything but the data and the noise samples."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -58,7 +59,9 @@ class OracleReceiver(InformedReceiver):
         csi = csi_class(state).for_oracle(self.link, state)
         systems = banded_systems(self.frame, csi.taps, csi.first_lag, csi.reach, state.noise_variance)
         known = _Known(state, self.link.undo_receive(samples, state), csi, systems)
-        return self._turbo.run(self._step, known, self._turbo.blank(samples)).reception
+        blank = self._turbo.blank(samples)
+        budget = torch.full_like(blank.variance, math.inf)
+        return self._turbo.run(lambda _: (known, blank), self._step, budget).reception
 
     def _step(self, known: _Known, belief: Belief, index: int) -> tuple[_Known, Round]:
         csi, link = known.csi, self.link.kind(known.state.impairments)

@@ -74,6 +74,15 @@ def _without_silence(samples: Tensor) -> Tensor:
     return torch.where(heard | ~heard.any(1, keepdim=True), samples, noise * _SILENCE)
 
 
+def check_samples(frame: FrameFormat, samples: Tensor) -> None:
+    shape = samples.shape
+    if not (frame.has_leading_axes(shape) and shape[-1] == frame.samples and samples.is_complex() and shape[0]):
+        raise InputError(
+            f"The receiver takes complex samples of shape [{frame.leading_axes}, {frame.samples}], "
+            f"not {samples.dtype} of shape {list(shape)}."
+        )
+
+
 @pinned
 class _Decoding(nn.Module):
     knows: str
@@ -175,12 +184,7 @@ class Receiver(_Decoding):
 
         Several antennas come back as rows, `[batch x antennas, time]`. One that is silent gets noise.
         """
-        frame, shape = self.frame, samples.shape
-        if not (frame.has_leading_axes(shape) and shape[-1] == frame.samples and samples.is_complex() and shape[0]):
-            raise InputError(
-                f"The receiver takes complex samples of shape [{frame.leading_axes}, {frame.samples}], "
-                f"not {samples.dtype} of shape {list(shape)}."
-            )
+        check_samples(frame := self.frame, samples)
         samples = as_rows(samples if frame.rx_antennas == 1 else _without_silence(samples), frame.rx_antennas)
         planes = torch.view_as_real(samples.resolve_conj())
         peak = torch.maximum(planes.amax((1, 2)), -planes.amin((1, 2)))
@@ -220,14 +224,19 @@ class InformedReceiver(_Decoding):
         raise NotImplementedError(f"{type(self).__name__} needs a method forward.")
 
 
-def run_receiver(receiver: Receiver | InformedReceiver, frames: Frames) -> Reception:
-    """Give a receiver its own copy of what it may know, so that it cannot change the frames of the others."""
+def run_receiver(receiver: Receiver | InformedReceiver, frames: Frames, *more: Frames) -> Reception:
+    """Give a receiver its own copy of what it may know, so that it cannot change the frames of the others.
+
+    A practical one gets `more` frames in the same batch.
+    """
     if isinstance(receiver, InformedReceiver):
         reception = receiver(frames.received.clone(), map_tensors(frames.state, Tensor.clone))
     else:
-        recording, oversampling = frames.as_recorded
-        reception = receiver(receiver.from_recording(recording.clone(), oversampling))
-    wanted = frames.message.shape, frames.frame_bits.shape
+        recorded = (each.as_recorded for each in (frames, *more))
+        samples = [receiver.from_recording(recording.clone(), oversampling) for recording, oversampling in recorded]
+        reception = receiver(torch.cat(samples) if more else samples[0])
+    count = sum(len(each.message) for each in (frames, *more))
+    wanted = (count, *frames.message.shape[1:]), (count, *frames.frame_bits.shape[1:])
     if not isinstance(reception, Reception) or (reception.bits.shape, reception.llrs.shape) != wanted:
         raise InputError(
             f"{type(receiver).__name__} must return a Reception with bits of shape {list(wanted[0])} and LLRs of "

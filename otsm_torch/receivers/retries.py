@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute import take
-from otsm_torch._compute.antennas import antenna_sum, rows_of
+from otsm_torch._compute.antennas import antenna_sum, rows_in, rows_of
 from otsm_torch.detectors.lmmse import Belief
 from otsm_torch.estimators import Fit
 from otsm_torch.estimators.carrier import alias_in_doubt, other_alias
@@ -26,6 +26,12 @@ _DECIDED = 0.02  # the variance that decisions start with. Much less, and the wr
 _REFIT_PASSES = 4
 
 
+def begun(tracker: Tracker, turbo: Turbo[Fit], guess: FirstGuess, piece: slice) -> tuple[Fit, Belief]:
+    """What an attempt at some of the frames starts from."""
+    part = take(guess, rows_in(piece, tracker.antennas))
+    return tracker.begin(part.samples, part.statistics, part.start), turbo.blank(part.samples)
+
+
 class Retry:
     """Fits frames anew. A subclass says which frames, and from which first guess."""
 
@@ -34,7 +40,7 @@ class Retry:
         frames = (self.wanted(receiver, guess, outcome) & (budget > 0)).nonzero()[:, 0]
         if not len(frames):
             return outcome
-        turbo: Turbo[Fit] = Turbo(receiver.modem, min(receiver.turbo.rounds, _ROUNDS), receiver.turbo.extra_rounds)
+        turbo = receiver.turbo.with_rounds(min(receiver.turbo.rounds, _ROUNDS))
         rows = rows_of(frames, receiver.frame.rx_antennas)
         found = self.run(receiver, turbo, take(guess, rows), outcome.bits[frames], budget[frames])
         return outcome.improved_by(found, frames, coded=receiver.frame.coded)
@@ -49,8 +55,7 @@ class Retry:
         self, receiver: "HwicReceiver", turbo: Turbo[Fit], guess: FirstGuess, bits: Tensor, budget: Tensor
     ) -> Outcome:
         tracker, guess = self.restart(receiver, guess)
-        fit = tracker.begin(guess.samples, guess.statistics, guess.start)
-        return turbo.run(partial(receiver.step, tracker=tracker), fit, turbo.blank(fit.samples), budget)
+        return turbo.run(partial(begun, tracker, turbo, guess), partial(receiver.step, tracker=tracker), budget)
 
 
 class OtherAlias(Retry):
@@ -109,12 +114,16 @@ class Refit(Retry):
     def run(
         self, receiver: "HwicReceiver", turbo: Turbo[Fit], guess: FirstGuess, bits: Tensor, budget: Tensor
     ) -> Outcome:
-        tracker = receiver.tracker
-        fit = tracker.begin(guess.samples, guess.statistics, guess.start)
-        belief = Belief(receiver.modem.message_symbols(bits), torch.full_like(budget, _DECIDED, dtype=torch.float32))
-        known = tracker.in_time(belief)
-        for _ in range(_REFIT_PASSES):
-            fit = tracker.update(fit, *known)
-            # Nearly all decisions are right, so the whole error is noise. The usual rule would put it down to them.
-            fit = fit.updated(noise_variance=tracker.model.misfit(fit, *known).error_power)
-        return turbo.run(lambda fit, belief, index: receiver.step(fit, belief, index + 1), fit, belief, budget)
+        tracker, variance = receiver.tracker, torch.full_like(budget, _DECIDED, dtype=torch.float32)
+
+        def begin(piece: slice) -> tuple[Fit, Belief]:
+            fit = begun(tracker, turbo, guess, piece)[0]
+            belief = Belief(receiver.modem.message_symbols(bits[piece]), variance[piece])
+            known = tracker.in_time(belief)
+            for _ in range(_REFIT_PASSES):
+                fit = tracker.update(fit, *known)
+                # Nearly all decisions are right, so the whole error is noise. The usual rule would put it down to them.
+                fit = fit.updated(noise_variance=tracker.model.misfit(fit, *known).error_power)
+            return fit, belief
+
+        return turbo.run(begin, lambda fit, belief, index: receiver.step(fit, belief, index + 1), budget)

@@ -1,25 +1,32 @@
 """Detection with the decoder in the loop, shared by the oracle and the compensating receivers."""
 
+import copy
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Generic, TypeVar
+from typing import Generic, Self, TypeVar
 
 import torch
 from torch import Tensor
 
-from otsm_torch._compute import mean_power, take
+from otsm_torch._compute import joined, mean_power, take
 from otsm_torch._compute.antennas import rows_of
+from otsm_torch._compute.batched import even_pieces
+from otsm_torch._compute.cores import spare_threads
 from otsm_torch.detectors import Lmmse
 from otsm_torch.detectors.coloured import coloured_estimate
 from otsm_torch.detectors.linearisation import Linearisation
 from otsm_torch.detectors.lmmse import Belief
 from otsm_torch.errors import check_number
 from otsm_torch.frames import Decoded, Modem
+from otsm_torch.receivers.outlook import Outlook, shipped_outlook, signs_of
 from otsm_torch.receivers.receiver import Reception
 from otsm_torch.receivers.symbols import borne_out, column_offsets, fourth_power_rotation, power_scale
+from otsm_torch.settings.frame import frame_cost
 
 _State = TypeVar("_State")
 EXTRA_ROUNDS = 40
+GIVE_UP_BELOW = 0.02
 KNOWN = 1e-5  # the variance of data that have been decoded, or that are as good as decided
 _ERROR_FREE = 20  # half the symbols' spacing, squared, over their variance: one in 10^9 is then wrong
 # A frame gets further iterations while its belief's variance has fallen by this factor within so many.
@@ -67,19 +74,72 @@ class Outcome:
         return replace(self, **taken, iterations=self.iterations.index_add(0, frames, other.iterations))
 
 
+_Begin = Callable[[slice], tuple[_State, Belief]]
+_Step = Callable[[_State, Belief, int], tuple[_State, Round]]
+
+
+@dataclass(frozen=True)
+class _Course:
+    """What decides whether a frame gets a further iteration."""
+
+    budget: Tensor
+    lowest_variance: Tensor
+    waited: Tensor  # iterations since it made progress
+    memory: Tensor | None  # of the outlook
+
+    def after(self, belief: Belief) -> "_Course":
+        gained = belief.variance < _PROGRESS * self.lowest_variance
+        lowest_variance = torch.where(gained, belief.variance, self.lowest_variance)
+        return replace(self, lowest_variance=lowest_variance, waited=(self.waited + 1) * ~gained)
+
+
+@dataclass(frozen=True)
+class _Group(Generic[_State]):
+    """Frames that take an iteration together."""
+
+    frames: Tensor  # their indices in the batch
+    state: _State
+    belief: Belief
+    course: _Course
+    best: Outcome | None
+
+
 def known_where(frames: Tensor, symbols: Tensor, belief: Belief) -> Belief:
     """The belief, with these symbols taken as certain in the frames that are marked."""
     return Belief(torch.where(frames[:, None, None], symbols, belief.mean), belief.variance.masked_fill(frames, KNOWN))
 
 
 class Turbo(Generic[_State]):
-    """An LMMSE step and the decoder pass extrinsic beliefs to each other. Uncoded, the QAM posterior stands in."""
+    """An LMMSE step and the decoder pass extrinsic beliefs to each other. Uncoded, the QAM posterior stands in.
 
-    def __init__(self, modem: Modem, rounds: int, extra_rounds: int = 0) -> None:
+    On a CPU, a batch goes in pieces of `at_once` samples. That bounds the memory.
+    """
+
+    def __init__(
+        self,
+        modem: Modem,
+        rounds: int,
+        extra_rounds: int = 0,
+        give_up_below: float = 0.0,
+        *,
+        at_once: int | None = None,
+    ) -> None:
         check_number("rounds", rounds, 1, 100, whole=True)
         check_number("extra_rounds", extra_rounds, 0, 1000, whole=True)
+        check_number("give_up_below", give_up_below, 0, 1)
         self.modem, self.rounds, self.extra_rounds = modem, rounds, extra_rounds
+        self.give_up_below = give_up_below if extra_rounds and modem.frame.coded else 0.0
+        self._at_once = at_once and max(1, at_once // frame_cost(modem.frame))
+        self.outlook: Callable[[torch.device], Outlook] = shipped_outlook
         self.lmmse = Lmmse(modem.frame)
+
+    def with_rounds(self, rounds: int) -> Self:
+        other = copy.copy(self)
+        other.rounds = rounds
+        return other
+
+    def pieces(self, batch: Tensor) -> list[slice]:
+        return even_pieces(len(batch), self._at_once if self._at_once and batch.is_cpu else len(batch))
 
     def blank(self, like: Tensor) -> Belief:
         """For samples with a row for each antenna."""
@@ -125,39 +185,66 @@ class Turbo(Generic[_State]):
         once = torch.ones_like(passed, dtype=torch.long)
         return Outcome(decoded.bits, decoded.passed, done.llrs, finished, variance, once, torch.zeros_like(passed))
 
-    def run(
-        self,
-        step: Callable[[_State, Belief, int], tuple[_State, Round]],
-        state: _State,
-        belief: Belief,
-        budget: Tensor | None = None,
-    ) -> Outcome:
-        """Repeat `step` until each frame is decoded, makes no more progress, or has had its `budget` of iterations.
+    def run(self, begin: _Begin[_State], step: _Step[_State], budget: Tensor) -> Outcome:
+        """Repeat `step` until each frame is decoded, is given up, or has had its `budget` of iterations, `[batch]`.
 
-        The state has a row for each antenna.
+        `begin` gives the first state, with a row for each antenna, and the first belief of a piece of the batch.
+        The few that need a further iteration wait for those of later pieces, as a small batch is slow.
         """
-        coded, most = self.modem.frame.coded, self.rounds + self.extra_rounds
-        active = torch.arange(len(belief.mean), device=belief.mean.device)
-        lowest_variance, waited = belief.variance, torch.zeros_like(active)
-        for index in range(most):
-            state, done = step(state, belief, index)
-            latest, finite = self._outcome(done), mean_power(done.symbols).isfinite()
-            if index == 0:
-                best = latest
-            else:
-                best = best.improved_by(
-                    replace(latest, variance=latest.variance.masked_fill(~finite, torch.nan)), active, coded=coded
-                )
-            going = finite & ~(latest.finished if coded else belief.variance <= KNOWN)
-            going &= (waited < _PATIENCE) | (index + 1 < self.rounds)
-            going &= True if budget is None else index + 1 < budget[active]
-            # As indices: a mask would make the host wait for an accelerator at each tensor that it selects from.
-            going = going.nonzero()[:, 0]
-            if index + 1 == most or not len(going):
-                break
-            active, belief = active[going], self.belief(take(done, going))
-            state = take(state, rows_of(going, self.modem.frame.rx_antennas))
-            gained = belief.variance < _PROGRESS * lowest_variance[going]
-            lowest_variance = torch.where(gained, belief.variance, lowest_variance[going])
-            waited = (waited[going] + 1) * ~gained
-        return best
+        firsts: list[Outcome] = []
+        later: list[tuple[Tensor, Outcome]] = []
+        waiting: dict[int, list[_Group[_State]]] = defaultdict(list)  # by the index of their next iteration
+        for piece in self.pieces(budget):
+            with spare_threads((size := piece.stop - piece.start) * self.modem.frame.samples):
+                best, _, going = self._iterate(self._group(begin, piece, budget), step, 0)
+            firsts.append(best)
+            waiting[1] += going
+            enough = 1 if piece.stop == len(budget) else -(-size // 2)
+            for index in range(1, self.rounds + self.extra_rounds):
+                if (count := sum(len(group.frames) for group in waiting[index])) >= enough:
+                    with spare_threads(count * self.modem.frame.samples):
+                        group = joined(waiting.pop(index)) if len(waiting[index]) > 1 else waiting.pop(index)[0]
+                        best, ended, going = self._iterate(group, step, index)
+                    later += [(group.frames[ended], take(best, ended))] if len(ended) else []
+                    waiting[index + 1] += going
+        outcome = joined(firsts)
+        if later:
+            frames, best = torch.cat([each[0] for each in later]), joined([each[1] for each in later])
+            for name, values in vars(outcome).items():
+                values.index_copy_(0, frames, getattr(best, name))
+        return outcome
+
+    def _group(self, begin: _Begin[_State], piece: slice, budget: Tensor) -> _Group[_State]:
+        (state, belief), frames = begin(piece), torch.arange(piece.start, piece.stop, device=budget.device)
+        memory = self.outlook(budget.device).blank(frames) if self.give_up_below else None
+        most = budget[piece].clamp_max(self.rounds + self.extra_rounds)
+        return _Group(frames, state, belief, _Course(most, belief.variance, torch.zeros_like(frames), memory), None)
+
+    def _iterate(
+        self, group: _Group[_State], step: _Step[_State], index: int
+    ) -> tuple[Outcome, Tensor, list[_Group[_State]]]:
+        """Each frame's best so far, the indices of the frames that end here, and a group of the others, if any."""
+        frame, course = self.modem.frame, group.course
+        state, done = step(group.state, group.belief, index)
+        best = latest = self._outcome(done)
+        finite = mean_power(done.symbols).isfinite()
+        if group.best is not None:
+            latest = replace(latest, variance=latest.variance.masked_fill(~finite, torch.nan))
+            best = group.best.improved_by(latest, torch.arange(len(finite), device=finite.device), coded=frame.coded)
+        goes_on = finite & ~(latest.finished if frame.coded else group.belief.variance <= KNOWN)
+        goes_on &= (index + 1 < course.budget) & ((course.waited < _PATIENCE) | (index + 1 < self.rounds))
+        if course.memory is not None:
+            signs = signs_of(frame, done.llrs, done.decoded, done.prior_variance, best.passed.float().mean(1))
+            gain, memory = self.outlook(finite.device)(signs, course.memory)
+            goes_on, course = goes_on & (gain >= self.give_up_below), replace(course, memory=memory)
+        # As indices: a mask would make the host wait for an accelerator at each tensor that it selects from.
+        order, count = goes_on.byte().argsort(descending=True, stable=True), int(goes_on.sum())
+        going, ended = order[:count], order[count:]
+        if not count:
+            return best, ended, []
+        belief, state = self.belief(take(done, going)), take(state, rows_of(going, frame.rx_antennas))
+        return (
+            best,
+            ended,
+            [_Group(group.frames[going], state, belief, take(course, going).after(belief), take(best, going))],
+        )

@@ -366,12 +366,17 @@ class FrameFormat:
         return self.symbol_energy * 10 ** (-ebn0_db / 10) / (self.message_bits / self.word_bits * self.bits_per_symbol)
 
 
-def check_batch(frames: int, frame: FrameFormat, name: str = "batch_size", scenario: Scenario | None = None) -> None:
-    """Refuse a batch that would need more than a few gigabytes. Long channels cost as much as more samples."""
+def frame_cost(frame: FrameFormat, scenario: Scenario | None = None) -> int:
+    """The memory that a frame takes, in samples. Long channels cost as much as more samples."""
     cost = frame.samples * (1 + frame.max_delay // 8)
     if scenario is not None and scenario.analogue:
         cost = max(cost, (frame.samples + _ANALOGUE_MARGINS) * scenario.oversampling)
-    check_number(name, frames, 1, max(1, MAX_BATCH_SAMPLES // (cost * frame.rx_antennas)), whole=True)
+    return cost * frame.rx_antennas
+
+
+def check_batch(frames: int, frame: FrameFormat, name: str = "batch_size", scenario: Scenario | None = None) -> None:
+    """Refuse a batch that would need more than a few gigabytes."""
+    check_number(name, frames, 1, max(1, MAX_BATCH_SAMPLES // frame_cost(frame, scenario)), whole=True)
 
 
 def check_combines(part: object, frame: FrameFormat) -> None:

@@ -1,5 +1,6 @@
 """The unfolded receiver's iteration: estimate the link, detect, decode, and feed the result back."""
 
+import math
 from dataclasses import replace
 from typing import Any, Self
 
@@ -16,7 +17,8 @@ from otsm_torch.frames import Modem
 from otsm_torch.impairments.deconvolution import deconvolved
 from otsm_torch.impairments.timing_offset import lagrange_taps
 from otsm_torch.receivers import Analysis, OperatingRange, Receiver, Reception
-from otsm_torch.receivers.turbo import EXTRA_ROUNDS, Turbo, known_where
+from otsm_torch.receivers.receiver import check_samples
+from otsm_torch.receivers.turbo import EXTRA_ROUNDS, GIVE_UP_BELOW, Turbo, known_where
 from otsm_torch.settings import FrameFormat
 from otsm_torch.unfolded.channel import ChannelStep
 from otsm_torch.unfolded.detection import Detection
@@ -31,6 +33,7 @@ from otsm_torch.unfolded.timing import TimingStep
 from otsm_torch.unfolded.transmitter import TransmitterStep, driven
 
 FIRST_PASSES = 3  # through the estimators, before the first detection. Later iterations make one each.
+_AT_ONCE = 2**19 + 2**10  # samples: 128 frames of the default size
 _SETTLING_ROUNDS = 6  # before the impairments are read off
 _TRACKED_CYCLES = 0.25  # a frame, past its `max_doppler`: the phase step follows so much of a carrier offset
 _TIMING_RIDGE = 1e-4  # Half a sample of offset puts a null at the band's edge.
@@ -56,8 +59,8 @@ class UnfoldedSteps(nn.Module):
 
 
 class _LearnedTurbo(Turbo[State]):
-    def __init__(self, modem: Modem, feedback: FeedbackStep, rounds: int, extra_rounds: int) -> None:
-        super().__init__(modem, rounds, extra_rounds)
+    def __init__(self, modem: Modem, feedback: FeedbackStep, **schedule: Any) -> None:
+        super().__init__(modem, **schedule, at_once=_AT_ONCE)
         self._feedback = feedback
 
     def belief(self, done: Detected) -> Feedback:  # type: ignore[override]
@@ -74,9 +77,11 @@ class UnfoldedReceiver(Receiver):
     Args:
         frame: The frame format.
         steps: The trained networks. Without them, each step follows its classical rule.
-        rounds: The iterations that a frame may always have.
+        rounds: The iterations that a frame may have without making progress.
         extra_rounds: The most iterations more, while a frame makes progress.
         calibration: What fine-tuning has learned of two radios. Its Rx part acts in `from_recording`.
+        give_up_below: A coded frame is given up once further iterations are expected to decode less than this share of
+            its codewords. It needs `extra_rounds`.
 
     Example:
         >>> from otsm_torch import ChannelModel
@@ -96,6 +101,7 @@ class UnfoldedReceiver(Receiver):
         rounds: int = 8,
         extra_rounds: int = EXTRA_ROUNDS,
         calibration: LastingImpairments | None = None,
+        give_up_below: float = GIVE_UP_BELOW,
     ) -> None:
         super().__init__(frame)
         check_has_pilots(frame)
@@ -103,19 +109,25 @@ class UnfoldedReceiver(Receiver):
         if not (calibration is None or type(calibration) is LastingImpairments):
             raise InputError("unfolded takes no file of otsm calibrate. Fine-tune it, with experiment=fine_tune.")
         self.calibration = calibration
-        self._receiver_arguments = {"rounds": rounds, "extra_rounds": extra_rounds}
-        self.turbo = _LearnedTurbo(self.modem, self.steps.feedback, rounds, extra_rounds)
+        self._receiver_arguments = {"rounds": rounds, "extra_rounds": extra_rounds, "give_up_below": give_up_below}
+        self.turbo = _LearnedTurbo(self.modem, self.steps.feedback, **self._receiver_arguments)
         shift_cycles = 0.5 * frame.delay_bins / shortest_period(frame)
         if frame.max_doppler is not None:
             shift_cycles = min(shift_cycles, (frame.max_doppler + _TRACKED_CYCLES) / frame.sequency_bins)
         self.operating_range = OperatingRange(shift_cycles, needs_proper_points=True)
 
     def forward(self, samples: Tensor) -> Reception:
-        """Iterate until each frame has decoded, or makes no more progress."""
+        """Iterate until each frame has decoded, or is given up."""
+
+        def begin(piece: slice) -> tuple[State, Feedback]:
+            state = self.begin(samples[piece])
+            return state, self.first_belief(state)
+
+        check_samples(self.frame, samples)
+        budget = torch.full(samples.shape[:1], math.inf, dtype=torch.float32, device=samples.device)
         wants_gradient = torch.is_grad_enabled() and (self.steps.training or samples.requires_grad)
         with torch.set_grad_enabled(wants_gradient):
-            state = self.begin(samples)
-            return self.turbo.run(self.iterate, state, self.first_belief(state)).reception  # type: ignore[arg-type]
+            return self.turbo.run(begin, self.iterate, budget).reception  # type: ignore[arg-type]
 
     def with_settings(self, frame: FrameFormat | None = None, **settings: Any) -> Self:
         arguments: dict[str, Any] = {"steps": self.steps, "calibration": self.calibration} | self._receiver_arguments

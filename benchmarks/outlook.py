@@ -1,0 +1,115 @@
+"""Train the network that gives up on frames: python -m benchmarks.outlook. It writes the shipped weights."""
+
+import math
+import random
+import warnings
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+from torch.utils.data import DataLoader
+
+from otsm_torch import ChannelModel, FrameFormat
+from otsm_torch._compute import seeded
+from otsm_torch._compute.kernels import keep_freed_memory
+from otsm_torch._tensor_files import write_tensors
+from otsm_torch.evaluation import build_receiver
+from otsm_torch.link import FrameSource
+from otsm_torch.models.model import THRESHOLD_DB
+from otsm_torch.receivers import HwicReceiver
+from otsm_torch.receivers.outlook import SIGNS, WEIGHTS, Outlook
+from otsm_torch.receivers.retries import OtherTiming, WideTaps
+from otsm_torch.unfolded import UnfoldedReceiver
+
+LINKS, FRAMES, LONGEST, STEPS, BATCH = 320, 48, 48, 1500, 256
+_WON = 9  # the place of the share of codewords among the signs
+_LENGTHS: list[int | str] = [400, 1200, "frame"]
+_SCENARIOS: list[int | str] = [0, 2, 3, 4, 4, 4, "typical", "cheap"]
+_KEPT = ("qam", "sequency_bins", "code", "code_rate", "codeword_bits")
+
+
+class _Recorder(Outlook):
+    """Never gives up, and keeps the signs of each frame and iteration. Its memory is the place for the next."""
+
+    def blank(self, frames: Tensor) -> Tensor:
+        self.signs = torch.full((len(frames), LONGEST, SIGNS), math.nan)
+        return torch.stack([frames, 0 * frames], 1)
+
+    def forward(self, signs: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        self.signs[memory[:, 0], memory[:, 1]] = signs.nan_to_num()
+        return torch.ones(len(signs)), memory + torch.tensor([0, 1])
+
+
+def _link(chance: random.Random) -> tuple[str, FrameFormat, int | str, float]:
+    """A receiver, a frame, a scenario, and an Eb/N0 at which many frames are hard."""
+    name = chance.choice(["mtl_hwic", "mtl_hwic", "classical_hwic", "unfolded", "unfolded"])
+    frame = FrameFormat(qam=chance.choice([4, 4, 4, 16, 16, 64]), sequency_bins=chance.choice([64, 64, 64, 32, 16]))
+    if chance.random() < 0.25:
+        rate, length = chance.choice(["1/3", "1/2", "2/3", "5/6"]), chance.choice(_LENGTHS)
+        frame = replace(frame, code="5g", code_rate=rate, codeword_bits=length)
+    elif chance.random() < 0.35:
+        frame = replace(frame, code_rate=chance.choice(["5/8", "3/4", "13/16"]))
+    if name == "unfolded":
+        others = (
+            {"layout": "superimposed"},
+            {"layout": "unique_word"},
+            {"waveform": "cp_ofdm", "layout": "dmrs"},
+            {"waveform": "afdm"},
+        )
+        frame = FrameFormat(**{key: getattr(frame, key) for key in _KEPT} | chance.choice([{}, *others]))
+    over_half_db = 4 * frame.bits_per_symbol**0.8 * (frame.message_bits / frame.word_bits - 0.5)
+    esn0_db = THRESHOLD_DB[frame.qam] + over_half_db + chance.uniform(0, 2 + 2 * frame.bits_per_symbol)
+    scenario = chance.choice(_SCENARIOS)
+    return name, frame, scenario, esn0_db - frame.esn0_db(0)
+
+
+@torch.no_grad()
+def attempts_on(number: int) -> Tensor:
+    """The signs of every attempt at one link's frames, `[attempts, LONGEST, SIGNS]`."""
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore")
+    name, frame, scenario, ebn0_db = _link(random.Random(number))
+    frames = FrameSource(frame, ChannelModel(), scenario, seed=number, stream="training").draw(FRAMES, ebn0_db)
+    receiver, recorder = build_receiver(name, frame), _Recorder()
+    assert isinstance(receiver, HwicReceiver | UnfoldedReceiver)
+    receiver.turbo.outlook = lambda _: recorder
+    if isinstance(receiver, UnfoldedReceiver):
+        receiver(frames.received)
+        return recorder.signs
+    guess = receiver.acquire(frames.received)
+    outcome = receiver.iterate(guess)
+    found = [recorder.signs]
+    for retry in (WideTaps(), OtherTiming(1)):
+        if retry.wanted(receiver, guess, outcome).any():
+            outcome = retry(receiver, guess, outcome)
+            found.append(recorder.signs)
+    return torch.cat(found)
+
+
+def trained(signs: Tensor) -> Outlook:
+    """On the share of the codewords that each attempt went on to win after each of its iterations."""
+    won = signs[..., _WON]
+    counts, gain = (won < 1).float(), won.nan_to_num().amax(1, keepdim=True) - won.nan_to_num()
+    outlook, sequence = Outlook(), nn.GRU(SIGNS, Outlook().cell.hidden_size, batch_first=True)
+    for name, values in outlook.cell.named_parameters():
+        setattr(sequence, f"{name}_l0", values)
+    optimiser = torch.optim.AdamW(outlook.parameters(), weight_decay=0.05)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 1e-2, total_steps=STEPS)
+    for _ in range(STEPS):
+        batch = torch.randint(len(signs), (BATCH,))
+        logits = outlook.exit(sequence(signs[batch].nan_to_num())[0])[..., 0]
+        loss = nn.functional.binary_cross_entropy_with_logits(logits, gain[batch], counts[batch])
+        optimiser.zero_grad()
+        loss.backward()
+        optimiser.step()
+        schedule.step()
+    return outlook
+
+
+if __name__ == "__main__":
+    keep_freed_memory()
+    links = DataLoader(range(LINKS), None, num_workers=2, collate_fn=attempts_on)  # type: ignore[arg-type, var-annotated]
+    hard = torch.cat([signs[signs[:, 0, _WON] < 1] for signs in links])
+    with seeded(0):
+        write_tensors(WEIGHTS, "outlook", {}, trained(hard).state_dict())
+    print(f"Wrote {WEIGHTS}, from {len(hard)} attempts.")

@@ -1,0 +1,61 @@
+"""Foreseeing what further iterations would win for a frame, so that a hopeless one can be given up."""
+
+import math
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from otsm_torch._compute import constant, fused, seeded
+from otsm_torch._tensor_files import read_tensors
+from otsm_torch.frames import Decoded
+from otsm_torch.settings import FrameFormat
+
+WEIGHTS = Path(__file__).with_name("outlook.safetensors")
+SIGNS, _WIDTH = 14, 32
+
+
+@fused(1)
+def _doubt(llrs: Tensor) -> Tensor:
+    """The sum of the bits' variances, which is their number if nothing is known."""
+    wrong = (-llrs.abs().clamp_max(30)).sigmoid()
+    return (4 * wrong * (1 - wrong)).sum(-1)
+
+
+@torch.no_grad()
+def signs_of(frame: FrameFormat, llrs: Tensor, decoded: Decoded, prior_variance: Tensor, won: Tensor) -> Tensor:
+    """What one iteration shows, `[batch, SIGNS]`. `won` is the largest share of the codewords that has passed."""
+    rate, passed = frame.message_bits / frame.word_bits, decoded.passed
+    before = _doubt(llrs) / llrs.shape[1]
+    after = (_doubt(decoded.posterior.flatten(0, 1)) / frame.word_bits).view(passed.shape)
+    nearest, worst = after.masked_fill(passed, 1).amin(1), after.amax(1)
+    ratios = torch.stack([before / (1 - rate), after.mean(1), nearest, worst, prior_variance], 1)
+    plain = torch.stack([8 * (before + rate - 1), 4 * after.mean(1), prior_variance, passed.float().mean(1), won], 1)
+    of_format = [rate, frame.bits_per_symbol / 4, math.log2(frame.word_bits / 672) / 3, frame.codewords**-0.5]
+    return torch.cat([(ratios + 1e-4).log() / 2, plain, plain.new_tensor(of_format).expand(len(plain), -1)], 1).float()
+
+
+class Outlook(nn.Module):
+    """From the signs of each iteration so far to the share of a frame's codewords that further ones will decode."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.cell = nn.GRUCell(SIGNS, _WIDTH, dtype=torch.float32)
+        self.exit = nn.Linear(_WIDTH, 1, dtype=torch.float32)
+
+    def blank(self, frames: Tensor) -> Tensor:
+        """The memory before the first iteration, for the frames with these indices."""
+        return self.exit.bias.new_zeros(len(frames), _WIDTH)
+
+    def forward(self, signs: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        """That share, `[batch]`, and the memory for the next iteration."""
+        memory = self.cell(signs.nan_to_num(), memory)
+        return self.exit(memory)[:, 0].sigmoid(), memory
+
+
+@constant
+def shipped_outlook(device: torch.device) -> Outlook:
+    with seeded(0):  # The user's own random numbers stay as they are.
+        outlook = Outlook()
+    outlook.load_state_dict(read_tensors(WEIGHTS, "outlook")[1])
+    return outlook.requires_grad_(False).to(device)
