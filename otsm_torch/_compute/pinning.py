@@ -43,10 +43,16 @@ class _FullMatmuls:
                     backend.fp32_precision = precision
 
 
+def _all_as_usual() -> bool:
+    """A quick look, as an iteration makes many pinned calls. A default device is a mode on torch's stack."""
+    changed = torch._C._len_torch_function_stack() or any(map(torch.is_autocast_enabled, _AUTOCAST_DEVICES))
+    return not (changed or _FullMatmuls.users or _FullMatmuls.reduced())
+
+
 def _pin(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def run(*arguments: Any, **keywords: Any) -> Any:
-        if torch.compiler.is_compiling():
+        if torch.compiler.is_compiling() or _all_as_usual():
             return function(*arguments, **keywords)
         with ExitStack() as stack:
             for device in filter(torch.is_autocast_enabled, _AUTOCAST_DEVICES):

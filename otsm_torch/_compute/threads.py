@@ -53,6 +53,9 @@ def _on_threads(task: Any, argument: Any, threads: int) -> None:
     if (openmp := _openmp()) is not None and threads > 1:
         openmp(task, argument, torch.get_num_threads(), 0)
         return
+    if threads <= 1:
+        task(argument)
+        return
     helpers = [_pool().submit(task, argument) for _ in range(threads - 1)]
     try:
         task(argument)

@@ -53,7 +53,7 @@ def _serve(work: Callable[[Any], Any], pipe: Connection) -> None:
     torch.set_num_threads(1)
     while True:
         task = pipe.recv()
-        with warnings.catch_warnings(record=True, action="always") as caught:
+        with warnings.catch_warnings(record=True, action="always") as caught, torch.inference_mode():
             try:
                 pipe.send((work(task), [(str(each.message), each.category) for each in caught]))
             except Exception:
