@@ -6,7 +6,7 @@ RUN := outputs/quick/$(shell date +%Y-%m-%d_%H-%M-%S)
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev,docs,cluster,sionna,onnx]'
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev,docs,cluster,sionna,onnx,zeromq]'
 	touch $@
 
 run: .venv/installed

@@ -21,7 +21,8 @@ from otsm_torch.receivers.outlook import SIGNS, WEIGHTS, Outlook
 from otsm_torch.receivers.retries import OtherTiming, WideTaps
 from otsm_torch.unfolded import UnfoldedReceiver
 
-LINKS, FRAMES, LONGEST, STEPS, BATCH = 320, 48, 48, 1500, 256
+LINKS, FRAMES, LONGEST, STEPS, BATCH = 320, 96, 48, 4000, 256
+_USUAL_LENGTH = 12  # iterations, within which most attempts end
 _WON = 9  # the place of the share of codewords among the signs
 _LENGTHS: list[int | str] = [400, 1200, "frame"]
 _SCENARIOS: list[int | str] = [0, 2, 3, 4, 4, 4, "typical", "cheap"]
@@ -38,6 +39,11 @@ class _Recorder(Outlook):
     def forward(self, signs: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         self.signs[memory[:, 0], memory[:, 1]] = signs.nan_to_num()
         return torch.ones(len(signs)), memory + torch.tensor([0, 1])
+
+    def taken(self, passed: Tensor) -> Tensor:
+        """Of the frames that went on. The last row gets the share of the codewords that passed in the end."""
+        self.signs[:, -1, _WON] = passed.float().mean(1)
+        return self.signs[~self.signs[:, 0, 0].isnan()]
 
 
 def _link(chance: random.Random) -> tuple[str, FrameFormat, int | str, float]:
@@ -63,7 +69,7 @@ def _link(chance: random.Random) -> tuple[str, FrameFormat, int | str, float]:
     return name, frame, scenario, esn0_db - frame.esn0_db(0)
 
 
-@torch.no_grad()
+@torch.inference_mode()
 def attempts_on(number: int) -> Tensor:
     """The signs of every attempt at one link's frames, `[attempts, LONGEST, SIGNS]`."""
     torch.set_num_threads(1)
@@ -74,31 +80,30 @@ def attempts_on(number: int) -> Tensor:
     assert isinstance(receiver, HwicReceiver | UnfoldedReceiver)
     receiver.turbo.outlook = lambda _: recorder
     if isinstance(receiver, UnfoldedReceiver):
-        receiver(frames.received)
-        return recorder.signs
+        return recorder.taken(receiver(frames.received).passed)
     guess = receiver.acquire(frames.received)
     outcome = receiver.iterate(guess)
-    found = [recorder.signs]
+    found = [recorder.taken(outcome.passed)]
     for retry in (WideTaps(), OtherTiming(1)):
-        if retry.wanted(receiver, guess, outcome).any():
+        if (wanted := retry.wanted(receiver, guess, outcome)).any():
             outcome = retry(receiver, guess, outcome)
-            found.append(recorder.signs)
+            found.append(recorder.taken(outcome.passed[wanted]))
     return torch.cat(found)
 
 
 def trained(signs: Tensor) -> Outlook:
     """On the share of the codewords that each attempt went on to win after each of its iterations."""
-    won = signs[..., _WON]
-    counts, gain = (won < 1).float(), won.nan_to_num().amax(1, keepdim=True) - won.nan_to_num()
+    won = signs[..., _WON].nan_to_num()
+    counts, gain = signs[..., 0].isfinite().float(), won.amax(1, keepdim=True) - won
     outlook, sequence = Outlook(), nn.GRU(SIGNS, Outlook().cell.hidden_size, batch_first=True)
     for name, values in outlook.cell.named_parameters():
         setattr(sequence, f"{name}_l0", values)
     optimiser = torch.optim.AdamW(outlook.parameters(), weight_decay=0.05)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 1e-2, total_steps=STEPS)
-    for _ in range(STEPS):
-        batch = torch.randint(len(signs), (BATCH,))
-        logits = outlook.exit(sequence(signs[batch].nan_to_num())[0])[..., 0]
-        loss = nn.functional.binary_cross_entropy_with_logits(logits, gain[batch], counts[batch])
+    for step in range(STEPS):
+        part = torch.randint(len(signs), (BATCH,)), slice(LONGEST if step % 4 == 0 else _USUAL_LENGTH)
+        logits = outlook.exit(sequence(signs[part].nan_to_num())[0])[..., 0]
+        loss = nn.functional.binary_cross_entropy_with_logits(logits, gain[part], counts[part], reduction="sum") / BATCH
         optimiser.zero_grad()
         loss.backward()
         optimiser.step()
@@ -109,7 +114,8 @@ def trained(signs: Tensor) -> Outlook:
 if __name__ == "__main__":
     keep_freed_memory()
     links = DataLoader(range(LINKS), None, num_workers=2, collate_fn=attempts_on)  # type: ignore[arg-type, var-annotated]
-    hard = torch.cat([signs[signs[:, 0, _WON] < 1] for signs in links])
+    hard = torch.cat(list(links))
+    torch.set_num_threads(1)
     with seeded(0):
         write_tensors(WEIGHTS, "outlook", {}, trained(hard).state_dict())
     print(f"Wrote {WEIGHTS}, from {len(hard)} attempts.")

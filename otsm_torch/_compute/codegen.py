@@ -16,7 +16,10 @@ from otsm_torch._compute.machine_code import engine_for
 from otsm_torch._compute.tracing import Real, UntraceableError
 
 _TYPES = {short: f"<{LANES} x {kind}>" for short, kind in (("V", "float"), ("I", "i32"), ("B", "i1"))}
+_LINE = 16  # floats in a line of the cache
 _FETCHED_INSTANTS = 2**13  # A longer frame would push the present one out of the cache.
+# The instant in each lane. In this order, AVX2 parts real from imaginary without crossing a register's halves.
+_INSTANTS = (0, 1, 4, 5, 2, 3, 6, 7) if LANES == 8 else tuple(range(LANES))
 _FAST = "contract reassoc"
 # Each step's result is {r} in the next. A comparison with NaN fails, so a clamp passes NaN on as torch's does.
 _OPERATIONS = {
@@ -157,7 +160,10 @@ class _Body:
         return self.emit(f"shufflevector B {mask}, B poison, {_order([k // step for k in range(step * LANES)])}")
 
     def _masked(self, value: str, lag: int) -> str:
-        return self.emit(f"select B {self._inside(lag)}, V {value}, V zeroinitializer") if self._edge else value
+        if not self._edge:
+            return value
+        mask = self.emit(f"shufflevector B {self._inside(lag)}, B poison, {_order(_INSTANTS)}")
+        return self.emit(f"select B {mask}, V {value}, V zeroinitializer")
 
     def address(self, place: Place, lag: int = 0) -> str:
         index = self.emit(f"mul i64 %row, {place.row}")
@@ -170,8 +176,8 @@ class _Body:
         if place.step and place not in self._fetched and self._rows * self._length <= _FETCHED_INSTANTS:
             self._fetched.add(place)
             ahead = self.emit(f"getelementptr float, ptr {self.address(place)}, i64 %ahead{place.array}")
-            for line in range(place.step):
-                address = self.emit(f"getelementptr float, ptr {ahead}, i64 {line * LANES}")
+            for line in range(0, place.step * LANES, _LINE):
+                address = self.emit(f"getelementptr float, ptr {ahead}, i64 {line}")
                 self.lines.append(f"call void @llvm.prefetch(ptr {address}, i32 0, i32 2, i32 1)")
 
     def _load(self, place: Place, part: int, lag: int) -> str:
@@ -187,7 +193,7 @@ class _Body:
             both = self.emit(f"call {kind} @llvm.masked.load(ptr {address}, i32 4, {mask}, {kind} zeroinitializer)")
         else:
             both = self.emit(f"load {kind}, ptr {address}, align 4")
-        order = _order(range(part, place.step * LANES, place.step))
+        order = _order([place.step * instant + part for instant in _INSTANTS])
         return self.emit(f"shufflevector {kind} {both}, {kind} poison, {order}")
 
     def value(self, number: Real | float, lag: int = 0) -> str:
@@ -209,7 +215,7 @@ class _Body:
     def _store(self, output: Output) -> None:
         self._fetch(output.place)
         step, values = output.place.step, [self.value(part) for part in output.parts]
-        order = _order([k // step + LANES * (k % step) for k in range(step * LANES)])
+        order = _order([_INSTANTS.index(k // step) + LANES * (k % step) for k in range(step * LANES)])
         woven = f"<{step * LANES} x float> {self.emit(f'shufflevector V {values[0]}, V {values[-1]}, {order}')}"
         target = f"{woven}, ptr {self.address(output.place)}"
         if self._edge:

@@ -1,6 +1,7 @@
 """One forked process a core. Unlike threads, they share no interpreter and never wait for each other."""
 
 import ctypes
+import gc
 import multiprocessing
 import os
 import signal
@@ -51,6 +52,7 @@ def _serve(work: Callable[[Any], Any], pipe: Connection) -> None:
     for stop in (signal.SIGINT, signal.SIGTERM):  # The parent hears them too, saves, and ends its workers.
         signal.signal(stop, signal.SIG_IGN)
     torch.set_num_threads(1)
+    gc.freeze()  # A pass over the inherited objects would copy all their pages.
     while True:
         task = pipe.recv()
         with warnings.catch_warnings(record=True, action="always") as caught, torch.inference_mode():
@@ -68,7 +70,7 @@ class Workers(Generic[_Task, _Result]):
     """
 
     def __init__(self, work: Callable[[_Task], _Result], count: int) -> None:
-        self._work, self._count, self._forks = work, count, False
+        self._work, self._count, self.awaits_first = work, count, count > 1
         self._processes: list[Any] = []
         self._idle: list[Connection] = []
         self._busy: dict[Connection, _Task] = {}
@@ -84,8 +86,8 @@ class Workers(Generic[_Task, _Result]):
     def next_result(self, tasks: Callable[[], _Task | None]) -> tuple[_Task, _Result] | None:
         """Give a task to each idle worker, and wait for one to end. None if there is nothing to wait for."""
         while len(self._busy) < self._count and (task := tasks()) is not None:
-            if not self._forks:
-                self._forks = self._count > 1
+            if self.awaits_first or self._count == 1:
+                self.awaits_first = False
                 return task, self._here(task)
             pipe = self._idle.pop() if self._idle else self._forked()
             self._busy[pipe] = task

@@ -6,7 +6,7 @@ from otsm_torch import radio
 from otsm_torch._inputs import check_outputs
 from otsm_torch.cli.building import path_of
 from otsm_torch.cli.parts import link_of, stages_of
-from otsm_torch.cli.radio import input_of, receivers_of
+from otsm_torch.cli.radio import input_of, receivers_of, with_stated_link
 from otsm_torch.errors import InputError
 from otsm_torch.receivers import calibrate_link
 
@@ -23,6 +23,7 @@ def run_calibrate(config: dict[str, Any]) -> None:
     else:
         recording, receiver_for = input_of(config, frame.rx_antennas), receivers_of(config)
         check_outputs(output)
+        frame = with_stated_link(config, frame, recording)
         found = radio.calibrate(recording, frame, receiver_for, config["oversampling"], config["frames"])
     found.save(output)
     print(f"{found.report}\nWrote {output}. Give it to receive, compensate or evaluate as calibration={output}")

@@ -11,7 +11,7 @@ import sysconfig
 import threading
 import traceback
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext, redirect_stdout
 from functools import partial
 from pathlib import Path
 from types import ModuleType
@@ -66,7 +66,7 @@ def run_command(command: str, config: dict[str, Any]) -> float | None:
     _imported("otsm_torch._compute.kernels").keep_freed_memory()
     module = _imported(f"otsm_torch.cli.{COMMANDS[command][0]}")
     try:
-        with protecting_inputs():
+        with protecting_inputs(), redirect_stdout(sys.stderr) if config.get("output") == "-" else nullcontext():
             return getattr(module, f"run_{command.replace('-', '_')}")(config)
     finally:
         torch.set_num_threads(before)

@@ -1,14 +1,19 @@
-"""Tables and the progress bar."""
+"""Tables, the progress bar and the status line."""
 
+import math
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 from rich import box
 from rich.console import Console
+from rich.live import Live
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
+
+_LOG_SECONDS = 2.0
 
 
 @contextmanager
@@ -18,6 +23,24 @@ def progress() -> Iterator[Callable[[float, str], None]]:
     with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task("starting; the first run also compiles the kernels", total=1)
         yield lambda done, text: bar.update(task, completed=done, description=text)
+
+
+@contextmanager
+def status_line() -> Iterator[Callable[[str], None]]:
+    """A terminal's line is rewritten. A log gets a new one every two seconds."""
+    console, logged = Console(stderr=True), -math.inf
+
+    def log(text: str) -> None:
+        nonlocal logged
+        if time.monotonic() - logged > _LOG_SECONDS:
+            logged = time.monotonic()
+            console.print(Text(text), soft_wrap=True)
+
+    if console.is_terminal:
+        with Live(console=console, transient=True, refresh_per_second=4) as line:
+            yield lambda text: line.update(Text(text))
+    else:
+        yield log
 
 
 def table(rows: list[dict[str, Any]], columns: Sequence[str]) -> None:

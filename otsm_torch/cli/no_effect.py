@@ -106,6 +106,7 @@ def _export(config: dict[str, Any], given: dict[str, Any]) -> Iterable[_Rule]:
 def _compensate(config: dict[str, Any], given: dict[str, Any]) -> Iterable[_Rule]:
     yield from _receive(config, given)
     yield True, "self_calibrate", "here. Run otsm calibrate, and give its file"
+    yield True, "live", "here, as the input must be a file"
 
 
 def _calibrate(config: dict[str, Any], _: dict[str, Any]) -> Iterable[_Rule]:

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any
@@ -10,14 +12,19 @@ from otsm_torch import radio
 from otsm_torch.cli import display
 from otsm_torch.cli.building import listed, path_of
 from otsm_torch.cli.parts import definitions_of, learned_of, link_of, stages_of
-from otsm_torch.errors import InputError
+from otsm_torch.errors import InputError, check_number
 from otsm_torch.estimators.calibration import CalibrationReport
 from otsm_torch.evaluation.catalogue import Catalogue
-from otsm_torch.formats import Recording, open_recording
+from otsm_torch.formats import Recording, Stream, open_recording, open_stream
+from otsm_torch.formats.pipes import STANDARD
+from otsm_torch.formats.streams import is_stream
 from otsm_torch.impairments import Predistorter
+from otsm_torch.link.pulse import MAX_OVERSAMPLING
+from otsm_torch.radio.stated_link import as_overrides, settings_to_take
 from otsm_torch.radio.transmit import oversampling_for
 from otsm_torch.receivers import Receiver
-from otsm_torch.settings import FrameFormat
+from otsm_torch.receivers.table import LEARNED, UNFOLDED
+from otsm_torch.settings import FrameFormat, warn_no_effect
 
 _RANGES_SHOWN = 20
 _FAINT_DBC = -50
@@ -26,13 +33,69 @@ _ROUGH_SNR_DB = 3  # over the SINR
 
 def input_of(config: dict[str, Any], antennas: int = 1) -> Recording:
     """Several antennas are the file's first channels, unless another is named as the first."""
-    source, channel = path_of(config, "input"), 0 if config["channel"] is None and antennas > 1 else config["channel"]
+    path_of(config, "input")  # A path would spoil an address, which is refused by name.
+    source, channel = str(config["input"]), 0 if config["channel"] is None and antennas > 1 else config["channel"]
     return open_recording(source, config["sample_rate_hz"], config["datatype"], channel, config["verify"])
 
 
 def recording_of(config: dict[str, Any], antennas: int = 1) -> tuple[Recording, Path]:
     _, output = path_of(config, "input"), path_of(config, "output")  # Both are checked before the file is read.
     return input_of(config, antennas), output
+
+
+@contextmanager
+def _source_of(
+    config: dict[str, Any], frame: FrameFormat, antennas: int, live: bool | None
+) -> Iterator[Recording | Stream]:
+    path_of(config, "input"), path_of(config, "output")  # Both are checked before anything is read.
+    if not is_stream(source := str(config["input"])):
+        if config.get("live") is not None:
+            warn_no_effect("live", "on a file")
+        yield input_of(config, antennas)
+        return
+    for key, usual in (("channel", None), ("verify", True)):
+        if config[key] != usual:
+            warn_no_effect(key, "on a stream")
+    check_number("oversampling", step := config.get("oversampling") or 2, 1, MAX_OVERSAMPLING, whole=True)
+    if (rate := config["sample_rate_hz"]) is None:
+        rate = step * frame.sample_rate_hz
+        print(f"A stream does not state its rate, so it is taken to be {rate:g}. If it is not, set sample_rate_hz.")
+    with open_stream(source, rate, config["datatype"], antennas, live) as stream:
+        yield stream
+
+
+def with_stated_link(config: dict[str, Any], frame: FrameFormat, recording: Recording | Stream) -> FrameFormat:
+    """A setting that was left at its default is taken from the recording's metadata."""
+    if isinstance(recording, Stream):
+        return frame
+    if not (taken := settings_to_take(recording, frame, with_rate=config["sample_rate_hz"] is None)):
+        return frame
+    print(f"The recording's metadata say that it was sent with {as_overrides(taken)}, so that is used.")
+    return replace(frame, **taken)
+
+
+def _fitting_receivers(
+    config: dict[str, Any], given: FrameFormat, frame: FrameFormat
+) -> Callable[[FrameFormat], Receiver]:
+    """`unfolded` stands in for the default receiver, if that cannot take the frame that the metadata state."""
+    receiver_for = receivers_of(config)
+    if frame != given and config["receiver"]["name"] == LEARNED and config["checkpoint"] is None:
+        try:
+            receiver_for(frame)
+        except InputError:
+            print(f"{LEARNED} cannot take that frame, so {UNFOLDED} receives it.")
+            return receivers_of(config | {"receiver": config["receiver"] | {"name": UNFOLDED}})
+    return receiver_for
+
+
+def _status_text(status: radio.Status) -> str:
+    losses = f"{status.frames_failed} failed, {status.frames_dropped} dropped"
+    if not status.frames:
+        return f"{status.seconds:.1f} s: searching; {losses}"
+    measured = "" if status.snr_db is None else f"; SNR {status.snr_db:.1f} dB, carrier offset {status.cfo_hz:+.0f} Hz"
+    return (
+        f"{status.seconds:.1f} s: {status.frames - status.frames_missing} of {status.frames} frames; {losses}{measured}"
+    )
 
 
 def receivers_of(config: dict[str, Any]) -> Callable[[FrameFormat], Receiver]:
@@ -83,25 +146,29 @@ def _undone(report: radio.Report) -> Iterator[str]:
         yield "With no carrier offset, the Tx carrier leak and the Rx DC each stand for the sum of both."
 
 
+def _name(output: Path) -> str:
+    return "standard output" if str(output) == STANDARD else str(output)
+
+
 def run_transmit(config: dict[str, Any]) -> None:
     source, output, frame = path_of(config, "input"), path_of(config, "output"), link_of(config)[0]
     dpd, step = None if config["dpd"] is None else Predistorter.load(path_of(config, "dpd")), config["oversampling"]
     if step is None:
         step = 2 if dpd is None else oversampling_for(dpd, frame)
-    frames = radio.transmit(source, output, frame, step, config["datatype"], dpd, config["peak"])
-    print(f"Wrote {frames} frames to {output}. Play it at {frame.sample_rate_hz * step:g} samples a second.")
+    frames = radio.transmit(source, output, frame, step, config["datatype"], dpd, config["peak"], config["loop"])
+    print(f"Wrote {frames} frames to {_name(output)}. Play it at {frame.sample_rate_hz * step:g} samples a second.")
 
 
 def run_receive(config: dict[str, Any]) -> None:
-    frame = link_of(config)[0]
-    report = radio.receive(
-        *recording_of(config, frame.rx_antennas),
-        frame,
-        receivers_of(config),
-        config["oversampling"],
-        config["calibration"],
-        config["self_calibrate"],
-    )
+    given = link_of(config)[0]
+    with _source_of(config, given, given.rx_antennas, config["live"]) as source:
+        frame = with_stated_link(config, given, source)
+        link = frame, _fitting_receivers(config, given, frame)
+        settings = {key: config[key] for key in ("oversampling", "calibration", "self_calibrate")}
+        with display.status_line() as show:
+            report = radio.receive(
+                source, path_of(config, "output"), *link, **settings, status=lambda status: show(_status_text(status))
+            )
     _show({key: getattr(report, key) for key in ("frames", "frames_lost", "clock_error_ppm")} | report.measurements)
     for line in _undone(report):
         print(line)
@@ -109,6 +176,11 @@ def run_receive(config: dict[str, Any]) -> None:
         *fields, recovered = report.calibration.values()
         print(
             f"Frames were lost, so the receiver calibrated itself. {CalibrationReport(*fields)} {recovered} came back."
+        )
+    if report.frames_not_retried or report.frames_dropped:
+        print(
+            f"The source was faster than the receiver: {report.frames_not_retried} failed frames got no retries, and "
+            f"{report.frames_dropped} frames were dropped. Lower the symbol rate, or record to a file first."
         )
     if report.frames_of_other_files:
         print(f"{report.frames_of_other_files} frames belong to other files, and were left out.")
@@ -124,24 +196,18 @@ def run_receive(config: dict[str, Any]) -> None:
 
 
 def run_impair(config: dict[str, Any]) -> None:
-    recording, output = recording_of(config)
-    settings = {key: config[key] for key in ("esn0_db", "seed", "peak")}
-    level = radio.impair(recording, output, *link_of(config), stages=stages_of(config), **settings)
+    link, settings = link_of(config), {key: config[key] for key in ("esn0_db", "seed", "peak")}
+    with _source_of(config, link[0], 1, live=False) as source:
+        level = radio.impair(source, output := path_of(config, "output"), *link, stages=stages_of(config), **settings)
     over = f", measured over the bursts, which take {level.share:.1%} of the recording" if level.gap_power else ""
     print(f"The signal's power counts as {20 * math.log10(level.rms):.2f} dB of full scale{over}.")
-    print(f"Wrote {config['output']}.")
+    print(f"Wrote {_name(output)}.")
 
 
 def run_compensate(config: dict[str, Any]) -> None:
-    frame = link_of(config)[0]
-    _show(
-        radio.compensate(
-            *recording_of(config, frame.rx_antennas),
-            frame,
-            receivers_of(config),
-            config["oversampling"],
-            config["calibration"],
-            config["peak"],
-        )
-    )
+    given = link_of(config)[0]
+    recording, output = recording_of(config, given.rx_antennas)
+    frame = with_stated_link(config, given, recording)
+    settings = {key: config[key] for key in ("oversampling", "calibration", "peak")}
+    _show(radio.compensate(recording, output, frame, _fitting_receivers(config, given, frame), **settings))
     print(f"Wrote {config['output']}.")

@@ -37,8 +37,8 @@ def _noise_bin_rows(bins: int, dtype: torch.dtype, device: torch.device) -> Tens
 def _covariance(rows: Tensor) -> Tensor:
     """Of `[batch, observations, n]`. Real products of this size are several times faster than complex ones."""
     planes = torch.view_as_real(rows).flatten(2)
-    products = torch.view_as_complex((planes.mT @ planes).unflatten(2, (-1, 2))).conj() / rows.shape[1]
-    return torch.add(products[:, ::2], products[:, 1::2], alpha=1j)
+    products = torch.view_as_complex((planes.mT @ planes).unflatten(2, (-1, 2)))
+    return torch.add(products[:, ::2], products[:, 1::2], alpha=-1j).conj() * (1 / rows.shape[1])
 
 
 @pinned

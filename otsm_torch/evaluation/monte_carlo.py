@@ -292,20 +292,22 @@ class Evaluation:
             yield from self._count(workers, [(keys, span)], "added ")
 
     def _count(self, workers: _Workers, points: list[tuple[list[Key], range]], kind: str) -> _Reports:
-        queue = Queue(self._point(*point, len(points), may_end=not kind) for point in points)
+        queue = Queue(
+            self._point(*point, len(points), may_end=not kind, opens=workers.awaits_first) for point in points
+        )
         while answer := workers.next_result(queue.next_task):
             task, case = answer[0], self.results.plan.cases[answer[0].index]
             queue.count(*answer)
             yield queue.done / len(points), f"{case.label} {case.sweep_value} {kind}Eb/N0 {task.ebn0_db:.3g} dB".strip()
 
-    def _point(self, keys: list[Key], span: range, points: int, *, may_end: bool) -> Point:
+    def _point(self, keys: list[Key], span: range, points: int, **kinds: bool) -> Point:
         """Bounds are computed at once. Of few points, each is cut so that every process gets a part."""
         for index, name, ebn0_db in keys:
             if name in ANALYTICAL and not self.results.point_done(key := (index, name, ebn0_db), span):
                 began, value = clock(), abep(self._parts(index)[0], ebn0_db, printed=name == "abep_printed")
                 self.results.counts[key] = Counts(seconds=clock() - began, analytical_ber=value)
         step = self._sizes[keys[0][0]].step(len(span), -(-self._processes // points))
-        return Point(self.results, keys, span, step, may_end=may_end)
+        return Point(self.results, keys, span, step, **kinds)
 
     def _errors(self, task: Task) -> dict[str, Errors]:
         source, receivers = self._parts(task.index)

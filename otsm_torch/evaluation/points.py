@@ -9,6 +9,7 @@ from otsm_torch.evaluation.counts import Counts
 from otsm_torch.evaluation.results import Key, Results
 
 _FIRST_FRAMES = 64  # that show how often a frame fails
+_OPENING_FRAMES = 8
 _MARGIN = 1.2  # on the frames that a point seems to need. To fall short costs another round, with its slow last frames.
 
 
@@ -22,12 +23,17 @@ class Task:
 
 
 class Point:
-    """Asks for frames in rounds. A round is cut into tasks at each multiple of `step`, and counted in order."""
+    """Asks for frames in rounds. A round is cut into tasks at each multiple of `step`, and counted in order.
 
-    def __init__(self, results: Results, keys: list[Key], span: range, step: int, *, may_end: bool) -> None:
+    A point that `opens` a run begins with a few frames, as all other processes wait for that task.
+    """
+
+    def __init__(
+        self, results: Results, keys: list[Key], span: range, step: int, *, may_end: bool, opens: bool
+    ) -> None:
         self._results, self._keys, self._span, self._step, self._may_end = results, keys, span, step, may_end
         self._tasks: Iterator[Task] = iter(())
-        self._running = 0
+        self._running, self._opens = 0, opens
         self._early: dict[tuple[str, int], Errors] = {}  # by the receiver and the first frame
 
     @property
@@ -39,7 +45,7 @@ class Point:
         task = next(self._tasks, None)
         if task is None and not self._running:
             self._tasks = self._round({key: range(self._counts(key).frames, self._wanted(key)) for key in self._open()})
-            task = next(self._tasks, None)
+            task, self._opens = next(self._tasks, None), False
         self._running += task is not None
         return task
 
@@ -64,6 +70,8 @@ class Point:
     def _wanted(self, key: Key) -> int:
         """Frames, by the end of the next round."""
         plan, counts = self._results.plan, self._counts(key)
+        if self._opens:
+            return min(len(self._span), counts.frames + _OPENING_FRAMES)
         if plan.frames is not None:
             return len(self._span)
         more = _MARGIN * (plan.failed_frames - counts.failed_frames) * counts.frames / (counts.failed_frames + 1)

@@ -25,28 +25,29 @@ def _bits_per_byte(stored: Array, kind: SampleType) -> float:
         return float(np.mean(np.log2(2 * np.pi * np.e * variance) / 2 - np.log2(steps))) / kind.part.itemsize
 
 
-def _probe(path: Path) -> Array:
-    """Runs of bytes from all over the file, but for those of digital silence, which every type explains."""
-    size = path.stat().st_size // _RUN * _RUN
+def _probe(source: Path | Array) -> Array:
+    """Runs from all over a file or its bytes, but for those of digital silence, which every type explains."""
+    every = np.memmap(source, mode="r") if isinstance(source, Path) else source
+    size = len(every) // _RUN * _RUN
     starts = np.unique(np.linspace(0, max(0, size - _BYTES), _PLACES).astype(int) // _RUN * _RUN)
-    stored = np.concatenate([np.fromfile(path, np.uint8, min(size, _BYTES), offset=start) for start in starts])
+    stored = np.concatenate([np.array(every[start : start + min(size, _BYTES)]) for start in starts])
     runs = stored.reshape(-1, _RUN)
     return runs[runs.any(1)]
 
 
-def is_absurd(path: Path, kind: SampleType) -> bool:
+def is_absurd(source: Path | Array, kind: SampleType) -> bool:
     """Whether more floats are NaN or huge than a fault of the recording would explain."""
-    parts = _probe(path).view(kind.part)
+    parts = _probe(source).view(kind.part)
     with np.errstate(invalid="ignore"):
         return kind.part.kind == "f" and parts.size > 100 and float(np.mean(~(abs(parts) < LARGEST))) > 0.02
 
 
-def datatype_costs(path: Path) -> dict[str, float]:
+def datatype_costs(source: Path | Array) -> dict[str, float]:
     """In bits a byte."""
-    stored = _probe(path)
+    stored = _probe(source)
     return {name: _bits_per_byte(stored, SampleType.named(name)) if len(stored) else 0.0 for name in COMMON_TYPES}
 
 
-def likeliest_datatype(path: Path) -> str:
-    costs = datatype_costs(path)
+def likeliest_datatype(source: Path | Array) -> str:
+    costs = datatype_costs(source)
     return min(costs, key=costs.__getitem__)

@@ -17,6 +17,7 @@ from otsm_torch.formats.iq_tar import open_iq_tar
 from otsm_torch.formats.matrices import open_matrix
 from otsm_torch.formats.recording import MAX_RECORDING_BYTES, RAW_TYPES, Recording, SampleType, last_span, recording_of
 from otsm_torch.formats.sigmf_files import open_archived, open_pair
+from otsm_torch.formats.streams import is_stream
 from otsm_torch.formats.tables import open_table
 from otsm_torch.formats.wav import is_wav, open_wav
 from otsm_torch.settings import warn_no_effect
@@ -129,6 +130,10 @@ def open_recording(
     """
     check_number("sample_rate_hz", 1 if sample_rate_hz is None else sample_rate_hz, 1, 1e12)
     check_choice("verify", verify, (True, False))
+    if is_stream(path):
+        raise InputError(
+            f"{path} is a stream, which only receive and impair take. Save some of it to a file first, as with head -c."
+        )
     path, variable, chosen = _parsed(path)
     with protecting_inputs() as files:
         check_file(path, MAX_RECORDING_BYTES)

@@ -7,9 +7,9 @@ import warnings
 import weakref
 from bisect import bisect
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from io import BufferedReader
 from itertools import accumulate
 from pathlib import Path
 from typing import Any
@@ -131,21 +131,28 @@ class Recording:
         """The same from each of these samples on, into the rows of a contiguous complex array of any precision."""
         kind, count, size = self.sample_type, out.shape[1], len(self)
         stride, as_stored = kind.size * self.channels, self.channels == 1 and kind == SampleType(out.real.dtype)
-        with open(self.unpacked.path if self.unpacked else self.path, "rb") as file:
+        with self._opened() as file:
             for row, start in zip(out, starts):
                 row[: max(0, -start)], row[max(0, size - start) :] = 0, 0
                 for span in range(max(0, bisect(self._firsts, start) - 1), len(self.spans)):
                     (offset, length), first = self.spans[span], self._firsts[span]
                     if first >= start + count:
                         break
-                    end, most = min(start + count, first + length), _BYTES_AT_ONCE // stride
+                    end, most = min(start + count, first + length, size), _BYTES_AT_ONCE // stride
                     for low in range(max(start, first), end, most):
                         file.seek(offset + (low - first) * stride)
                         self._fill(row[low - start : min(end, low + most) - start], file, as_stored)
         if kind.part.kind == "f" and out.size:
             self._check(out.view(out.real.dtype), starts)
 
-    def _fill(self, out: Array, file: BufferedReader, as_stored: bool) -> None:
+    def raw_bytes(self) -> Array | None:
+        """All of them, if nothing but a name or metadata says what they are."""
+        return None if self.unpacked or self.spans[0][0] or self.channels > 1 else np.memmap(self.path, mode="r")
+
+    def _opened(self) -> AbstractContextManager[Any]:
+        return open(self.unpacked.path if self.unpacked else self.path, "rb")
+
+    def _fill(self, out: Array, file: Any, as_stored: bool) -> None:
         kind, count = self.sample_type, len(out)
         stored = out.view(np.uint8) if as_stored else np.empty(count * self.channels * kind.size, np.uint8)
         if file.readinto(stored.data) < len(stored):

@@ -10,6 +10,7 @@ import numpy as np
 import scipy  # It loads `signal`, which takes a second, only when that is used.
 
 from otsm_torch._compute import Array
+from otsm_torch.formats.backlog import Arriving
 from otsm_torch.formats.recording import Recording
 
 _SPLINE_RATE, _SPLINE_REACH = 3, 24
@@ -26,7 +27,7 @@ class Signal(Protocol):
 def read_rows(signal: Signal, starts: Sequence[int], count: int, dtype: type) -> Array:
     """`count` samples from each start on, in this complex type."""
     out: Array = np.empty((len(starts), count), dtype)
-    if type(signal) is Recording:
+    if type(signal) is Recording or type(signal) is Arriving:
         signal.read_rows(starts, out)
     else:
         for row, start in zip(out, starts):

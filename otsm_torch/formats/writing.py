@@ -4,7 +4,7 @@ import hashlib
 import json
 import tempfile
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from otsm_torch._compute import Array
 from otsm_torch._files import atomic, stamp
 from otsm_torch._inputs import check_outputs
 from otsm_torch.errors import InputError, check_number, plain
+from otsm_torch.formats.pipes import check_not_terminal, is_pipe, write_pipe
 from otsm_torch.formats.recording import MAX_CHANNELS, RAW_TYPES, Recording, SampleType
 from otsm_torch.settings import warn_no_effect
 
@@ -51,8 +52,17 @@ class _Encoder:
             parts = np.rint(parts * kind.full_scale + kind.zero).clip(limits.min, limits.max)
         return parts.astype(kind.part).tobytes()
 
+    def warn_if_clipped(self, path: str | Path, datatype: str) -> None:
+        if self.clipped:
+            warnings.warn(
+                f"{self.clipped / self.count:.2%} of the samples are clipped in {path}: they reach "
+                f"{self.largest:.3g} times the full scale of {datatype}. Write floats, as NAME.cf32, or give impair "
+                "or compensate peak=0.9.",
+                stacklevel=3,
+            )
 
-def _at_peak(pieces: Iterable[Array], peak: float, folder: Path) -> Iterator[Array]:
+
+def _at_peak(pieces: Iterable[Array], peak: float, folder: Path | None) -> Iterator[Array]:
     """By way of a temporary file, as the largest sample may come last."""
     with tempfile.TemporaryFile(dir=folder) as file:
         largest = 0.0
@@ -86,7 +96,10 @@ def _inherited(own: dict[str, Any], like: Recording, count: int) -> dict[str, An
 
 
 def files_of(path: str | Path) -> tuple[Path, ...]:
-    """Those that a recording of this name is written to: the samples first."""
+    """Those that a recording of this name is written to: the samples first. A pipe has none."""
+    if is_pipe(path):
+        check_not_terminal(path, 1, "Pipe them to a program, or name a file.")
+        return ()
     suffix = (path := Path(path)).suffix.lower()
     if suffix in RAW_TYPES:
         return (path,)
@@ -108,36 +121,37 @@ def write_recording(
     peak: float | None = None,
     like: Recording | None = None,
     channels: int = 1,
+    extra: Mapping[str, Any] | None = None,
 ) -> None:
     """Write pieces of complex samples, at a full scale of 1, as a SigMF pair.
 
-    A name that ends in .cf32, .ci16 or the like gets raw samples of that type. Nothing is replaced on failure.
+    A name that ends in .cf32, .ci16 or the like gets raw samples of that type. Nothing is replaced on failure. A FIFO,
+    or "-" for standard output, gets raw samples for as long as its reader takes them.
     Integers that clip get a warning. With a `peak`, the samples are scaled to that largest magnitude. A SigMF pair
-    keeps the metadata of the recording that it is `like`. With several `channels`, each piece is `[time, channels]`.
+    keeps the metadata of the recording that it is `like`, and gets the `extra` global entries. With several
+    `channels`, each piece is `[time, channels]`.
     """
     files, suffix = files_of(path), Path(path).suffix.lower()
     check_outputs(*files)
     check_number("channels", channels, 1, MAX_CHANNELS, whole=True)
-    if channels > 1 and suffix in RAW_TYPES:
+    if channels > 1 and files and suffix in RAW_TYPES:
         raise InputError(f"{path} is raw, and so cannot say that it has {channels} channels. End it in .sigmf-meta.")
     check_number("peak", 1 if peak is None else peak, 1e-4, 1)
     asked = RAW_TYPES.get(f".{datatype}", datatype)
     if (datatype := RAW_TYPES.get(suffix, asked)) != asked != "cf32_le":
         warn_no_effect("datatype", f"on {path}, whose name means {datatype}")
     encode, digest = _Encoder(SampleType.named(datatype)), hashlib.sha512()
+    if not files:
+        write_pipe(path, map(encode, pieces if peak is None else _at_peak(pieces, peak, None)))
+        encode.warn_if_clipped(path, datatype)
+        return
     with atomic(files[0]) as data:
         with data.open("wb") as file:
             for piece in pieces if peak is None else _at_peak(pieces, peak, data.parent):
                 encoded = encode(piece)
                 digest.update(encoded)
                 file.write(encoded)
-        if encode.clipped:
-            warnings.warn(
-                f"{encode.clipped / encode.count:.2%} of the samples are clipped in {path}: they reach "
-                f"{encode.largest:.3g} times the full scale of {datatype}. Write floats, as NAME.cf32, or give impair "
-                "or compensate peak=0.9.",
-                stacklevel=2,
-            )
+        encode.warn_if_clipped(path, datatype)
         if suffix in RAW_TYPES:
             return
         details: dict[str, Any] = {
@@ -147,6 +161,7 @@ def write_recording(
             "core:description": description,
             "core:extensions": [{"name": "otsm", "version": "1.0.0", "optional": True}],
             "otsm:format": stamp("recording"),
+            **(extra or {}),
         } | ({} if channels == 1 else {"core:num_channels": channels})
         metadata = sigmf.SigMFFile(
             global_info=details | ({} if nominal_rms is None else {"otsm:nominal_rms": nominal_rms})

@@ -4,8 +4,21 @@ from otsm_torch.radio.calibrate import calibrate
 from otsm_torch.radio.compensate import compensate
 from otsm_torch.radio.impair import impair
 from otsm_torch.radio.predistort import predistort
-from otsm_torch.radio.receive import Report, receive
+from otsm_torch.radio.receive import Report, Status, receive
+from otsm_torch.radio.stream_receiver import ReceivedFrame, StreamReceiver
 from otsm_torch.radio.survey import Level
 from otsm_torch.radio.transmit import transmit
 
-__all__ = ["Level", "Report", "calibrate", "compensate", "impair", "predistort", "receive", "transmit"]
+__all__ = [
+    "Level",
+    "ReceivedFrame",
+    "Report",
+    "Status",
+    "StreamReceiver",
+    "calibrate",
+    "compensate",
+    "impair",
+    "predistort",
+    "receive",
+    "transmit",
+]

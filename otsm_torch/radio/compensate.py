@@ -19,7 +19,7 @@ from otsm_torch.formats.writing import files_of
 from otsm_torch.impairments import TimingOffset
 from otsm_torch.impairments.iq_imbalance import iq_coefficients
 from otsm_torch.radio.demodulate import Demodulator
-from otsm_torch.radio.listen import Listener
+from otsm_torch.radio.listen import Listener, given_calibration
 from otsm_torch.radio.measuring import MEASURED_FRAMES
 from otsm_torch.receivers import Receiver
 from otsm_torch.settings import FrameFormat
@@ -69,7 +69,7 @@ def compensate(
     check_number("peak", 1 if peak is None else peak, 1e-4, 1)
     note_inputs(*recording.files)
     check_outputs(*files_of(output))
-    given = None if calibration is None else Calibration.load(calibration)
+    given = given_calibration(calibration, frame)
     listener = Listener(recording, frame, receiver_for, oversampling, given, measure_calibrated=True)
     frames = listener.first_frames(MEASURED_FRAMES)
     measured, rate = listener.measured()[0], frame.sample_rate_hz * listener.rate

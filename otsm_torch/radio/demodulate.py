@@ -18,7 +18,7 @@ from otsm_torch.radio.air import PREAMBLE
 from otsm_torch.radio.cutting import Burst, Cut, Cutter, stacked_frames
 from otsm_torch.radio.measuring import Measurements, analysed
 from otsm_torch.radio.packets import Packet, Packets
-from otsm_torch.radio.sync import Synchroniser, bursts_at_any
+from otsm_torch.radio.sync import MAX_GAP, Synchroniser, bursts_at_any
 from otsm_torch.radio.tuning import Tuning
 from otsm_torch.receivers import KnownFrames, Receiver, Reception
 from otsm_torch.receivers.calibrating import FRAMES, LEAST_FRAMES
@@ -27,6 +27,11 @@ from otsm_torch.settings import FrameFormat
 # The samples in a batch: at first 32 frames of the default size, as some callers want only a few, and later 512.
 _FIRST_SAMPLES, _LATER_SAMPLES = 2**17 + 2**8, 2**22 + 2**13
 _SPANS = 16
+# Once so many frames have failed and none has decoded, the others get one quick attempt, and then fewer and fewer do.
+_PATIENT_FRAMES, _UNTHINNED_FRAMES = 8, 256
+_KEPT_LOST = 32  # frames that a growing recording keeps for a later attempt
+_MEASURED_AT_ONCE = 32  # frames of a growing recording, so that measuring never holds it up for long
+_AFTER_FRAME = 8  # symbols that a frame waits for
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,7 @@ class _Attempt:
     budget: float  # the most iterations. A shifted frame needs no retries, as wide taps have had their chance.
 
 
+_QUICK = _Attempt(0, 0)
 _ATTEMPTS = (_Attempt(0, math.inf), _Attempt(-1, 0), _Attempt(1, 0), _Attempt(-2, 0), _Attempt(2, 0))
 
 
@@ -42,7 +48,7 @@ _ATTEMPTS = (_Attempt(0, math.inf), _Attempt(-1, 0), _Attempt(1, 0), _Attempt(-2
 class Arrival:
     packet: Packet
     payload_bytes: int
-    start: int  # in the tuned samples
+    place: float  # of its start, in frames with their preambles
 
     @property
     def file(self) -> tuple[int, int, int]:
@@ -64,7 +70,8 @@ class Demodulator:
     `iteration_budget`. `spent` counts the iterations of frames that have failed, and all tunings of a recording share
     it. The hardware is measured as it is, without any calibration, unless `measure_calibrated` is set.
 
-    There are a signal, a tuning and measurements for each antenna.
+    There are a signal, a tuning and measurements for each antenna. While the signals are `growing`, each call of
+    `arrivals` gives the frames that have become whole. While it is `hurried`, it puts off all retries.
     """
 
     def __init__(
@@ -78,9 +85,12 @@ class Demodulator:
         *,
         kept: int = FRAMES,
         measure_calibrated: bool = False,
+        growing: bool = False,
+        hurried: bool = False,
+        since: int = 0,
     ) -> None:
         tuned = [tuning.of(signal) for tuning, signal in zip(tunings, signals)]
-        self.length, self.tuning, self.frame = len(tuned[0]), tunings[0], frame
+        self._signal, self.tunings, self.tuning, self.frame = tuned[0], tunings, tunings[0], frame
         self.oversampling, self._receiver_for = self.tuning.oversampling, receiver_for
         self.calibration = calibration and calibration.for_rate(self.oversampling)
         self._syncs = [Synchroniser(signal, frame, self.oversampling) for signal in tuned]
@@ -89,33 +99,89 @@ class Demodulator:
         self.found = self.decoded = self.recovered = 0  # The last counts what a calibration of its own has won back.
         self.spans: list[tuple[int, int]] = []  # the start and the length of the first bursts, in the untuned samples
         self.own_calibration: Calibration | None = None
-        self.cut_off = False
+        self.cut_off, self.growing, self.hurried = False, growing, hurried
+        self.due = 0  # the length of the untuned signals at which there will be something new to do
+        self.dropped = self._given_up = 0  # frames
+        self.watch = False  # whether to measure one more frame, for `latest`
+        self.latest: tuple[float, ...] = ()
+        self._scale = self.tuning.samples_per_symbol / self.oversampling  # from tuned samples to untuned ones
+        self._last: Burst | None = None
+        self._searched, self._calibrated_on = round(since / self._scale), 0
+        self._put_off: list[Burst] = []
         self._spent = Counter[int]() if spent is None else spent
         self._lost: list[Burst] = []
         self._decoded: list[_DecodedBurst] = []  # the first `kept`, to calibrate on
         self._kept, self._measure_calibrated, self._measure = kept, measure_calibrated, True
 
+    @property
+    def frames_long(self) -> float:
+        """The signals' length, in frames with their preambles."""
+        return len(self._signal) / self.period
+
+    @property
+    def not_retried(self) -> int:
+        """The frames that have failed their one quick attempt, and have had no other."""
+        return self._given_up + len(self._put_off)
+
     def arrivals(self, *, measure: bool = True, self_calibrate: bool = False) -> Iterator[Arrival]:
         """Lost frames are tried again: without the given calibration, and with one made from the other frames."""
         self._measure &= measure
-        yield from self._pass(self._found(), self.calibration)
-        if self.calibration is not None:
-            yield from self._again(None)
-        self_calibrate, calibrated_on = self_calibrate and self._can_calibrate(), 0
-        while self_calibrate and self._worth_calibrating(calibrated_on):
-            calibrated_on, lost_before = len(self._decoded), len(self._lost)
-            self.own_calibration = self.calibrated()
-            if not self.own_calibration.empty:
-                yield from self._again(self.own_calibration)
-            self.recovered += lost_before - len(self._lost)
+        old = len(self._lost)
+        yield from self._pass(filter(self._has_turn, self._found()), self.calibration)
+        if self.hurried:
+            return
+        yield from self._without_calibration(old)
+        if self.decoded:
+            put_off, self._put_off, tried = self._put_off, [], len(self._lost)
+            yield from self._pass(iter(put_off), self.calibration)
+            yield from self._without_calibration(tried)
+        yield from self._with_own_calibration(old)
+        while self_calibrate and self._can_calibrate() and self._worth_calibrating():
+            self._calibrated_on, self.own_calibration = len(self._decoded), self.calibrated()
+            yield from self._with_own_calibration(0)
+
+    def skip(self) -> None:
+        """Go on from the signals' present end, as the samples before it were dropped."""
+        if self._last and self._searched < self._last.start + 2 * self.period:  # Frames were coming.
+            self.dropped += max(0, (len(self._signal) - self._last.start) // self.period)
+        self._last, self._searched = None, len(self._signal)
+
+    def still_wanted(self) -> tuple[list[tuple[int, int]], int]:
+        """The untuned samples that it may yet read: some spans, and all from one sample on. It forgets old losses."""
+        if self.decoded:
+            self._given_up += len(self._put_off[:-_KEPT_LOST])
+            self._lost, self._put_off = self._lost[-_KEPT_LOST:], self._put_off[-_KEPT_LOST:]
+        bursts = [*self._lost, *self._put_off, *(each.burst for each in self._decoded)]
+        self._spent = Counter({place: self._spent[place] for place in map(self._place, bursts)})
+        margin = self.period + self.tuning.notch_symbols * self.oversampling * bool(self.tuning.tones)
+        spans = [self._untuned(burst.start - margin, self.period + 2 * margin) for burst in bursts]
+        return [*self.spans, *spans], self._untuned(self._searched - MAX_GAP * self.period - margin, 0)[0]
+
+    def _untuned(self, start: int, count: int) -> tuple[int, int]:
+        return round(start * self._scale), round(count * self._scale)
+
+    def _has_turn(self, burst: Burst) -> bool:
+        if self.decoded or not self.found % (1 + self.found // _UNTHINNED_FRAMES):
+            return True
+        self._put_off.append(burst)
+        return False
+
+    def _without_calibration(self, old: int) -> Iterator[Arrival]:
+        return iter(()) if self.calibration is None else self._again(None, old)
+
+    def _with_own_calibration(self, old: int) -> Iterator[Arrival]:
+        if self.own_calibration is not None and not self.own_calibration.empty:
+            for arrival in self._again(self.own_calibration, old):
+                self.recovered += 1
+                yield arrival
 
     def _can_calibrate(self) -> bool:
         return self.frame.rx_antennas == 1 and self._receiver_for(self.frame).can_calibrate
 
-    def _worth_calibrating(self, calibrated_on: int) -> bool:
+    def _worth_calibrating(self) -> bool:
         """If there is a frame to win back, and twice as many frames to learn from as last time."""
         can_win = any(self._is_whole(burst) and self._budget_left(burst) > 0 for burst in self._lost)
-        return can_win and len(self._decoded) >= max(LEAST_FRAMES, 2 * calibrated_on)
+        return can_win and len(self._decoded) >= max(LEAST_FRAMES, 2 * self._calibrated_on)
 
     def calibrated(self) -> Calibration:
         """From the first frames that have decoded."""
@@ -139,16 +205,23 @@ class Demodulator:
         return self._receiver_for(self.frame).iteration_budget - self._spent[self._place(burst)]
 
     def _found(self) -> Iterator[Burst]:
-        for burst in bursts_at_any(self._syncs):
-            self.found, self.cut_off = self.found + 1, self._runs_past_end(burst)
+        length, step = len(self._signal), self.oversampling
+        # A preamble that is not there yet will be found before its frame is whole.
+        searched, due = length - 2 * PREAMBLE * step, length + self.frame.samples * step * 7 // 8
+        for burst in bursts_at_any(self._syncs, self._last, self._searched):
+            if self.growing and (whole := burst.start + self.period + _AFTER_FRAME * step) > length:
+                searched, due = burst.start - PREAMBLE * step, min(due, whole)
+                break
+            self._last, self.found, self.cut_off = burst, self.found + 1, self._runs_past_end(burst)
             if len(self.spans) < _SPANS:
-                scale = self.tuning.samples_per_symbol / self.oversampling
-                self.spans.append((round(burst.start * scale), round(self.period * scale)))
+                self.spans.append(self._untuned(burst.start, self.period))
             yield burst
+        self._searched, self.due = max(self._searched, searched), math.ceil(due * self._scale)
 
-    def _again(self, calibration: LastingImpairments | None) -> Iterator[Arrival]:
-        wanted = [burst for burst in self._lost if self._budget_left(burst) > 0]
-        self._lost = [burst for burst in self._lost if self._budget_left(burst) <= 0]
+    def _again(self, calibration: LastingImpairments | None, old: int) -> Iterator[Arrival]:
+        """The lost frames, but for so many old ones."""
+        wanted = [burst for burst in self._lost[old:] if self._budget_left(burst) > 0]
+        self._lost[old:] = [burst for burst in self._lost[old:] if self._budget_left(burst) <= 0]
         yield from self._pass(iter(wanted), calibration)
 
     def _pass(self, found: Iterator[Burst], calibration: LastingImpairments | None) -> Iterator[Arrival]:
@@ -160,14 +233,14 @@ class Demodulator:
                 yield from self._decode(self._cuts(batch, calibration), receiver, calibration)
 
     def _batch_size(self) -> int:
-        samples = _LATER_SAMPLES // max(2, self.oversampling) if self.decoded else 0
+        samples = _LATER_SAMPLES // max(2, self.oversampling) if self.found else 0
         return max(1, max(_FIRST_SAMPLES, samples) // (self.frame.samples * self.frame.rx_antennas))
 
     def _is_whole(self, burst: Burst) -> bool:
         return burst.start + PREAMBLE * self.oversampling >= 0 and not self._runs_past_end(burst)
 
     def _runs_past_end(self, burst: Burst) -> bool:
-        return burst.start + self.period > self.length + self.frame.delay_bins
+        return burst.start + self.period > len(self._signal) + self.frame.delay_bins
 
     @torch.no_grad()
     def _cuts(self, bursts: list[Burst], calibration: LastingImpairments | None) -> list[Cut]:
@@ -181,7 +254,8 @@ class Demodulator:
         packets = Packets(receiver.frame)
         self._lost += [cut.burst for cut in cuts if is_silent(cut)]
         cuts = [cut for cut in cuts if not is_silent(cut)]
-        for attempt in _ATTEMPTS:
+        quick = self.hurried or (not self.decoded and len(self._lost) + len(self._put_off) >= _PATIENT_FRAMES)
+        for attempt in (_QUICK,) if quick else _ATTEMPTS:
             if not cuts:
                 break
             budget = min(attempt.budget, max(self._budget_left(cut.burst) for cut in cuts))
@@ -196,13 +270,13 @@ class Demodulator:
             for cut, packet, count in zip(cuts, unpacked, iterations):
                 if packet:
                     start = cut.burst.start + PREAMBLE * self.oversampling + cut.instant
-                    yield Arrival(packet, packets.payload_bytes, start)
+                    yield Arrival(packet, packets.payload_bytes, start / self.period)
                 else:
                     self._spent[self._place(cut.burst)] += count
                     failed.append(cut)
             self._lost += [cut.burst for cut in failed if self._budget_left(cut.burst) <= 0]
             cuts = [cut for cut in failed if self._budget_left(cut.burst) > 0]
-        self._lost += [cut.burst for cut in cuts]
+        (self._put_off if quick else self._lost).extend(cut.burst for cut in cuts)
 
     def _keep(self, receiver: Receiver, cuts: list[Cut], good: list[int], shift: int, reception: Reception) -> None:
         if kept := good[: self._kept - len(self._decoded)]:
@@ -212,6 +286,8 @@ class Demodulator:
     def _wanted(self) -> int:
         """Frames to measure next. A silent antenna would ask for all of them."""
         heard = [each for each in self.measurements if each.example] or self.measurements
+        if self.hurried and heard[0].example:
+            return 0
         return max(0, *(each.wanted for each in heard))
 
     def _add_measurements(
@@ -223,6 +299,11 @@ class Demodulator:
         reception: Reception,
         calibration: LastingImpairments | None,
     ) -> None:
+        if self.watch and good:
+            last, self.watch = torch.tensor(good[-1:]), False
+            analysis = analysed(receiver, stacked_frames([cuts[good[-1]]], shift), take(reception, last))
+            self.latest = self.measurements[0].glance(cuts[good[-1]], analysis.at(0, len(self.measurements)))
+        good = good[:_MEASURED_AT_ONCE] if self.growing else good
         while self._measure and good and (wanted := good[: self._wanted()]):
             chosen, good = [cuts[k] for k in wanted], good[len(wanted) :]
             if calibration is not None and not self._measure_calibrated:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,20 +11,22 @@ import torch
 from otsm_torch._compute import Array, FrameRandom, map_tensors, pinned, to_precision
 from otsm_torch._inputs import check_outputs, note_inputs, protecting_inputs
 from otsm_torch.errors import InputError, check_number
-from otsm_torch.formats import Recording, write_recording
+from otsm_torch.formats import Recording, Stream, write_recording
+from otsm_torch.formats.backlog import Awaited
 from otsm_torch.formats.views import InMemory
 from otsm_torch.formats.writing import files_of
 from otsm_torch.impairments import StageDraws, Stages
 from otsm_torch.link import Link
 from otsm_torch.link.analogue import RECORDED
 from otsm_torch.link.antennas import stage_draws_at
-from otsm_torch.radio.long_link import LongAnalogueLink, LongLink, LongSymbolRateLink
+from otsm_torch.radio.long_link import Extent, LongAnalogueLink, LongLink, LongSymbolRateLink
 from otsm_torch.radio.survey import Level, level_of
 from otsm_torch.settings import EBN0_RANGE_DB, ChannelModel, FrameFormat, Scenario, scenario_of
 from otsm_torch.settings.channel import SIONNA_PROFILES
 
 MAX_STAGED_SAMPLES = 2**26
 _PIECE = 2**15
+_MEASURED_SAMPLES = 2**22  # of a stream. `Awaited` keeps more than these.
 
 
 def _received(link: LongLink, noise_variance: float, stages: Stages, draws: StageDraws) -> Iterator[Array]:
@@ -45,7 +48,7 @@ def _received(link: LongLink, noise_variance: float, stages: Stages, draws: Stag
 @pinned
 @protecting_inputs()
 def impair(
-    recording: Recording,
+    recording: Recording | Stream,
     output: str | Path,
     frame: FrameFormat,
     channel: ChannelModel,
@@ -62,12 +65,13 @@ def impair(
     narrower. Stages get the whole recording as one frame. `peak` scales the output. The output has a
     channel for each of `frame.rx_antennas`.
 
-    Returns the level that counts as unit power: that of the bursts, if there are gaps between them.
+    Returns the level that counts as unit power: that of the bursts, if there are gaps between them. Of a stream,
+    only the first 4,194,304 samples count for it.
     """
     note_inputs(*recording.files)
-    check_outputs(*files_of(output))
-    if (rate := recording.sample_rate_hz) is None:
-        raise InputError(f"{recording.path} does not state its sample rate. Give it, as sample_rate_hz=20e6.")
+    check_outputs(*(files := files_of(output)))
+    if peak is not None and isinstance(recording, Stream) and not files:
+        raise InputError("peak needs the last sample before the first is written. Between two pipes, leave it out.")
     if channel.profile in SIONNA_PROFILES:
         raise InputError(
             "The TDL and CDL channels are drawn a frame at a time, and cannot run on. Choose another link.profile."
@@ -78,19 +82,26 @@ def impair(
     stages, scenario = Stages.of(stages), scenario_of(scenario)
     faster = scenario.analogue and stages.tx  # Tx stages get the analogue rate.
     most = MAX_STAGED_SAMPLES * RECORDED // scenario.oversampling if faster else MAX_STAGED_SAMPLES
-    if stages and len(recording) > (most := most // frame.rx_antennas):
+    most //= frame.rx_antennas
+    source: Recording | Awaited = Awaited(recording) if isinstance(recording, Stream) else recording
+    extent: Extent = source.extent if isinstance(source, Awaited) else partial(min, len(source))
+    recording = source.head(_MEASURED_SAMPLES) if isinstance(source, Awaited) else source
+    if (rate := recording.sample_rate_hz) is None:
+        raise InputError(f"{recording.path} does not state its sample rate. Give it, as sample_rate_hz=20e6.")
+    if stages and extent(most + 1) > most:
         raise InputError(
-            f"Stages take a recording whole, and {recording.path} has {len(recording):,} samples, over the limit of "
-            f"{most:,}. Cut it into parts."
+            f"Stages take a recording whole, and {recording.path} is over the limit of {most:,} samples. "
+            "Cut it into parts."
         )
     noise_variance = 0.0 if esn0_db is None else max(1, rate / frame.sample_rate_hz) * 10 ** (-esn0_db / 10)
     nominal = not scenario.analogue and recording.nominal_rms
     level = Level(nominal, 1.0, 0.0) if nominal else level_of(recording)
     if not (rms := level.rms):
-        raise InputError(f"{recording.path} holds only zeros. Check the recording.")
+        held = f"only zeros in its first {len(recording):,} samples" if len(recording) else "no samples"
+        raise InputError(f"{recording.path} holds {held}. Check the recording.")
 
     def read(start: int, count: int) -> Array:
-        return recording.read(start, count) / rms
+        return source.read(start, count) / rms
 
     # On the analogue link a symbol lasts as long as the frame's, or two samples if the recording is too slow for that.
     symbol_rate_hz = min(frame.sample_rate_hz, rate / RECORDED) if scenario.analogue else rate
@@ -98,8 +109,9 @@ def impair(
     whole, random = Link(frame, channel, checks_power=not scenario.analogue), FrameRandom(seed, "impair", 0, 1)
     gap_power, channels = level.gap_power / rms**2, []
     for antenna in range(frame.rx_antennas):
-        parts = read, len(recording), whole, scenario, random, antenna
-        link = LongAnalogueLink(*parts, rate, gap_power) if scenario.analogue else LongSymbolRateLink(*parts)
+        parts = read, extent, whole, scenario, random, antenna
+        analogue = rate, gap_power, len(recording)
+        link = LongAnalogueLink(*parts, *analogue) if scenario.analogue else LongSymbolRateLink(*parts)
         channels.append(_received(link, noise_variance, stages, stage_draws_at(antenna, random, stages)))
     pieces, description = (rms * np.stack(each, 1) for each in zip(*channels)), f"Impaired by scenario {scenario.name}"
     write_recording(output, pieces, rate, description=description, peak=peak, like=recording, channels=len(channels))

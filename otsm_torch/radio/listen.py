@@ -8,6 +8,7 @@ from contextlib import closing
 from dataclasses import replace
 from functools import lru_cache
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,9 +24,11 @@ from otsm_torch.link.pulse import MAX_OVERSAMPLING
 from otsm_torch.radio.air import PREAMBLE
 from otsm_torch.radio.demodulate import Demodulator
 from otsm_torch.radio.search import Sighting, announced_hz, sightings
+from otsm_torch.radio.stated_link import as_overrides, other_settings
 from otsm_torch.radio.survey import CLIPPED, clipped_share, level_of, strongest
 from otsm_torch.radio.tuning import NOTCH_SYMBOLS, Tuning, shifted_to, tones_in
 from otsm_torch.receivers import Receiver
+from otsm_torch.receivers.calibrating import check_calibrates
 from otsm_torch.settings import FrameFormat
 
 MAX_SAMPLES_PER_SYMBOL = 512
@@ -52,6 +55,13 @@ def _samples_per_symbol(recording: Recording, frame: FrameFormat, stated: int | 
             f"it was played at, set link.sample_rate_hz={recording.sample_rate_hz / 2:.10g}."
         )
     return round(ratio) if abs(ratio / round(ratio) - 1) < _EXACT else ratio
+
+
+def given_calibration(calibration: Calibration | str | Path | None, frame: FrameFormat) -> Calibration | None:
+    if calibration is None:
+        return None
+    check_calibrates(frame)
+    return Calibration.load(calibration)
 
 
 class Listener:
@@ -82,8 +92,19 @@ class Listener:
         return self._best
 
     @property
-    def _has_decoded(self) -> bool:
+    def has_decoded(self) -> bool:
         return self._best is not None and self._best.decoded > 0
+
+    @property
+    def found(self) -> int:
+        """The preambles of the best attempt."""
+        return self._best.found if self._best else 0
+
+    def follow(self, other: "Listener", since: int) -> Demodulator:
+        """From this sample on, in the tuning that did best on another's excerpt."""
+        link = self.frame, self._receiver_for, self._calibration
+        self._best = Demodulator(self._antennas, other.best.tunings, *link, growing=True, since=since)
+        return self._best
 
     def attempts(self) -> Generator[Demodulator, None, None]:
         spent = Counter[int]()
@@ -127,8 +148,9 @@ class Listener:
         """Once frames have decoded, the search goes on only if the radio was retuned while it recorded."""
         recording, seen, tried = self.recording, list[Sighting](), set[tuple[Tuning, ...]]()
         announced = [hz / self.frame.sample_rate_hz for hz in announced_hz(recording)]
+        hurried = self._settings.get("hurried", False)
         retuned = len({str(capture.get("core:frequency")) for capture in recording.metadata.get("captures", [])}) > 1
-        for sighting in sightings(self._antennas, self.rate, self.frame, announced):
+        for sighting in sightings(self._antennas, self.rate, self.frame, announced, hurried=hurried):
             carriers = (other.carrier for other in seen if other.mirrored == sighting.mirrored)
             if any(abs(carrier - sighting.carrier) < _SAME_CARRIER for carrier in carriers):
                 continue
@@ -137,11 +159,11 @@ class Listener:
                 if tunings not in tried:
                     tried.add(tunings)
                     yield tunings
-            if (self._has_decoded and not retuned) or len(seen) == _MOST_SIGHTINGS:
+            if (self.has_decoded and not retuned) or len(seen) == _MOST_SIGHTINGS:
                 break
         nearly_whole = abs(self.rate / round(self.rate) - 1) < _NEAR
         for tuning in dict.fromkeys(map(self._plain, (self.rate, round(self.rate) if nearly_whole else self.rate))):
-            if (tunings := (tuning,) * len(self._antennas)) not in tried and not self._has_decoded:
+            if (tunings := (tuning,) * len(self._antennas)) not in tried and not self.has_decoded:
                 yield tunings
 
     def measured(self) -> tuple[dict[str, Any], float]:
@@ -175,16 +197,15 @@ class Listener:
                 f"{share:.1%} of the samples are clipped at the converter's full scale. Lower the radio's gain.",
             )
         for settings, other in self._other_types():
-            if not self._has_decoded or self._decodes(other, self.rate):  # With frames decoded, it takes a CRC.
+            if not self.has_decoded or self._decodes(other, self.rate):  # With frames decoded, it takes a CRC.
                 return share, f"The values look like another datatype than the one that was used. Set {settings}"
         return share, None
 
     def _other_types(self) -> Iterator[tuple[str, Recording]]:
         """Those that the values fit better, each with the settings that choose it. Only a raw file can be told."""
-        recording, size = self.recording, self.recording.path.stat().st_size
-        if recording.unpacked or recording.spans[0][0] or recording.channels > 1:
+        if (stored := (recording := self.recording).raw_bytes()) is None:
             return
-        costs = datatype_costs(recording.path)
+        costs, offset = datatype_costs(stored), recording.spans[0][0]
         own = [cost for name, cost in costs.items() if SampleType.named(name) == recording.sample_type]
         for name in sorted(costs, key=costs.__getitem__)[:2]:
             if own and costs[name] < own[0] - _BETTER_TYPE_BITS:
@@ -192,7 +213,7 @@ class Listener:
                 settings = f"datatype={name}"
                 if recording.metadata:
                     settings = f"input={recording.path} {settings}" + f" sample_rate_hz={rate or 0:.10g}" * bool(rate)
-                yield settings, replace(recording, sample_type=kind, spans=((0, size // kind.size),))
+                yield settings, replace(recording, sample_type=kind, spans=((offset, len(stored) // kind.size),))
 
     def _decodes(self, recording: Recording, rate: float) -> bool:
         """Whether a CRC holds in the strongest few frames."""
@@ -209,7 +230,9 @@ class Listener:
     def diagnosis(self) -> str:
         """A datatype or a rate is named as the cause only once a CRC has held with it."""
         recording, path, symbol_rate = self.recording, self.recording.path, self.frame.sample_rate_hz
-        found, period = self._best.found if self._best else 0, self.frame.samples + PREAMBLE
+        found, period = self.found, self.frame.samples + PREAMBLE
+        if settings := as_overrides(other_settings(recording, self.frame)):
+            return f"No frame in {path} could be decoded. Its metadata say that it was sent with {settings}. Set that."
         for settings, other in self._other_types():
             if self._decodes(other, self.rate):
                 return f"The datatype is wrong: {path} holds frames as another. Set {settings}"
@@ -228,7 +251,7 @@ class Listener:
             return f"No frame in {path} could be decoded. {finding}"
         if not (level := max(map(level_of, self._antennas), key=lambda level: level.rms)).rms:
             return f"{path} holds only zeros. Check the recording."
-        if not found and not level.gap_power and all(map(_is_noise, self._antennas)):
+        if not found and not level.gap_power and all(map(is_noise, self._antennas)):
             return f"No preamble was found in {path}, which looks like only noise. Check the frequency and the gain."
         seen = "something that resembles this link's preamble" if found else "a signal without this link's preambles"
         return (
@@ -238,7 +261,7 @@ class Listener:
         )
 
 
-def _is_noise(recording: Recording) -> bool:
+def is_noise(recording: Recording) -> bool:
     """Gaussian, and about level over the middle half of the band."""
     samples = recording.read(*strongest(recording, 2**16))
     samples = (samples - samples.mean())[: len(samples) // 16 * 16]

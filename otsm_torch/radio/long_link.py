@@ -5,6 +5,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import count
 
 import torch
 from torch import Tensor
@@ -27,15 +28,16 @@ _MARGIN = 2**11  # samples on either side of a window, over which its seam fades
 _LONGEST_DELAY = 2**13
 _CUT_SHARE = 0.01  # of the signal's power, which the Rx filter may take without a warning
 Read = Callable[[int, int], Array]  # any count of samples from any start, with zeros outside
+Extent = Callable[[int], int]  # how many there are of so many first samples. A stream tells only once they have come.
 
 
 class LongLink(ABC):
     """One set of paths and unbroken phases for a whole recording, which has unit power. It ends at one antenna."""
 
     def __init__(
-        self, read: Read, length: int, link: Link, scenario: Scenario, random: FrameRandom, antenna: int
+        self, read: Read, extent: Extent, link: Link, scenario: Scenario, random: FrameRandom, antenna: int
     ) -> None:
-        self._read, self._length, self._link, self._scenario = read, length, link, scenario
+        self._read, self._extent, self._link, self._scenario = read, extent, link, scenario
         self._values = hardware_at(antenna, Impairments.of(scenario), link.frame)
         self._paths = of_antenna(link.draw_paths(random), antenna, link.frame.rx_antennas)
         own = {"rx": oscillator_stream(antenna, random, link.frame), "noise": antenna_stream(random, antenna)}
@@ -48,6 +50,13 @@ class LongLink(ABC):
     @abstractmethod
     def received(self, noise_variance: float, sent: Read | None = None) -> Iterator[Array]:
         """The receiver's samples, with this noise on each. `sent` reads what takes the place of `transmitted`."""
+
+    def _blocks(self, size: int, clock: float = 1.0) -> Iterator[tuple[int, int]]:
+        """The first sample and the length of each, on a clock that is so much faster."""
+        for first in count(0, size):
+            if (length := min(size, round(self._extent(math.ceil((first + size) / clock) + 1) * clock) - first)) <= 0:
+                return
+            yield first, length
 
     def _state(self, symbols: float, tx_phase_rad: Tensor, rx_phase_rad: Tensor, noise_variance: float) -> LinkState:
         """For a window that starts so many symbols in. The Dopplers and the carrier offset have rotated by then."""
@@ -64,7 +73,7 @@ class LongSymbolRateLink(LongLink):
     def _windows(self, read: Read, noise_variance: float) -> Iterator[tuple[Tensor, LinkState, Tensor, slice]]:
         """The samples, the state and the noise of each window, and the part of it that is kept."""
         window, walked = slice(_BLOCK - _CONTEXT, 2 * _BLOCK + _CONTEXT), torch.zeros((), dtype=torch.complex128)
-        for block, first in enumerate(range(0, self._length, _BLOCK)):
+        for block, (first, length) in enumerate(self._blocks(_BLOCK)):
             of_tx, of_rx, noise = (
                 self._random[part].at(range(block, block + 3)).normal(name, _BLOCK).to(torch.complex128).view(1, -1)
                 for part, name in (("tx", "phase"), ("rx", "phase"), ("noise", "noise"))
@@ -76,7 +85,7 @@ class LongSymbolRateLink(LongLink):
             rx_phase_rad = PhaseNoise.track(steps.imag, 2 * self._scenario.rx_phase_noise_deg2)[:, window]
             state = self._state(first - _CONTEXT, tx_phase_rad, rx_phase_rad, noise_variance)
             samples = torch.from_numpy(read(first - _CONTEXT, _BLOCK + 2 * _CONTEXT))[None]
-            yield samples, state, noise[:, window], slice(_CONTEXT, _CONTEXT + min(_BLOCK, self._length - first))
+            yield samples, state, noise[:, window], slice(_CONTEXT, _CONTEXT + length)
 
     def transmitted(self) -> Iterator[Array]:
         for samples, state, _, kept in self._windows(self._read, 0.0):
@@ -89,22 +98,23 @@ class LongSymbolRateLink(LongLink):
 
 
 class LongAnalogueLink(LongLink):
-    """The whole recording has one gain. Windows under `gap_power` are gaps between bursts, and do not count for it."""
+    """The whole recording has the gain of its first `measured` samples. Windows under `gap_power` do not count."""
 
     def __init__(
         self,
         read: Read,
-        length: int,
+        extent: Extent,
         link: Link,
         scenario: Scenario,
         random: FrameRandom,
         antenna: int,
         rate_hz: float,
         gap_power: float,
+        measured: int,
     ) -> None:
         self._radios = Radios(link.frame, link.channel_model.carrier_hz, rate_hz / link.frame.sample_rate_hz, 0)
         self._radios.check(scenario, link.channel_model, 0)
-        super().__init__(read, length, link, scenario, random, antenna)
+        super().__init__(read, extent, link, scenario, random, antenna)
         self._clock = 1 + 1e-6 * scenario.clock_error_ppm
         longest = math.ceil((float(self._paths.delays.max()) + 2) * self._radios.symbol_samples)
         if longest > _LONGEST_DELAY:
@@ -114,7 +124,7 @@ class LongAnalogueLink(LongLink):
             )
         self._margin = _MARGIN + 2 * longest
         self._block = _WINDOW - 2 * self._margin
-        self._gain = self._measured_gain(gap_power)
+        self._gain = self._measured_gain(gap_power, measured)
 
     def fast(self, samples: int) -> int:
         """A count of the recording's samples at the analogue rate."""
@@ -132,11 +142,11 @@ class LongAnalogueLink(LongLink):
         samples, phase = torch.from_numpy(self._read(start, _WINDOW))[None], self._phase("tx", start)
         return samples, self._radios.transmit(samples, self._state(0, phase, phase, 0.0))
 
-    def _measured_gain(self, gap_power: float) -> float:
+    def _measured_gain(self, gap_power: float, length: int) -> float:
         """Over the bursts."""
         given = sent = cut = whole = 0.0
         kept = torch.arange(self._margin, self._margin + self._block)
-        for first in range(0, self._length, self._block):
+        for first in range(0, length, self._block):
             samples, amplified = self._amplified(first - self._margin)
             bursts = torch.from_numpy(in_bursts(samples.numpy(), gap_power))
             in_burst, spectrum = kept[bursts[kept]], power(to_band(samples))[0]
@@ -156,18 +166,17 @@ class LongAnalogueLink(LongLink):
         return self._gain * self._amplified(start)[1]
 
     def transmitted(self) -> Iterator[Array]:
-        for first in range(0, self._length, self._block):
+        for first, length in self._blocks(self._block):
             kept = self._sent(first - self._margin)[0, self.fast(self._margin) :]
-            yield kept[: self.fast(min(self._block, self._length - first))].numpy()
+            yield kept[: self.fast(length)].numpy()
 
     def _noise(self, start: int) -> Tensor:
         pages = self._random["noise"].at([(start // _WINDOW + k) % 2**63 for k in range(2)]).normal("noise", _WINDOW)
         return pages.view(1, -1)[:, start % _WINDOW :][:, :_WINDOW].to(torch.complex128)
 
     def received(self, noise_variance: float, sent: Read | None = None) -> Iterator[Array]:
-        radios = self._radios
-        adc, length = analogue_of(self._values).rx.converter, round(self._length * self._clock)
-        for first in range(0, length, self._block):
+        radios, adc = self._radios, analogue_of(self._values).rx.converter
+        for first, length in self._blocks(self._block, self._clock):
             due = (first - self._margin) / self._clock
             start = 2 * math.floor(due / 2)  # on the transmitter's clock, and a whole analogue sample too
             phase, per_symbol = self._phase("rx", start), radios.symbol_samples
@@ -176,4 +185,4 @@ class LongAnalogueLink(LongLink):
             state = replace(state, impairments=replace(self._values, timing_offset=timing))
             window = torch.from_numpy(sent(self.fast(start), self.fast(_WINDOW)))[None] if sent else self._sent(start)
             sampled = radios.receive(radios.propagate(window, state, self._noise(start)), state)
-            yield adc(sampled[:, self._margin :][:, : min(self._block, length - first)])[0].numpy()
+            yield adc(sampled[:, self._margin :][:, :length])[0].numpy()

@@ -102,6 +102,12 @@ class Measurements:
         if self.example is None and self._rows:
             self.example = Framer(self._frame).grid(samples[:1])[0, : self._frame.data_rows], analysis.symbols[0]
 
+    def glance(self, cut: Cut, analysis: Analysis) -> tuple[float, float]:
+        """The `snr_db` and the `cfo_hz` of one frame."""
+        taken = self._tuning.shift + (0.0 if cut.front_end is None else cut.burst.carrier)
+        cfo_hz = float(analysis.estimates.cfo_hz[0]) - taken * self._frame.sample_rate_hz
+        return float(analysis.estimates.snr_db[0]), cfo_hz
+
     def _steady(self, sinr_db: float) -> Steady | None:
         rows = np.flatnonzero(self._cutter.data_only.numpy())
         rows = rows[(rows > self._frame.delay_bins // 2) & (rows < self._frame.samples - self._frame.delay_bins // 2)]

@@ -1,14 +1,15 @@
-"""From a recording back to the file."""
+"""From a recording or a stream back to the file."""
 
+import math
 import os
-from collections.abc import Callable
+import time
+import warnings
+from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import asdict, dataclass, field
 from itertools import count
 from pathlib import Path
-from typing import IO, Any
-
-import numpy as np
+from typing import Any
 
 from otsm_torch._compute import pinned
 from otsm_torch._files import file_crc, save_figure, write_stamped
@@ -16,16 +17,17 @@ from otsm_torch._inputs import check_outputs, note_inputs, protecting_inputs
 from otsm_torch._scratch import scratch_for
 from otsm_torch.errors import InputError, check_choice
 from otsm_torch.estimators.calibration import Calibration
-from otsm_torch.formats import Recording
+from otsm_torch.formats import Recording, Stream
+from otsm_torch.formats.backlog import Arriving
 from otsm_torch.learning.panels import constellations
-from otsm_torch.radio.demodulate import Arrival, Demodulator
-from otsm_torch.radio.listen import Listener
+from otsm_torch.radio.assembly import Assembly
+from otsm_torch.radio.demodulate import Demodulator
+from otsm_torch.radio.following import Follower
+from otsm_torch.radio.listen import Listener, given_calibration
 from otsm_torch.receivers import Receiver
-from otsm_torch.receivers.calibrating import check_calibrates
 from otsm_torch.settings import FrameFormat
 
-_MAX_CLOCK_ERROR = 1e-3  # A frame further than this from its place belongs to another burst.
-_LEAST_TIMED = 16  # frames
+_MEASURE_SECONDS = 2.0  # between the frames that are measured for the status
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,8 @@ class Report:
             that it was `resampled_from_hz`, and the `tones` that were taken out.
         clipped_share: Of the frames' samples, at the converter's full scale.
         dcs_told_apart: If not, the transmitter's carrier leak and the receiver's DC each stand for the sum of both.
+        frames_not_retried: Those that failed and got no retries, because a live source was faster than the receiver.
+        frames_dropped: Those that were not looked at, for the same reason. A later copy may have filled their gaps.
     """
 
     output: str
@@ -63,54 +67,31 @@ class Report:
     undone: dict[str, Any] = field(default_factory=dict)
     clipped_share: float = 0.0
     dcs_told_apart: bool = True
+    frames_not_retried: int = 0
+    frames_dropped: int = 0
 
 
-class _Clock:
-    """A running regression of where frames arrive against where they should."""
+@dataclass(frozen=True)
+class Status:
+    """How far `receive` has come with a stream.
 
-    def __init__(self, period: int) -> None:
-        self._period, self._sums = period, np.zeros(5)
+    Attributes:
+        seconds: Of samples so far.
+        frames: Of the file, or 0 until one of them has decoded.
+        frames_missing: Of those.
+        frames_failed: That were found, and have not decoded.
+        frames_dropped: Because a live source was faster than the receiver.
+        snr_db: Of a recent frame, or None.
+        cfo_hz: Likewise.
+    """
 
-    def add(self, first: Arrival, arrival: Arrival) -> None:
-        due = (arrival.packet.sequence - first.packet.sequence) * self._period
-        late = arrival.start - first.start - due
-        if abs(late) <= _MAX_CLOCK_ERROR * (abs(due) + 4 * self._period):
-            self._sums += np.array([1, due, late, due * due, due * late], float)
-
-    def error_ppm(self) -> float | None:
-        count, due, late, due_squared, product = self._sums
-        covariance, variance = count * product - due * late, count * due_squared - due * due
-        return float(1e6 * covariance / variance) if count >= _LEAST_TIMED and variance > 0 else None
-
-
-class _Assembly:
-    """The first file whose packets arrive, written as they do."""
-
-    def __init__(self, file: IO[bytes]) -> None:
-        self.first: Arrival | None = None
-        self._file, self.missing, self.clock = file, np.ones(0, bool), _Clock(1)
-        self.foreign, self.runs_past_end = 0, False
-
-    def take(self, frames: Demodulator, self_calibrate: bool) -> None:
-        """The clock is read from the attempt that brings the first packet."""
-        timed, foreign = self.first is None, 0
-        for arrival in frames.arrivals(self_calibrate=self_calibrate):
-            packet = arrival.packet
-            if self.first is None:
-                self.first, self.clock = arrival, _Clock(frames.period)
-                self.missing = np.ones(-(-packet.file_bytes // arrival.payload_bytes), bool)
-                end = arrival.start + (len(self.missing) - packet.sequence - 0.5) * frames.period
-                self.runs_past_end = end > frames.length
-                self._file.truncate(packet.file_bytes)
-            if arrival.file != self.first.file:
-                foreign += 1
-                continue
-            self._file.seek(packet.sequence * arrival.payload_bytes)
-            self._file.write(packet.payload)
-            self.missing[packet.sequence] = False
-            if timed:
-                self.clock.add(self.first, arrival)
-        self.foreign = max(self.foreign, foreign)
+    seconds: float
+    frames: int
+    frames_missing: int
+    frames_failed: int
+    frames_dropped: int
+    snr_db: float | None = None
+    cfo_hz: float | None = None
 
 
 def _unused(output: Path) -> Path:
@@ -118,70 +99,115 @@ def _unused(output: Path) -> Path:
     return next(name for name in names if not name.exists())
 
 
+def _followed(
+    follower: Follower, stream: Stream, assembly: Assembly, status: Callable[[Status], None] | None
+) -> Generator[Demodulator, None, None]:
+    """A stream's attempts, each on the frames that are new."""
+    measured = -math.inf
+    for frames in follower.steps(stream):
+        if frames is not None:
+            if status is not None and time.monotonic() - measured > _MEASURE_SECONDS:
+                frames.watch, measured = True, time.monotonic()
+            yield frames
+        if status is not None:
+            counts = len(assembly.missing), int(assembly.missing.sum())
+            seconds, frames = len(follower.recording) / stream.sample_rate_hz, follower.frames
+            if frames is None:
+                status(Status(seconds, *counts, follower.failed, 0))
+            else:
+                status(Status(seconds, *counts, frames.found - frames.decoded, frames.dropped, *frames.latest))
+
+
 @pinned
 @protecting_inputs()
 def receive(
-    recording: Recording,
+    recording: Recording | Stream,
     output: str | Path,
     frame: FrameFormat,
     receiver_for: Callable[[FrameFormat], Receiver],
     oversampling: int | None = None,
     calibration: Calibration | str | Path | None = None,
     self_calibrate: bool = True,
+    status: Callable[[Status], None] | None = None,
 ) -> Report:
     """Write the first file that the recording holds, with NAME.report.json and NAME.constellation.png beside it.
 
     `output` is written only if every byte has arrived and the whole file's CRC holds. Frames that a `calibration`
     loses are tried without it. If any are still lost, a compensating receiver calibrates itself on those that decoded,
-    and tries them again.
+    and tries them again. Ctrl-C leaves what has arrived, with its report.
+
+    A stream is decoded as it comes, and is read only until the file is whole. `status` hears of it at each step.
 
     With several `frame.rx_antennas`, it combines the recording's channel and the next ones, and takes no calibration.
     """
     check_choice("self_calibrate", self_calibrate, (True, False))
     if (output := Path(output)).is_dir():
         raise InputError(f"{output} is a folder. Name a file as the output.")
-    if calibration is not None:
-        check_calibrates(frame)
-    given = None if calibration is None else Calibration.load(calibration)
+    link = frame, receiver_for, oversampling, given_calibration(calibration, frame)
     note_inputs(*recording.files)
     check_outputs(output, Path(f"{output}.report.json"), Path(f"{output}.constellation.png"))
-    listener = Listener(recording, frame, receiver_for, oversampling, given)
+    stop: BaseException | None = None
     with scratch_for(output) as scratch:
         with scratch.open("wb") as file:
-            assembly = _Assembly(file)
-            with closing(listener.attempts()) as attempts:
-                for frames in attempts:
-                    assembly.take(frames, self_calibrate)
-                    if assembly.first is not None and not assembly.missing.any():
-                        break
+            assembly = Assembly(file)
+            if isinstance(recording, Stream):
+                follower = Follower(Arriving.of(recording), *link)
+                listener, attempts = follower.listener, _followed(follower, recording, assembly, status)
+            else:
+                attempts = (listener := Listener(recording, *link)).attempts()
+            try:
+                _assemble(assembly, attempts, self_calibrate)
+            except (KeyboardInterrupt, InputError, OSError) as error:
+                if assembly.first is None or (isinstance(error, Exception) and not isinstance(recording, Stream)):
+                    raise
+                stop = error
             file.flush()
             os.fsync(file.fileno())
-        frames, first, missing = listener.best, assembly.first, assembly.missing
-        assert first is not None  # The listener raises if nothing arrives.
-        size = first.packet.file_bytes
-        if not missing.any() and file_crc(scratch) != first.packet.file_crc:
+        if assembly.first is None:
+            raise InputError((follower if isinstance(recording, Stream) else listener).diagnosis())
+        if assembly.whole and file_crc(scratch) != assembly.first.packet.file_crc:
             raise InputError(
                 "Every frame arrived, but the file's CRC fails: it changed while it was sent. Send it again."
             )
-        output = _unused(output) if missing.any() else output
+        output = output if assembly.whole else _unused(output)
         scratch.replace(output)
-    edges = np.flatnonzero(np.diff(np.r_[False, missing, False])).reshape(-1, 2) * first.payload_bytes
-    gaps = [(int(start), min(size, int(stop)) - 1) for start, stop in edges]
-    own, (measured, clipped) = frames.own_calibration, listener.measured()
+    report = _reported(output, assembly, listener)
+    if stop is not None:
+        arrived = f"{report.frames - report.frames_lost} of {report.frames} frames"
+        warnings.warn(f"The {arrived} so far are in {output}, and {output}.report.json lists any gaps.", stacklevel=1)
+        raise stop
+    return report
+
+
+def _assemble(assembly: Assembly, attempts: Generator[Demodulator, None, None], self_calibrate: bool) -> None:
+    with closing(attempts):
+        for frames in attempts:
+            assembly.take(frames, self_calibrate)
+            if assembly.whole:
+                return
+
+
+def _reported(output: Path, assembly: Assembly, listener: Listener) -> Report:
+    """It is saved too, with the plot."""
+    assert assembly.first is not None
+    frames, (measured, clipped) = listener.best, listener.measured()
+    own = frames.own_calibration
     report = Report(
         output=str(output),
-        file_bytes=size,
-        frames=len(missing),
-        frames_lost=int(missing.sum()),
-        missing_bytes=gaps,
+        file_bytes=assembly.first.packet.file_bytes,
+        frames=len(assembly.missing),
+        frames_lost=int(assembly.missing.sum()),
+        missing_bytes=assembly.gaps(),
         frames_of_other_files=assembly.foreign,
-        recording_cut_off=bool(missing[-1]) and assembly.runs_past_end,
+        recording_cut_off=assembly.is_cut_off(),
         clock_error_ppm=assembly.clock.error_ppm(),
         measurements=measured,
         calibration=None if own is None else asdict(own.report) | {"frames_recovered": frames.recovered},
-        undone=frames.tuning.undone(frame.sample_rate_hz),
+        undone=frames.tuning.undone(listener.frame.sample_rate_hz),
         clipped_share=clipped,
         dcs_told_apart=all(each.dcs_apart for each in frames.measurements),
+        frames_not_retried=frames.not_retried,
+        frames_dropped=frames.dropped,
     )
     write_stamped(output.with_name(f"{output.name}.report.json"), "report", asdict(report))
     if example := next((each.example for each in frames.measurements if each.example), None):

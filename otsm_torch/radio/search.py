@@ -17,6 +17,7 @@ from otsm_torch.radio.sync import Synchroniser
 from otsm_torch.settings import FrameFormat
 
 _CHUNK = 2**14  # symbols
+_NEWEST = _CHUNK - 4 * PREAMBLE  # what one chunk covers
 _STEP = 1 / 3  # symbol rates between the centres that are tried
 _TONE_OVER_MEDIAN = 5  # A bin of noise, or of data, is this large once in 30 million.
 _MOST_PLACES = 3  # in a chunk, which holds nearly four frames of the default size
@@ -65,10 +66,12 @@ def _preamble_in(symbols: Array, frame: FrameFormat) -> tuple[Burst, bool] | Non
     return None
 
 
-def _scan(signals: Sequence[Signal], rate: float, frame: FrameFormat, centres: Sequence[float]) -> Iterator[Sighting]:
+def _scan(
+    signals: Sequence[Signal], rate: float, frame: FrameFormat, centres: Sequence[float], since: int = 0
+) -> Iterator[Sighting]:
     length = scipy.fft.next_fast_len(round(_CHUNK * rate))
     bins, overlap = round(length / rate), round(3 * PREAMBLE * rate)
-    firsts = range(-overlap, len(signals[0]) - overlap, length - overlap) if centres else ()
+    firsts = range(since - overlap, len(signals[0]) - overlap, length - overlap) if centres else ()
     for first, signal in product(firsts, signals):
         spectrum = scipy.fft.fft(signal.read(first, length))
         for middle in (round(centre * bins) for centre in centres):
@@ -80,10 +83,18 @@ def _scan(signals: Sequence[Signal], rate: float, frame: FrameFormat, centres: S
 
 
 def sightings(
-    signals: Sequence[Signal], rate: float, frame: FrameFormat, announced: Sequence[float] = ()
+    signals: Sequence[Signal],
+    rate: float,
+    frame: FrameFormat,
+    announced: Sequence[float] = (),
+    *,
+    hurried: bool = False,
 ) -> Iterator[Sighting]:
-    """At any antenna, for `rate` samples a symbol: first where it is announced, then in the middle, then outwards."""
+    """At any antenna, for `rate` samples a symbol: first where it is announced, then in the middle, then outwards.
+
+    In a hurry, it looks outwards only in the newest samples.
+    """
     likely = [*(sign * centre for centre in announced if abs(centre) < rate / 2 for sign in (1, -1)), 0.0]
     yield from _scan(signals, rate, frame, list(dict.fromkeys(likely)))
     others = [sign * k * _STEP for k in range(1, math.floor(rate / 2 / _STEP) + 1) for sign in (1, -1)]
-    yield from _scan(signals, rate, frame, others)
+    yield from _scan(signals, rate, frame, others, max(0, len(signals[0]) - round(_NEWEST * rate)) if hurried else 0)

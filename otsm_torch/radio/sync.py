@@ -31,7 +31,7 @@ _SEARCH = 64  # symbols on either side of a candidate
 _BINS, _SIZE = 1024, 2 * HALF_PREAMBLE
 _NEAR, _NEAR_BINS = 12, 4  # symbols and bins on either side of where a frame is due
 _MOST_FOLLOWERS = 256  # at once
-_MAX_GAP = 16  # frames without a preamble that are still taken to be part of one burst
+MAX_GAP = 16  # frames without a preamble that are still taken to be part of one burst
 _MAX_CARRIER = 0.025  # of the recording's sample rate
 
 
@@ -77,12 +77,14 @@ class Synchroniser:
         self.period = (frame.samples + PREAMBLE) * oversampling  # from one frame to the next
         self._orders = [frame.qam] if frame.constellation else list(QAM_ORDERS)
 
-    def bursts(self) -> Iterator[Burst]:
-        """In order. A fade can hide a preamble, so the places next to those that were found are tried as well."""
-        last: Burst | None = None
-        for burst in self._detected():
+    def bursts(self, last: Burst | None = None, since: int = 0) -> Iterator[Burst]:
+        """In order, after the `last` one. The search has already come as far as the sample `since`.
+
+        A fade can hide a preamble, so the places next to those that were found are tried as well.
+        """
+        for burst in self._detected(last, since):
             apart = round((burst.start - last.start) / self.period) if last else 0
-            if last and 0 < apart <= _MAX_GAP and abs(burst.start - last.start - apart * self.period) < _SEARCH:
+            if last and 0 < apart <= MAX_GAP and abs(burst.start - last.start - apart * self.period) < _SEARCH:
                 for k in range(1, apart):
                     yield replace(last, start=last.start + (burst.start - last.start) * k // apart)
             else:
@@ -99,13 +101,15 @@ class Synchroniser:
             if burst := self.match(burst.start + direction * self.period):
                 yield burst
 
-    def repetitions(self, searched: Callable[[], float] = lambda: -np.inf) -> Iterator[tuple[int, float]]:
+    def repetitions(
+        self, searched: Callable[[], float] = lambda: -np.inf, since: int = 0
+    ) -> Iterator[tuple[int, float]]:
         """The places where the samples repeat as a preamble's do, whatever their carrier and sense, and how well.
 
         Stretches that end before the place that `searched` gives are left out.
         """
         step, margin = self.oversampling, 2 * PREAMBLE
-        for first in range(-_SEARCH * step, len(self.recording), _CHUNK * step):
+        for first in range(since - _SEARCH * step, len(self.recording), _CHUNK * step):
             count = min(_CHUNK, (len(self.recording) - first) // step + 1)
             if first + count * step < searched():
                 continue
@@ -115,13 +119,17 @@ class Synchroniser:
             peaks = scipy.signal.find_peaks(metric, _REPEAT_THRESHOLD, distance=PREAMBLE)[0] - margin
             yield from ((first + int(peak) * step, metric[peak + margin]) for peak in peaks if 0 <= peak < count)
 
-    def _detected(self) -> Iterator[Burst]:
-        free = -np.inf  # where the last frame ends
-        for place, _ in self.repetitions(lambda: free):  # noqa: B023
-            if place > free and (first := self.match(place)):
+    def _detected(self, last: Burst | None, since: int) -> Iterator[Burst]:
+        def free() -> float:
+            """Where the last frame ends."""
+            return last.start + self.frame.samples * self.oversampling if last else -np.inf
+
+        for burst in self._followers(last) if last else ():
+            yield (last := burst)
+        for place, _ in self.repetitions(free, since):
+            if place > free() and (first := self.match(place)):
                 for burst in chain([first], self._followers(first)):
-                    free = burst.start + self.frame.samples * self.oversampling
-                    yield burst
+                    yield (last := burst)
 
     def _followers(self, last: Burst) -> Iterator[Burst]:
         """The frames that come right after, for as long as each is near where it is due. That needs no wide search."""
@@ -175,10 +183,10 @@ class Synchroniser:
         return None
 
 
-def bursts_at_any(antennas: Sequence[Synchroniser]) -> Iterator[Burst]:
+def bursts_at_any(antennas: Sequence[Synchroniser], last: Burst | None, since: int) -> Iterator[Burst]:
     """In order, and each once."""
     free = -np.inf
-    for burst in heapq.merge(*(each.bursts() for each in antennas), key=lambda burst: burst.start):
+    for burst in heapq.merge(*(each.bursts(last, since) for each in antennas), key=lambda burst: burst.start):
         if burst.start > free:
             free = burst.start + _SEARCH * antennas[0].oversampling
             yield burst

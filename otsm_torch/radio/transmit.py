@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from itertools import chain, cycle, repeat
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ import scipy.signal
 from otsm_torch._compute import Array, pinned
 from otsm_torch._files import check_file, file_crc
 from otsm_torch._inputs import check_outputs, protecting_inputs
-from otsm_torch.errors import check_number
+from otsm_torch.errors import InputError, check_choice, check_number
 from otsm_torch.formats import write_recording
 from otsm_torch.formats.writing import files_of
 from otsm_torch.frames import Modem
@@ -19,10 +20,12 @@ from otsm_torch.link.pulse import MAX_OVERSAMPLING, pulse
 from otsm_torch.radio.air import preamble
 from otsm_torch.radio.packets import MAX_FILE_BYTES, Packets
 from otsm_torch.radio.predistort import check_rate, predistorted
+from otsm_torch.radio.stated_link import KEY, link_statement
 from otsm_torch.settings import FrameFormat, short_name
 
 PEAK = 0.9  # of full scale, which leaves room for a DAC's own interpolation
 _SYMBOLS_AT_ONCE = 2**17
+_LOOPED_SAMPLES = 2**24  # A loop of up to so many is kept, and not made anew each time.
 _TAIL = 32  # symbols of silence, so that a channel's delay does not push the last pilot out of the recording
 
 
@@ -60,11 +63,15 @@ def transmit(
     datatype: str = "cf32_le",
     dpd: Predistorter | str | Path | None = None,
     peak: float | None = None,
+    loop: bool = False,
 ) -> int:
     """Write a file as a recording of `oversampling` samples a symbol, and return how many frames it holds.
 
     `peak` is the largest magnitude, at a full scale of 1. It is 0.9 by default. With a predistorter, `dpd`, it is
     that before the predistorter, and by default the one that gives the signal the RMS of its training.
+
+    The `output` may be a FIFO, or "-" for standard output. With `loop`, it gets the recording again and again, until
+    its reader stops.
 
     Example:
         >>> import tempfile
@@ -80,7 +87,10 @@ def transmit(
     """
     check_number("oversampling", oversampling, 1, MAX_OVERSAMPLING, whole=True)
     check_file(source := Path(source), MAX_FILE_BYTES)
-    check_outputs(*files_of(output))
+    check_outputs(*(files := files_of(output)))
+    check_choice("loop", loop, (True, False))
+    if loop and files:
+        raise InputError(f"A loop has no end, so it cannot go to the file {output}. Give output=-, or a FIFO.")
     check_number("peak", PEAK if peak is None else peak, 1e-4, 1 if dpd is None else 1e30)
     if not frame.sizes.pilot_share:
         warnings.warn("These frames have no pilot, so otsm receive cannot decode them. Give them one.", stacklevel=1)
@@ -92,8 +102,15 @@ def transmit(
         scale = predistorter.rms / frame.mean_power**0.5
     else:
         scale = (peak or PEAK) / max(float(abs(p).max()) for p in _shaped(_symbols(source, frame), oversampling))
-    pieces: Iterator[Array] = (scale * piece for piece in _shaped(_symbols(source, frame), oversampling))
-    pieces = pieces if predistorter is None else predistorted(predistorter, pieces, rate)
+
+    def once() -> Iterator[Array]:
+        scaled = (scale * piece for piece in _shaped(_symbols(source, frame), oversampling))
+        return scaled if predistorter is None else predistorted(predistorter, scaled, rate)
+
+    count, pieces = Packets(frame).count(source.stat().st_size), once()
+    if loop:
+        fits = count * frame.samples * oversampling <= _LOOPED_SAMPLES
+        pieces = cycle(pieces) if fits else chain.from_iterable(once() for _ in repeat(None))
     description = f"{short_name(frame.waveform).upper()}, {frame.qam}-QAM, {oversampling} samples a symbol"
-    write_recording(output, pieces, rate, datatype, description, scale)
-    return Packets(frame).count(source.stat().st_size)
+    write_recording(output, pieces, rate, datatype, description, scale, extra={KEY: link_statement(frame)})
+    return count

@@ -58,7 +58,8 @@ class HwicReceiver(Receiver):
         iteration_budget: The most iterations for one frame over all attempts, those of `radio.receive` included. The
             first `rounds` do not depend on it. None means 16 times `rounds` + `extra_rounds`.
         give_up_below: An attempt at a coded frame ends once further iterations are expected to decode less than this
-            share of its codewords. With 0, that never happens.
+            share of its codewords. With 0, that never happens. None means 0.02, or 0.01 for the classical policy,
+            which converges more slowly.
 
     Attributes:
         retries: The further attempts, in order.
@@ -87,7 +88,7 @@ class HwicReceiver(Receiver):
         refit_uncoded: bool = True,
         calibration_steps: int = 0,
         iteration_budget: int | None = None,
-        give_up_below: float = GIVE_UP_BELOW,
+        give_up_below: float | None = None,
     ) -> None:
         super().__init__(frame)
         self._receiver_arguments: dict[str, Any] = {
@@ -106,8 +107,11 @@ class HwicReceiver(Receiver):
         frame, settings = self.frame, self._receiver_arguments
         check_choice("refit_uncoded", settings["refit_uncoded"], (True, False))
         check_number("calibration_steps", settings["calibration_steps"], 0, 10**4, whole=True)
-        schedule = (settings[name] for name in ("rounds", "extra_rounds", "give_up_below"))
-        self.turbo: Turbo[Fit] = Turbo(self.modem, *schedule, at_once=_AT_ONCE)
+        if (least := settings["give_up_below"]) is None:
+            least = GIVE_UP_BELOW / 2 if type(policy) is Policy else GIVE_UP_BELOW
+        self.turbo: Turbo[Fit] = Turbo(
+            self.modem, settings["rounds"], settings["extra_rounds"], least, at_once=_AT_ONCE
+        )
         budget, longest_run = settings["iteration_budget"], self.turbo.rounds + self.turbo.extra_rounds
         self.iteration_budget = _BUDGET_RUNS * longest_run if budget is None else budget
         check_number("iteration_budget", self.iteration_budget, 0, 10**6, whole=True)

@@ -12,7 +12,7 @@ from otsm_torch.frames import Decoded
 from otsm_torch.settings import FrameFormat
 
 WEIGHTS = Path(__file__).with_name("outlook.safetensors")
-SIGNS, _WIDTH = 14, 32
+SIGNS, _WIDTH = 17, 32
 
 
 @fused(1)
@@ -22,17 +22,29 @@ def _doubt(llrs: Tensor) -> Tensor:
     return (4 * wrong * (1 - wrong)).sum(-1)
 
 
+def _level(ratio: Tensor) -> Tensor:
+    return (ratio + 1e-4).log() / 2
+
+
+def earlier_signs(passed: Tensor, variance: Tensor) -> Tensor:
+    """What a retry knows of the attempts before it, `[batch, 3]`. A first attempt has zeros."""
+    return torch.stack([passed.float().mean(1), _level(variance), torch.ones_like(variance)], 1)
+
+
 @torch.no_grad()
-def signs_of(frame: FrameFormat, llrs: Tensor, decoded: Decoded, prior_variance: Tensor, won: Tensor) -> Tensor:
-    """What one iteration shows, `[batch, SIGNS]`. `won` is the largest share of the codewords that has passed."""
+def signs_of(
+    frame: FrameFormat, llrs: Tensor, decoded: Decoded, prior_variance: Tensor, best: Tensor, earlier: Tensor
+) -> Tensor:
+    """What one iteration shows, `[batch, SIGNS]`. `best` marks the codewords of the best iteration so far."""
     rate, passed = frame.message_bits / frame.word_bits, decoded.passed
+    won = torch.maximum(best.float().mean(1), earlier[:, 0])
     before = _doubt(llrs) / llrs.shape[1]
     after = (_doubt(decoded.posterior.flatten(0, 1)) / frame.word_bits).view(passed.shape)
     nearest, worst = after.masked_fill(passed, 1).amin(1), after.amax(1)
     ratios = torch.stack([before / (1 - rate), after.mean(1), nearest, worst, prior_variance], 1)
     plain = torch.stack([8 * (before + rate - 1), 4 * after.mean(1), prior_variance, passed.float().mean(1), won], 1)
     of_format = [rate, frame.bits_per_symbol / 4, math.log2(frame.word_bits / 672) / 3, frame.codewords**-0.5]
-    return torch.cat([(ratios + 1e-4).log() / 2, plain, plain.new_tensor(of_format).expand(len(plain), -1)], 1).float()
+    return torch.cat([_level(ratios), plain, plain.new_tensor(of_format).expand(len(plain), -1), earlier], 1).float()
 
 
 class Outlook(nn.Module):

@@ -232,9 +232,8 @@ def run_receiver(receiver: Receiver | InformedReceiver, frames: Frames, *more: F
     if isinstance(receiver, InformedReceiver):
         reception = receiver(frames.received.clone(), map_tensors(frames.state, Tensor.clone))
     else:
-        recorded = (each.as_recorded for each in (frames, *more))
-        samples = [receiver.from_recording(recording.clone(), oversampling) for recording, oversampling in recorded]
-        reception = receiver(torch.cat(samples) if more else samples[0])
+        recordings = [each.as_recorded[0] for each in (frames, *more)]
+        reception = receiver(receiver.from_recording(torch.cat(recordings), frames.as_recorded[1]))
     count = sum(len(each.message) for each in (frames, *more))
     wanted = (count, *frames.message.shape[1:]), (count, *frames.frame_bits.shape[1:])
     if not isinstance(reception, Reception) or (reception.bits.shape, reception.llrs.shape) != wanted:

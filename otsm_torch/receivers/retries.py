@@ -40,7 +40,7 @@ class Retry:
         frames = (self.wanted(receiver, guess, outcome) & (budget > 0)).nonzero()[:, 0]
         if not len(frames):
             return outcome
-        turbo = receiver.turbo.with_rounds(min(receiver.turbo.rounds, _ROUNDS))
+        turbo = receiver.turbo.retrying(take(outcome, frames), _ROUNDS)
         rows = rows_of(frames, receiver.frame.rx_antennas)
         found = self.run(receiver, turbo, take(guess, rows), outcome.bits[frames], budget[frames])
         return outcome.improved_by(found, frames, coded=receiver.frame.coded)

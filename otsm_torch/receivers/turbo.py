@@ -19,7 +19,7 @@ from otsm_torch.detectors.linearisation import Linearisation
 from otsm_torch.detectors.lmmse import Belief
 from otsm_torch.errors import check_number
 from otsm_torch.frames import Decoded, Modem
-from otsm_torch.receivers.outlook import Outlook, shipped_outlook, signs_of
+from otsm_torch.receivers.outlook import Outlook, earlier_signs, shipped_outlook, signs_of
 from otsm_torch.receivers.receiver import Reception
 from otsm_torch.receivers.symbols import borne_out, column_offsets, fourth_power_rotation, power_scale
 from otsm_torch.settings.frame import frame_cost
@@ -85,6 +85,7 @@ class _Course:
     budget: Tensor
     lowest_variance: Tensor
     waited: Tensor  # iterations since it made progress
+    earlier: Tensor  # the signs of earlier attempts
     memory: Tensor | None  # of the outlook
 
     def after(self, belief: Belief) -> "_Course":
@@ -130,12 +131,14 @@ class Turbo(Generic[_State]):
         self.modem, self.rounds, self.extra_rounds = modem, rounds, extra_rounds
         self.give_up_below = give_up_below if extra_rounds and modem.frame.coded else 0.0
         self._at_once = at_once and max(1, at_once // frame_cost(modem.frame))
+        self._earlier: Outcome | None = None
         self.outlook: Callable[[torch.device], Outlook] = shipped_outlook
         self.lmmse = Lmmse(modem.frame)
 
-    def with_rounds(self, rounds: int) -> Self:
+    def retrying(self, earlier: Outcome, rounds: int) -> Self:
+        """For frames that have had this outcome. They are given up unless they promise to do better."""
         other = copy.copy(self)
-        other.rounds = rounds
+        other._earlier, other.rounds = earlier, min(self.rounds, rounds)
         return other
 
     def pieces(self, batch: Tensor) -> list[slice]:
@@ -218,7 +221,11 @@ class Turbo(Generic[_State]):
         (state, belief), frames = begin(piece), torch.arange(piece.start, piece.stop, device=budget.device)
         memory = self.outlook(budget.device).blank(frames) if self.give_up_below else None
         most = budget[piece].clamp_max(self.rounds + self.extra_rounds)
-        return _Group(frames, state, belief, _Course(most, belief.variance, torch.zeros_like(frames), memory), None)
+        earlier = belief.variance.new_zeros(len(frames), 3)
+        if (outcome := self._earlier) is not None:
+            earlier = earlier_signs(outcome.passed[piece], outcome.variance[piece])
+        course = _Course(most, belief.variance, torch.zeros_like(frames), earlier, memory)
+        return _Group(frames, state, belief, course, None)
 
     def _iterate(
         self, group: _Group[_State], step: _Step[_State], index: int
@@ -233,18 +240,17 @@ class Turbo(Generic[_State]):
             best = group.best.improved_by(latest, torch.arange(len(finite), device=finite.device), coded=frame.coded)
         goes_on = finite & ~(latest.finished if frame.coded else group.belief.variance <= KNOWN)
         goes_on &= (index + 1 < course.budget) & ((course.waited < _PATIENCE) | (index + 1 < self.rounds))
-        if course.memory is not None:
-            signs = signs_of(frame, done.llrs, done.decoded, done.prior_variance, best.passed.float().mean(1))
-            gain, memory = self.outlook(finite.device)(signs, course.memory)
-            goes_on, course = goes_on & (gain >= self.give_up_below), replace(course, memory=memory)
         # As indices: a mask would make the host wait for an accelerator at each tensor that it selects from.
-        order, count = goes_on.byte().argsort(descending=True, stable=True), int(goes_on.sum())
-        going, ended = order[:count], order[count:]
-        if not count:
+        going = goes_on.nonzero()[:, 0]
+        done, course = take(done, going), take(course, going)
+        if len(going) and course.memory is not None:
+            signs = signs_of(frame, done.llrs, done.decoded, done.prior_variance, best.passed[going], course.earlier)
+            gain, memory = self.outlook(going.device)(signs, course.memory)
+            course, hopeful = replace(course, memory=memory), (gain >= self.give_up_below).nonzero()[:, 0]
+            if len(hopeful) < len(going):
+                going, done, course = going[hopeful], take(done, hopeful), take(course, hopeful)
+        ended = torch.ones_like(goes_on).index_fill(0, going, False).byte().argsort(stable=True)[len(going) :]
+        if not len(going):
             return best, ended, []
-        belief, state = self.belief(take(done, going)), take(state, rows_of(going, frame.rx_antennas))
-        return (
-            best,
-            ended,
-            [_Group(group.frames[going], state, belief, take(course, going).after(belief), take(best, going))],
-        )
+        belief, state = self.belief(done), take(state, rows_of(going, frame.rx_antennas))
+        return best, ended, [_Group(group.frames[going], state, belief, course.after(belief), take(best, going))]

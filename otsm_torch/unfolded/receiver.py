@@ -1,6 +1,6 @@
 """The unfolded receiver's iteration: estimate the link, detect, decode, and feed the result back."""
 
-import math
+import copy
 from dataclasses import replace
 from typing import Any, Self
 
@@ -124,10 +124,17 @@ class UnfoldedReceiver(Receiver):
             return state, self.first_belief(state)
 
         check_samples(self.frame, samples)
-        budget = torch.full(samples.shape[:1], math.inf, dtype=torch.float32, device=samples.device)
+        budget = torch.full(
+            samples.shape[:1], max(self.turbo.rounds, self.iteration_budget), dtype=torch.float32, device=samples.device
+        )
         wants_gradient = torch.is_grad_enabled() and (self.steps.training or samples.requires_grad)
         with torch.set_grad_enabled(wants_gradient):
             return self.turbo.run(begin, self.iterate, budget).reception  # type: ignore[arg-type]
+
+    def with_budget(self, iterations: float) -> Self:
+        other = copy.copy(self)
+        other.iteration_budget = iterations
+        return other
 
     def with_settings(self, frame: FrameFormat | None = None, **settings: Any) -> Self:
         arguments: dict[str, Any] = {"steps": self.steps, "calibration": self.calibration} | self._receiver_arguments
