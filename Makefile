@@ -26,5 +26,7 @@ docs: .venv/installed
 	$(BIN)/sphinx-build --fail-on-warning docs build/docs/html
 
 bench: .venv/installed
+	$(BIN)/python -m benchmarks.chains
+	$(BIN)/python -m benchmarks.streams
 	$(BIN)/python -m benchmarks.run
 	$(BIN)/python -m benchmarks.stages

@@ -1,6 +1,7 @@
 """The chain that a user would assemble from Sionna and torch."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -8,9 +9,13 @@ from sionna.phy.channel import ApplyTimeChannel
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder, LDPCBPDecoder
 from torch import Tensor
 
-from otsm_torch import FrameFormat
+from benchmarks.timing import Job, Work, tuned
+from otsm_torch import ChannelModel, FrameFormat
 from otsm_torch.coding import Ldpc, Modem
 from otsm_torch.detectors import BandedChannel
+from otsm_torch.link import Frames, FrameSource
+
+FRAME, EBN0_DB = FrameFormat(), 12
 
 
 def decoder_5g(message_bits: int, codeword_bits: int) -> Callable[[Tensor], Tensor]:
@@ -58,3 +63,28 @@ class Peer:
         llrs = self.modem.interleaver.undo(self.lmmse(observed, channel, noise_variance))
         bits = self.decode(llrs[:, : self.modem.coded_bits].reshape(len(sent) * frame.codewords, -1))
         return int((bits != message.flatten(0, 1)).sum())
+
+
+def ideal_frames(batch: int) -> tuple[Frames, BandedChannel, Tensor, Tensor, Tensor]:
+    """Frames of scenario 0, with their channel, its observed samples, its taps and what was sent."""
+    ideal = FrameSource(FRAME, ChannelModel(), 0)
+    frames = ideal.draw(batch, EBN0_DB)
+    taps, sent = ideal.link.channel.taps(frames.state.paths, FRAME.samples), ideal.modem.framer.assemble(frames.data)
+    channel = BandedChannel.from_time(taps, FRAME, FRAME.prefix_samples)
+    return frames, channel, channel.observed(frames.received, FRAME, FRAME.prefix_samples), taps, sent
+
+
+def peer_job(kind: str) -> Job:
+    """Its "channel", its "lmmse" or its whole "chain", at its best batch size."""
+    peer, noise_variance = Peer(FRAME), FRAME.noise_variance(EBN0_DB)
+
+    def work(batch: int) -> Work:
+        frames, channel, observed, taps, sent = ideal_frames(batch)
+        parts: dict[str, Work] = {
+            "channel": partial(peer.channel, sent, peer.layout(taps), noise_variance),
+            "lmmse": partial(peer.lmmse, observed, channel, noise_variance),
+            "chain": partial(peer.chain, sent, peer.layout(taps), channel, frames.message, noise_variance),
+        }
+        return parts[kind]
+
+    return tuned(work, (2, 8, 32))

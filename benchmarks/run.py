@@ -18,29 +18,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from benchmarks.peer import Peer, decoder_5g
-from benchmarks.timing import Job, Work, compared, spread, tuned
+from benchmarks.peer import EBN0_DB, FRAME, Peer, decoder_5g, ideal_frames, peer_job
+from benchmarks.timing import Job, Work, compared, line, on_one_thread, run_sections, spread, tuned
 from otsm_torch import SCENARIOS, ChannelModel, FrameFormat
-from otsm_torch._compute.kernels import keep_freed_memory
 from otsm_torch.coding import FrameSource, Ldpc, Ldpc5g
-from otsm_torch.detectors import BandedChannel, Lmmse, Mfgs, VampEm
+from otsm_torch.detectors import Lmmse, Mfgs, VampEm
 from otsm_torch.evaluation import build_receiver
 from otsm_torch.evaluation.counting import Errors
 from otsm_torch.receivers import KnownCsiReceiver
 from otsm_torch.recordings import open_recording, receive, transmit
 
-FRAME, EBN0_DB, THREADS = FrameFormat(), 12, 2
-NOISE = FRAME.noise_variance(EBN0_DB)
-OURS, THEIRS = (128, 256, 512), (2, 8, 32)
+OURS = (128, 256, 512)
 ORACLE_THRESHOLD_DB = 6.65  # where its block error rate is 1e-2
 _WATCH = """import resource, subprocess, sys
 subprocess.run([sys.executable, *sys.argv[1:]], stdout=subprocess.DEVNULL)
 print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
 _OTSM = "import sys; from otsm_torch.cli import main; sys.exit(main(sys.argv[1:]))"
-
-
-def _line(name: str, value: object, target: str = "") -> None:
-    print(f"{name:<44}{value}{f'   [target {target}]' if target else ''}", flush=True)
 
 
 def _chain(name: str, frame: FrameFormat, batch: int) -> Work:
@@ -55,12 +48,6 @@ def _alone(scenario: int, ebn0_db: float, batch: int, frames: int = 1024) -> Wor
     source, receiver = FrameSource(FRAME, ChannelModel(), scenario), build_receiver("mtl_hwic", FRAME)
     batches = itertools.cycle([source.draw(batch, ebn0_db, start).received for start in range(0, frames, batch)])
     return lambda: receiver(next(batches))
-
-
-def _on_one_thread(work: Work) -> None:
-    torch.set_num_threads(1)
-    work()
-    torch.set_num_threads(THREADS)
 
 
 def _codewords(count: int, code: Ldpc | Ldpc5g | None = None, ebn0_db: float = 2) -> tuple[Tensor, Tensor]:
@@ -79,54 +66,35 @@ def _link(scenario: int | str, batches: tuple[int, ...] = OURS) -> Job:
 
 def analogue() -> None:
     for name in ("clean", "cheap"):
-        _line(f"analogue link, {name}, over scenario 4", compared(_link(name, (32, 64, 128)), _link(4), pairs=5), "0.2")
+        line(f"analogue link, {name}, over scenario 4", compared(_link(name, (32, 64, 128)), _link(4), pairs=5), "0.2")
 
 
 def speed() -> None:
-    peer, code, ideal = Peer(FRAME), Ldpc(), FrameSource(FRAME, ChannelModel(), SCENARIOS[0])
+    peer, code = Peer(FRAME), Ldpc()
 
-    def part(kind: str | Callable[..., Tensor], batch: int) -> Work:
-        frames = ideal.draw(batch, EBN0_DB)
-        taps, sent = (
-            ideal.link.channel.taps(frames.state.paths, FRAME.samples),
-            ideal.modem.framer.assemble(frames.data),
-        )
-        channel = BandedChannel.from_time(taps, FRAME, FRAME.prefix_samples)
-        observed = channel.observed(frames.received, FRAME, FRAME.prefix_samples)
-        if callable(kind):
-            return partial(kind, observed, channel, frames.state.noise_variance)
-        parts: dict[str, Work] = {
-            "channel": partial(peer.channel, sent, peer.layout(taps), NOISE),
-            "lmmse": partial(peer.lmmse, observed, channel, NOISE),
-            "chain": partial(peer.chain, sent, peer.layout(taps), channel, frames.message, NOISE),
-        }
-        return parts[kind]
+    def detecting(detector: Callable[..., Tensor], batch: int) -> Work:
+        frames, channel, observed = ideal_frames(batch)[:3]
+        return partial(detector, observed, channel, frames.state.noise_variance)
 
-    theirs = {kind: tuned(partial(part, kind), THEIRS) for kind in ("channel", "lmmse", "chain")}
-    chain, compensated = (tuned(partial(_chain, name, FRAME), OURS) for name in ("lmmse", "mtl_hwic"))
-    _line("whole chain, mtl_hwic", compared(compensated, theirs["chain"], 1.0), "30")
-    for label, frame in (("", FRAME), (", link=learned", FrameFormat(layout="learned"))):
-        unfolded = tuned(partial(_chain, "unfolded", frame), (64, 128, 256))
-        _line(f"whole chain, unfolded{label}", compared(unfolded, theirs["chain"], 1.0, 5), "5")
-    _line("whole chain, lmmse", compared(chain, theirs["chain"], 1.0), "60")
-    _line("whole link, over Sionna's channel", compared(_link(4), theirs["channel"]), "1")
+    theirs = {kind: peer_job(kind) for kind in ("channel", "lmmse")}
+    chain = tuned(partial(_chain, "lmmse", FRAME), OURS)
+    line("whole link, over Sionna's channel", compared(_link(4), theirs["channel"]), "1")
     for name, detector, target in (("lmmse", Lmmse, "12"), ("vamp_em", VampEm, "4"), ("mfgs", Mfgs, "4")):
-        job = tuned(partial(part, detector(FRAME)), (32, 128))
-        _line(f"{name} alone", compared(job, theirs["lmmse"], 0.3, 5), target)
+        job = tuned(partial(detecting, detector(FRAME)), (32, 128))
+        line(f"{name} alone", compared(job, theirs["lmmse"], 0.3, 5), target)
     decoder = tuned(lambda n: partial(code.decode, _codewords(n)[1]), (640, 2560, 10240))
     their_decoder = tuned(lambda n: partial(peer.decode, _codewords(n)[1]), (32, 128, 512))
-    _line("LDPC alone at 2 dB", compared(decoder, their_decoder, 0.3, 5), "80")
+    line("LDPC alone at 2 dB", compared(decoder, their_decoder, 0.3, 5), "80")
     message, llrs = _codewords(4096)
     decided = code.message(code.decode(llrs)[0]), torch.cat([peer.decode(piece) for piece in llrs.split(128)])
-    _line(
+    line(
         "  block error rate: ours, peer",
         ", ".join(f"{(bits != message).any(1).float().mean():.4f}" for bits in decided),
     )
     large = tuned(partial(_chain, "lmmse", FrameFormat(256, 256)), (4, 8, 16))
     as_small = Job(large.work, large.items * FrameFormat(256, 256).frame_bits // FRAME.frame_bits)
-    _line("time a symbol, 256 x 256 over 64 x 64", compared(chain, as_small, pairs=5), "1.5")
-    one_thread = Job(partial(_on_one_thread, chain.work), chain.items)
-    _line("two threads over one", compared(chain, one_thread, pairs=5), "1.6")
+    line("time a symbol, 256 x 256 over 64 x 64", compared(chain, as_small, pairs=5), "1.5")
+    line("two threads over one", compared(chain, on_one_thread(chain), pairs=5), "1.6")
 
 
 def code_5g() -> None:
@@ -139,7 +107,7 @@ def code_5g() -> None:
 
         ours = tuned(partial(decoding, code.decode), (2 * words, 8 * words))
         peer = tuned(partial(decoding, theirs), (words // 16, words // 4))
-        _line(f"5G decoder, {message_bits} of {length} bits, {ebn0_db} dB", compared(ours, peer, 0.5, 5), "50")
+        line(f"5G decoder, {message_bits} of {length} bits, {ebn0_db} dB", compared(ours, peer, 0.5, 5), "50")
 
 
 def _lmmse(frame: FrameFormat, channel: ChannelModel, whole: bool, batch: int) -> Work:
@@ -158,19 +126,19 @@ def no_guard() -> None:
     for name, whole in (("lmmse", True), ("detector", False)):
         default = tuned(partial(_lmmse, FRAME, ChannelModel(), whole), (64, 256))
         without = tuned(partial(_lmmse, long, eva, whole), (16, 64))
-        _line(f"{name}: time with no guard over default", compared(default, without, pairs=5), "10" * whole)
+        line(f"{name}: time with no guard over default", compared(default, without, pairs=5), "10" * whole)
         four_times = tuned(partial(_lmmse, longer, eva, whole), (4, 16))
-        _line("  time of a frame four times as long", compared(without, four_times, pairs=5), "4" * whole)
+        line("  time of a frame four times as long", compared(without, four_times, pairs=5), "4" * whole)
 
 
 def learned() -> None:
     """The receiver alone, in frames a second."""
     alone, real_time = tuned(partial(_alone, 4, EBN0_DB), OURS), FRAME.sample_rate_hz / FRAME.samples
-    _line(f"mtl_hwic alone, batch {alone.items}", spread([alone.rate(1.0) for _ in range(9)]), f"{real_time:,.0f}")
+    line(f"mtl_hwic alone, batch {alone.items}", spread([alone.rate(1.0) for _ in range(9)]), f"{real_time:,.0f}")
     hard = Job(_alone(4, ORACLE_THRESHOLD_DB, 256), 256)
-    _line(f"  at {ORACLE_THRESHOLD_DB} dB, batch 256", spread([hard.rate(0) for _ in range(5)][1:]))
+    line(f"  at {ORACLE_THRESHOLD_DB} dB, batch 256", spread([hard.rate(0) for _ in range(5)][1:]))
     single = Job(_alone(4, EBN0_DB, 1, 200), 1)
-    _line("  delay of a single frame, ms", spread([1e3 / single.rate(0) for _ in range(400)][200:], 1))
+    line("  delay of a single frame, ms", spread([1e3 / single.rate(0) for _ in range(400)][200:], 1))
 
 
 def _sent(folder: str, size: int) -> tuple[Path, int]:
@@ -195,13 +163,13 @@ def file() -> None:
         runs = [(seconds(least), alone.rate(1), seconds(recording), alone.rate(1)) for _ in range(8)][1:]
         for name, share, target in (("less its time for one frame", 1, "0.5"), ("with that time", 0, "")):
             ratios = [2 * frames / (whole - share * one) / (before + after) for one, before, whole, after in runs]
-            _line(f"receive, 1 MB, {name}", f"{spread(ratios, 2)} x the receiver alone", target)
-        _line("  seconds: 1 MB; one frame", "; ".join(spread([run[k] for run in runs], 2) for k in (2, 0)))
+            line(f"receive, 1 MB, {name}", f"{spread(ratios, 2)} x the receiver alone", target)
+        line("  seconds: 1 MB; one frame", "; ".join(spread([run[k] for run in runs], 2) for k in (2, 0)))
         few, many = (
             _run("-c", _OTSM, "receive", f"input={each}", f"output={each}.out")[1]
             for each in (recording, _sent(folder, 4 * 10**6)[0])
         )
-    _line("peak memory, 4 MB over 1 MB", f"{many:.0f} MB / {few:.0f} MB: {many / few:.2f} x", "1.1")
+    line("peak memory, 4 MB over 1 MB", f"{many:.0f} MB / {few:.0f} MB: {many / few:.2f} x", "1.1")
 
 
 def _run(*arguments: str) -> tuple[float, float]:
@@ -217,7 +185,7 @@ def memory() -> None:
             _run("evaluate.py", "receivers=[lmmse]", "ebn0_db=[12]", f"frames={n}", f"output_dir={folder}/{n}")[1]
             for n in (10_000, 100_000)
         )
-    _line("peak memory, 100,000 over 10,000 frames", f"{many:.0f} MB / {few:.0f} MB: {many / few:.2f} x", "1.1")
+    line("peak memory, 100,000 over 10,000 frames", f"{many:.0f} MB / {few:.0f} MB: {many / few:.2f} x", "1.1")
 
 
 def _megabytes_a_frame(name: str, antennas: int) -> float:
@@ -226,7 +194,9 @@ def _megabytes_a_frame(name: str, antennas: int) -> float:
         settings = f"receivers=[{name}]", f"ebn0_db=[{EBN0_DB}]", f"link.rx_antennas={antennas}"
         few, many = (512 // antennas // 4, 512 // antennas)
         less, more = (
-            _run("evaluate.py", *settings, f"frames={n}", f"batch_size={n}", f"output_dir={folder}/{n}")[1]
+            _run("evaluate.py", *settings, f"frames={n}", f"batch_size={n}", "processes=1", f"output_dir={folder}/{n}")[
+                1
+            ]
             for n in (few, many)
         )
     return (more - less) / (many - few)
@@ -252,9 +222,9 @@ def antennas() -> None:
         }
         sizes = {"tensors": tensors, "process": {count: _megabytes_a_frame(name, count) for count in chains}}
         for count in (2, 4, 8):
-            _line(f"{name}, {count} antennas: time", compared(chains[1], chains[count], pairs=5), str(count))
+            line(f"{name}, {count} antennas: time", compared(chains[1], chains[count], pairs=5), str(count))
             for kind, size in sizes.items():
-                _line(f"  memory of the {kind}", f"{size[count] / size[1]:.2f} x: {size[count]:.1f} MB", str(count))
+                line(f"  memory of the {kind}", f"{size[count] / size[1]:.2f} x: {size[count]:.1f} MB", str(count))
 
 
 def startup() -> None:
@@ -263,13 +233,8 @@ def startup() -> None:
 
     limit = 1.5 * seconds("-c", "import hydra") + 0.5
     for argument in ("--help", "framse=1"):
-        _line(f"evaluate.py {argument}", f"{seconds('evaluate.py', argument):.2f} s", f"{limit:.2f} s")
+        line(f"evaluate.py {argument}", f"{seconds('evaluate.py', argument):.2f} s", f"{limit:.2f} s")
 
 
 if __name__ == "__main__":
-    torch.set_num_threads(THREADS)
-    keep_freed_memory()  # as the commands do; the peer gains from it too
-    with torch.inference_mode():
-        for section in (startup, memory, speed, learned, file, analogue, code_5g, no_guard, antennas):
-            if section.__name__ in sys.argv[1:] or len(sys.argv) == 1:
-                section()
+    run_sections(startup, memory, speed, learned, file, analogue, code_5g, no_guard, antennas)

@@ -1,9 +1,15 @@
 """Rates with a warm-up and a tuned batch size. Two sides take turns, so that both meet the same load."""
 
 import statistics
+import sys
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+
+import torch
+
+from otsm_torch._compute.cores import with_threads
+from otsm_torch._compute.kernels import keep_freed_memory
 
 Work = Callable[[], object]
 _TRIALS, _PAIRS = 3, 9
@@ -49,3 +55,21 @@ def compared(ours: Job, theirs: Job, seconds: float = 0.5, pairs: int = _PAIRS) 
         f"{spread(ratios, digits)} x: {statistics.median(rates):,.0f}/s at batch {ours.items} "
         f"against {statistics.median(others):,.0f}/s at {theirs.items}"
     )
+
+
+def on_one_thread(job: Job) -> Job:
+    return Job(with_threads(1)(job.work), job.items)
+
+
+def line(name: str, value: object, target: str = "") -> None:
+    print(f"{name:<44}{value}{f'   [target {target}]' if target else ''}", flush=True)
+
+
+def run_sections(*sections: Callable[[], None]) -> None:
+    """Those that the command line names, or all, on two threads."""
+    torch.set_num_threads(2)
+    keep_freed_memory()  # as the commands do; the peer gains from it too
+    with torch.inference_mode():
+        for section in sections:
+            if section.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+                section()

@@ -3,11 +3,38 @@
 import torch
 from torch import Tensor
 
-from otsm_torch._compute import mean_power, pinned, power
+from otsm_torch._compute import delayed_rows, fused, mean_power, padded, pinned, power
+from otsm_torch._compute.antennas import antenna_sum, for_each_antenna
 from otsm_torch.detectors.banded import BandedChannel
 from otsm_torch.detectors.vamp_em import VampEm
 from otsm_torch.errors import check_number
 from otsm_torch.settings import FrameFormat
+
+
+@fused(2)
+def _forward(taps: Tensor, data: Tensor) -> Tensor:
+    return delayed_rows(taps * data[:, None], range(taps.shape[1])).sum(1)
+
+
+@fused(2)
+def _backward(taps: Tensor, samples: Tensor) -> Tensor:
+    return (taps.conj() * delayed_rows(samples[:, None], range(0, -taps.shape[1], -1))).sum(1)
+
+
+class _Repeated:
+    """A channel that is applied many times. With its blocks widened by their echoes, that takes one pass."""
+
+    def __init__(self, channel: BandedChannel) -> None:
+        self._antennas, self._rows, self._spill = channel.antennas, channel.taps.shape[-1], channel.lags - 1
+        self._taps = padded(channel.in_rows().taps, 0, self._spill)
+
+    def __call__(self, data: Tensor) -> Tensor:
+        each = _forward(self._taps, for_each_antenna(padded(data, 0, self._spill), self._antennas))
+        return each.reshape(len(data), -1, each.shape[-1])
+
+    def adjoint(self, samples: Tensor) -> Tensor:
+        each = _backward(self._taps, samples.reshape(len(self._taps), -1, samples.shape[-1]))
+        return antenna_sum(each, self._antennas)[..., : self._rows]
 
 
 @pinned
@@ -41,12 +68,13 @@ class NearMl(VampEm):
     ) -> Tensor:
         def residual(symbols: Tensor) -> Tensor:
             data = self.waveform(symbols)
-            return samples - channel(data) - (0 if image is None else image(data.conj()))
+            return samples - direct(data) - (0 if mirror is None else mirror(data.conj()))
 
+        direct, mirror = _Repeated(channel), image and _Repeated(image)
         estimates, variance = self.estimate(samples, channel, noise_variance)
-        if image is not None:
+        if mirror is not None:
             data = self.waveform(self.qam.posterior(estimates, variance)[0])
-            estimates, variance = self.estimate(samples - image(data.conj()), channel, noise_variance)
+            estimates, variance = self.estimate(samples - mirror(data.conj()), channel, noise_variance)
         if self.waveform.on_subcarriers:
             energy = channel.strength()
         else:
@@ -55,8 +83,8 @@ class NearMl(VampEm):
         error = residual(symbols)
         bold = torch.ones(len(samples), 1, 1, dtype=torch.bool, device=samples.device)
         for _ in range(self.steps):
-            slope = channel.adjoint(error) + (0 if image is None else image.adjoint(error).conj())
-            alone = symbols + self.waveform.demodulate(slope) / energy
+            slope = direct.adjoint(error) + (0 if mirror is None else mirror.adjoint(error).conj())
+            alone = symbols + self.waveform.demodulate(slope) * (1 / energy).to(slope.dtype)
             moved = self.qam.decide(alone)
             promise = energy * (power(alone - symbols) - power(alone - moved))
             best = promise.amax((1, 2), keepdim=True)

@@ -24,8 +24,8 @@ from otsm_torch.receivers import KnownFrames, Receiver, Reception
 from otsm_torch.receivers.calibrating import FRAMES, LEAST_FRAMES
 from otsm_torch.settings import FrameFormat
 
-# The samples in a batch: at first 32 frames of the default size, as some callers want only a few, and later 512.
-_FIRST_SAMPLES, _LATER_SAMPLES = 2**17 + 2**8, 2**22 + 2**13
+_BATCH_SAMPLES = 2**22 + 2**13  # 512 frames of the default size
+_GROWTH = 4  # of the batches, from a first one of `_PATIENT_FRAMES`. Some callers want only a few frames.
 _SPANS = 16
 # Once so many frames have failed and none has decoded, the others get one quick attempt, and then fewer and fewer do.
 _PATIENT_FRAMES, _UNTHINNED_FRAMES = 8, 256
@@ -233,8 +233,8 @@ class Demodulator:
                 yield from self._decode(self._cuts(batch, calibration), receiver, calibration)
 
     def _batch_size(self) -> int:
-        samples = _LATER_SAMPLES // max(2, self.oversampling) if self.found else 0
-        return max(1, max(_FIRST_SAMPLES, samples) // (self.frame.samples * self.frame.rx_antennas))
+        most = _BATCH_SAMPLES // (max(2, self.oversampling) * self.frame.samples * self.frame.rx_antennas)
+        return max(1, min(most, max(_PATIENT_FRAMES, _GROWTH * self.found)))
 
     def _is_whole(self, burst: Burst) -> bool:
         return burst.start + PREAMBLE * self.oversampling >= 0 and not self._runs_past_end(burst)

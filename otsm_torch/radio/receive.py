@@ -4,9 +4,10 @@ import math
 import os
 import time
 import warnings
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,6 @@ from otsm_torch.formats import Recording, Stream
 from otsm_torch.formats.backlog import Arriving
 from otsm_torch.learning.panels import constellations
 from otsm_torch.radio.assembly import Assembly
-from otsm_torch.radio.demodulate import Demodulator
 from otsm_torch.radio.following import Follower
 from otsm_torch.radio.listen import Listener, given_calibration
 from otsm_torch.receivers import Receiver
@@ -99,23 +99,40 @@ def _unused(output: Path) -> Path:
     return next(name for name in names if not name.exists())
 
 
-def _followed(
-    follower: Follower, stream: Stream, assembly: Assembly, status: Callable[[Status], None] | None
-) -> Generator[Demodulator, None, None]:
-    """A stream's attempts, each on the frames that are new."""
+def _take_file(listener: Listener, assembly: Assembly, self_calibrate: bool) -> None:
+    """In one tuning after another."""
+    with closing(listener.attempts()) as attempts:
+        for frames in attempts:
+            assembly.take(frames, self_calibrate)
+            if assembly.whole:
+                return
+
+
+def _take_stream(
+    follower: Follower,
+    stream: Stream,
+    assembly: Assembly,
+    self_calibrate: bool,
+    status: Callable[[Status], None] | None,
+) -> None:
+    """The frames that are new at each step."""
     measured = -math.inf
     for frames in follower.steps(stream):
         if frames is not None:
             if status is not None and time.monotonic() - measured > _MEASURE_SECONDS:
                 frames.watch, measured = True, time.monotonic()
-            yield frames
+            assembly.take(frames, self_calibrate)
         if status is not None:
-            counts = len(assembly.missing), int(assembly.missing.sum())
-            seconds, frames = len(follower.recording) / stream.sample_rate_hz, follower.frames
-            if frames is None:
-                status(Status(seconds, *counts, follower.failed, 0))
-            else:
-                status(Status(seconds, *counts, frames.found - frames.decoded, frames.dropped, *frames.latest))
+            status(_status(follower, assembly, len(follower.recording) / stream.sample_rate_hz))
+        if assembly.whole:
+            return
+
+
+def _status(follower: Follower, assembly: Assembly, seconds: float) -> Status:
+    counts = len(assembly.missing), int(assembly.missing.sum())
+    if (frames := follower.frames) is None:
+        return Status(seconds, *counts, follower.failed, 0)
+    return Status(seconds, *counts, frames.found - frames.decoded, frames.dropped, *frames.latest)
 
 
 @pinned
@@ -146,17 +163,18 @@ def receive(
     link = frame, receiver_for, oversampling, given_calibration(calibration, frame)
     note_inputs(*recording.files)
     check_outputs(output, Path(f"{output}.report.json"), Path(f"{output}.constellation.png"))
+    if isinstance(recording, Stream):
+        follower = Follower(Arriving.of(recording), *link)
+        listener, diagnosis = follower.listener, follower.diagnosis
+        take = partial(_take_stream, follower, recording, status=status)
+    else:
+        listener = Listener(recording, *link)
+        take, diagnosis = partial(_take_file, listener), listener.diagnosis
     stop: BaseException | None = None
     with scratch_for(output) as scratch:
         with scratch.open("wb") as file:
-            assembly = Assembly(file)
-            if isinstance(recording, Stream):
-                follower = Follower(Arriving.of(recording), *link)
-                listener, attempts = follower.listener, _followed(follower, recording, assembly, status)
-            else:
-                attempts = (listener := Listener(recording, *link)).attempts()
             try:
-                _assemble(assembly, attempts, self_calibrate)
+                take(assembly := Assembly(file), self_calibrate)
             except (KeyboardInterrupt, InputError, OSError) as error:
                 if assembly.first is None or (isinstance(error, Exception) and not isinstance(recording, Stream)):
                     raise
@@ -164,7 +182,7 @@ def receive(
             file.flush()
             os.fsync(file.fileno())
         if assembly.first is None:
-            raise InputError((follower if isinstance(recording, Stream) else listener).diagnosis())
+            raise InputError(diagnosis())
         if assembly.whole and file_crc(scratch) != assembly.first.packet.file_crc:
             raise InputError(
                 "Every frame arrived, but the file's CRC fails: it changed while it was sent. Send it again."
@@ -177,14 +195,6 @@ def receive(
         warnings.warn(f"The {arrived} so far are in {output}, and {output}.report.json lists any gaps.", stacklevel=1)
         raise stop
     return report
-
-
-def _assemble(assembly: Assembly, attempts: Generator[Demodulator, None, None], self_calibrate: bool) -> None:
-    with closing(attempts):
-        for frames in attempts:
-            assembly.take(frames, self_calibrate)
-            if assembly.whole:
-                return
 
 
 def _reported(output: Path, assembly: Assembly, listener: Listener) -> Report:
