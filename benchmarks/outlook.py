@@ -4,12 +4,13 @@ import math
 import random
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from otsm_torch import ChannelModel, FrameFormat
+from otsm_torch import ChannelModel, FrameFormat, Scenario
 from otsm_torch._compute import seeded
 from otsm_torch._compute.kernels import keep_freed_memory
 from otsm_torch._tensor_files import write_tensors
@@ -19,14 +20,20 @@ from otsm_torch.models.model import THRESHOLD_DB
 from otsm_torch.receivers import HwicReceiver
 from otsm_torch.receivers.outlook import SIGNS, WEIGHTS, Outlook
 from otsm_torch.receivers.retries import OtherTiming, WideTaps
+from otsm_torch.settings import scenario_of
 from otsm_torch.unfolded import UnfoldedReceiver
 
-LINKS, FRAMES, LONGEST, STEPS, BATCH = 320, 96, 48, 4000, 256
+LINKS, FRAMES, LONGEST, STEPS, BATCH = 300, 80, 48, 4000, 256
 _USUAL_LENGTH = 12  # iterations, within which most attempts end
 _WON = 9  # the place of the share of codewords among the signs
-_LENGTHS: list[int | str] = [400, 1200, "frame"]
 _SCENARIOS: list[int | str] = [0, 2, 3, 4, 4, 4, "typical", "cheap"]
-_KEPT = ("qam", "sequency_bins", "code", "code_rate", "codeword_bits")
+_HARDER: list[dict[str, Any]] = [{}, {}, {"pa_backoff_db": 4}, {"timing_offset": -0.48}]
+_OTHER_FRAMES = (
+    {"layout": "superimposed"},
+    {"layout": "unique_word"},
+    {"waveform": "cp_ofdm", "layout": "dmrs"},
+    {"waveform": "afdm"},
+)
 
 
 class _Recorder(Outlook):
@@ -46,27 +53,25 @@ class _Recorder(Outlook):
         return self.signs[~self.signs[:, 0, 0].isnan()]
 
 
-def _link(chance: random.Random) -> tuple[str, FrameFormat, int | str, float]:
-    """A receiver, a frame, a scenario, and an Eb/N0 at which many frames are hard."""
-    name = chance.choice(["mtl_hwic", "mtl_hwic", "classical_hwic", "unfolded", "unfolded"])
-    frame = FrameFormat(qam=chance.choice([4, 4, 4, 16, 16, 64]), sequency_bins=chance.choice([64, 64, 64, 32, 16]))
-    if chance.random() < 0.25:
-        rate, length = chance.choice(["1/3", "1/2", "2/3", "5/6"]), chance.choice(_LENGTHS)
-        frame = replace(frame, code="5g", code_rate=rate, codeword_bits=length)
-    elif chance.random() < 0.35:
-        frame = replace(frame, code_rate=chance.choice(["5/8", "3/4", "13/16"]))
+def _link(chance: random.Random) -> tuple[str, FrameFormat, Scenario, float]:
+    """A receiver, a frame, a scenario and an Eb/N0 at which frames are hard: from the noise, or from the hardware."""
+    name = chance.choice(["mtl_hwic", "mtl_hwic", "classical_hwic", "unfolded"])
+    noisy, blocks = chance.random() < 0.6, chance.choice([64, 64, 64, 32, 16])
+    link: dict[str, Any] = {"qam": chance.choice([4, 4, 4, 16, 16, 64] if noisy else [16, 64, 64, 256])}
+    if chance.random() < 0.2:
+        rate, length = chance.choice(["1/3", "1/2", "2/3", "5/6"]), chance.choice([400, 1200, "frame"])
+        link |= {"code": "5g", "code_rate": rate, "codeword_bits": length}
+    elif chance.random() < (0.3 if noisy else 0.8):
+        link["code_rate"] = chance.choice(["5/8", "3/4", "3/4", "13/16"])
     if name == "unfolded":
-        others = (
-            {"layout": "superimposed"},
-            {"layout": "unique_word"},
-            {"waveform": "cp_ofdm", "layout": "dmrs"},
-            {"waveform": "afdm"},
-        )
-        frame = FrameFormat(**{key: getattr(frame, key) for key in _KEPT} | chance.choice([{}, *others]))
+        link |= chance.choice([{}, {}, *_OTHER_FRAMES])
+    frame = FrameFormat(sequency_bins=blocks, **link)
+    scenario = scenario_of(chance.choice(_SCENARIOS if noisy else _SCENARIOS[2:]))
+    if not (noisy or scenario.analogue):
+        scenario = replace(scenario, **chance.choice(_HARDER))
     over_half_db = 4 * frame.bits_per_symbol**0.8 * (frame.message_bits / frame.word_bits - 0.5)
-    esn0_db = THRESHOLD_DB[frame.qam] + over_half_db + chance.uniform(0, 2 + 2 * frame.bits_per_symbol)
-    scenario = chance.choice(_SCENARIOS)
-    return name, frame, scenario, esn0_db - frame.esn0_db(0)
+    margin_db = chance.uniform(0, 2 + 2 * frame.bits_per_symbol) if noisy else chance.uniform(6, 18)
+    return name, frame, scenario, THRESHOLD_DB[frame.qam] + over_half_db + margin_db - frame.esn0_db(0)
 
 
 @torch.inference_mode()
@@ -83,11 +88,14 @@ def attempts_on(number: int) -> Tensor:
         return recorder.taken(receiver(frames.received).passed)
     guess = receiver.acquire(frames.received)
     outcome = receiver.iterate(guess)
-    found = [recorder.taken(outcome.passed)]
-    for retry in (WideTaps(), OtherTiming(1)):
+    found, retried = [recorder.taken(outcome.passed)], []
+    for retry in (WideTaps(), OtherTiming(1), OtherTiming(-1)):
         if (wanted := retry.wanted(receiver, guess, outcome)).any():
             outcome = retry(receiver, guess, outcome)
-            found.append(recorder.taken(outcome.passed[wanted]))
+            retried.append((recorder.signs, wanted, outcome.passed))
+    for place, (recorder.signs, wanted, passed) in enumerate(retried):
+        # Wide taps also win what the later retries do, as their progress decides whether those run.
+        found.append(recorder.taken((passed if place else outcome.passed)[wanted]))
     return torch.cat(found)
 
 

@@ -13,6 +13,7 @@ from otsm_torch._compute.workers import Workers
 from otsm_torch.detectors import Lmmse
 from otsm_torch.evaluation import build_receiver, evaluate
 from otsm_torch.link import FrameSource
+from otsm_torch.receivers.outlook import SIGNS, Outlook
 
 FRAME, SMALL = FrameFormat(), FrameFormat(32, 16)
 
@@ -102,3 +103,17 @@ def test_small_work_and_a_busy_machine_get_one_thread(monkeypatch, samples, free
         with cores.spare_threads(samples):
             assert torch.get_num_threads() == threads
         assert torch.get_num_threads() == 2
+
+
+@torch.no_grad()
+def test_the_outlook_runs_the_cell_that_was_trained():
+    outlook, signs, memory = Outlook(), torch.randn(5, SIGNS), torch.randn(5, 32)
+    torch.testing.assert_close(outlook(signs, memory)[1], outlook.cell(signs, memory))
+
+
+@torch.no_grad()
+def test_frames_that_only_the_hardware_makes_hard_are_not_given_up():
+    frame = FrameFormat(qam=64, code_rate="3/4")
+    samples = FrameSource(frame, ChannelModel(), 4, stream="test").draw(48, 22).received
+    reception = build_receiver("mtl_hwic", frame)(samples)
+    assert reception.passed.all(1).sum() >= 47 and reception.iterations[reception.passed.all(1)].max() > 12

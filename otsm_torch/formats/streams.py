@@ -21,7 +21,7 @@ from otsm_torch.formats.recording import MAX_CHANNELS, RAW_TYPES, SampleType
 from otsm_torch.formats.wav import is_wav
 from otsm_torch.formats.zeromq import Connection, is_address
 
-MOST_SECONDS, _MOST_BYTES = 3.0, 2**28  # that wait. Past either, a live source loses all but the newest third.
+MOST_SECONDS, _MOST_BYTES = 5.0, 2**28  # that wait. Past either, a live source loses all but the newest third.
 _FILE_BYTES = 2**26  # that are read ahead of a source that can wait
 _PACE_SECONDS, _PACE_TOLERANCE = 0.4, 0.12
 

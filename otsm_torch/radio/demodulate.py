@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute import take
+from otsm_torch._compute.cores import spare_threads
 from otsm_torch.estimators.calibration import Calibration
 from otsm_torch.estimators.lasting import LastingImpairments
 from otsm_torch.formats.views import Signal
@@ -230,7 +231,9 @@ class Demodulator:
             if receiver.can_calibrate and receiver.given_calibration() is not calibration:
                 receiver = receiver.with_settings(calibration=calibration)
             while batch := list(islice(bursts, self._batch_size())):
-                yield from self._decode(self._cuts(batch, calibration), receiver, calibration)
+                with spare_threads(len(batch) * self.frame.samples):
+                    arrivals = list(self._decode(self._cuts(batch, calibration), receiver, calibration))
+                yield from arrivals
 
     def _batch_size(self) -> int:
         most = _BATCH_SAMPLES // (max(2, self.oversampling) * self.frame.samples * self.frame.rx_antennas)

@@ -121,7 +121,7 @@ def _take_stream(
         if frames is not None:
             if status is not None and time.monotonic() - measured > _MEASURE_SECONDS:
                 frames.watch, measured = True, time.monotonic()
-            assembly.take(frames, self_calibrate)
+            assembly.take(frames, self_calibrate and not stream.live)  # That would take seconds.
         if status is not None:
             status(_status(follower, assembly, len(follower.recording) / stream.sample_rate_hz))
         if assembly.whole:

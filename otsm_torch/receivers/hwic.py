@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute import joined, pinned
-from otsm_torch._compute.antennas import as_rows, for_each_antenna, rows_in
+from otsm_torch._compute.antennas import antenna_sum, as_rows, for_each_antenna, rows_in
 from otsm_torch._compute.cores import spare_threads
 from otsm_torch.csi import Estimates
 from otsm_torch.detectors.linearisation import Linearisation
@@ -26,6 +26,7 @@ from otsm_torch.frames import Modem
 from otsm_torch.receivers.analysing import analyse, fitted_channel
 from otsm_torch.receivers.calibrating import check_calibrates, fit_calibration
 from otsm_torch.receivers.limits import ONE_PILOT_A_BLOCK
+from otsm_torch.receivers.outlook import noise_signs
 from otsm_torch.receivers.receiver import KnownFrames, Receiver, Reception
 from otsm_torch.receivers.reporting import Analysis, measure, report
 from otsm_torch.receivers.retries import OtherAlias, OtherTiming, Refit, Retry, WideTaps, begun
@@ -38,6 +39,11 @@ _AT_ONCE = 2**21 + 2**12  # samples: 512 frames of the default size
 _WIDE_TAPS = 3  # on either side of the channel. A band-limited channel has -40 dB beyond them.
 _BUDGET_RUNS = 16  # the default budget, in runs of full length. The receiver's own retries take at most six.
 _CONFIGURED = ("calibration", "tracker", "wide_tracker", "classical_tracker")
+
+
+def _noise_signs(antennas: int, learned: bool, fit: Fit) -> Tensor:
+    each = noise_signs(fit.start.noise_variance, fit.noise_variance, learned=learned)
+    return antenna_sum(each, antennas) / antennas
 
 
 @pinned
@@ -58,8 +64,7 @@ class HwicReceiver(Receiver):
         iteration_budget: The most iterations for one frame over all attempts, those of `radio.receive` included. The
             first `rounds` do not depend on it. None means 16 times `rounds` + `extra_rounds`.
         give_up_below: An attempt at a coded frame ends once further iterations are expected to decode less than this
-            share of its codewords. With 0, that never happens. None means 0.02, or 0.01 for the classical policy,
-            which converges more slowly.
+            share of its codewords. With 0, that never happens.
 
     Attributes:
         retries: The further attempts, in order.
@@ -88,7 +93,7 @@ class HwicReceiver(Receiver):
         refit_uncoded: bool = True,
         calibration_steps: int = 0,
         iteration_budget: int | None = None,
-        give_up_below: float | None = None,
+        give_up_below: float = GIVE_UP_BELOW,
     ) -> None:
         super().__init__(frame)
         self._receiver_arguments: dict[str, Any] = {
@@ -107,11 +112,9 @@ class HwicReceiver(Receiver):
         frame, settings = self.frame, self._receiver_arguments
         check_choice("refit_uncoded", settings["refit_uncoded"], (True, False))
         check_number("calibration_steps", settings["calibration_steps"], 0, 10**4, whole=True)
-        if (least := settings["give_up_below"]) is None:
-            least = GIVE_UP_BELOW / 2 if type(policy) is Policy else GIVE_UP_BELOW
-        self.turbo: Turbo[Fit] = Turbo(
-            self.modem, settings["rounds"], settings["extra_rounds"], least, at_once=_AT_ONCE
-        )
+        schedule = (settings[name] for name in ("rounds", "extra_rounds", "give_up_below"))
+        self.turbo: Turbo[Fit] = Turbo(self.modem, *schedule, at_once=_AT_ONCE)
+        self.turbo.noise_signs = partial(_noise_signs, frame.rx_antennas, type(policy) is not Policy)
         budget, longest_run = settings["iteration_budget"], self.turbo.rounds + self.turbo.extra_rounds
         self.iteration_budget = _BUDGET_RUNS * longest_run if budget is None else budget
         check_number("iteration_budget", self.iteration_budget, 0, 10**6, whole=True)

@@ -2,17 +2,20 @@
 
 import math
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor, nn
 
 from otsm_torch._compute import constant, fused, seeded
 from otsm_torch._tensor_files import read_tensors
-from otsm_torch.frames import Decoded
 from otsm_torch.settings import FrameFormat
 
+if TYPE_CHECKING:
+    from otsm_torch.receivers.turbo import Round
+
 WEIGHTS = Path(__file__).with_name("outlook.safetensors")
-SIGNS, _WIDTH = 17, 32
+SIGNS, _WIDTH = 21, 32
 
 
 @fused(1)
@@ -26,16 +29,20 @@ def _level(ratio: Tensor) -> Tensor:
     return (ratio + 1e-4).log() / 2
 
 
+def noise_signs(first_guess: Tensor, fitted: Tensor, *, learned: bool) -> Tensor:
+    """The noise alone, and with the model's error, `[rows, 3]`. Iterations can mend only the difference."""
+    return torch.stack([_level(first_guess), _level(fitted), torch.full_like(fitted, 1 if learned else -1)], 1)
+
+
 def earlier_signs(passed: Tensor, variance: Tensor) -> Tensor:
     """What a retry knows of the attempts before it, `[batch, 3]`. A first attempt has zeros."""
     return torch.stack([passed.float().mean(1), _level(variance), torch.ones_like(variance)], 1)
 
 
 @torch.no_grad()
-def signs_of(
-    frame: FrameFormat, llrs: Tensor, decoded: Decoded, prior_variance: Tensor, best: Tensor, earlier: Tensor
-) -> Tensor:
+def signs_of(frame: FrameFormat, done: "Round", best: Tensor, earlier: Tensor, noise: Tensor) -> Tensor:
     """What one iteration shows, `[batch, SIGNS]`. `best` marks the codewords of the best iteration so far."""
+    llrs, decoded, prior_variance = done.llrs, done.decoded, done.prior_variance
     rate, passed = frame.message_bits / frame.word_bits, decoded.passed
     won = torch.maximum(best.float().mean(1), earlier[:, 0])
     before = _doubt(llrs) / llrs.shape[1]
@@ -44,7 +51,8 @@ def signs_of(
     ratios = torch.stack([before / (1 - rate), after.mean(1), nearest, worst, prior_variance], 1)
     plain = torch.stack([8 * (before + rate - 1), 4 * after.mean(1), prior_variance, passed.float().mean(1), won], 1)
     of_format = [rate, frame.bits_per_symbol / 4, math.log2(frame.word_bits / 672) / 3, frame.codewords**-0.5]
-    return torch.cat([_level(ratios), plain, plain.new_tensor(of_format).expand(len(plain), -1), earlier], 1).float()
+    given = plain.new_tensor(of_format).expand(len(plain), -1), earlier, noise
+    return torch.cat([_level(ratios), plain, *given, _level(done.variance.mean((1, 2)))[:, None]], 1).float()
 
 
 class Outlook(nn.Module):
@@ -61,7 +69,12 @@ class Outlook(nn.Module):
 
     def forward(self, signs: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         """That share, `[batch]`, and the memory for the next iteration."""
-        memory = self.cell(signs.nan_to_num(), memory)
+        # The cell's own call needs a fused operation, which not every device has.
+        cell, linear = self.cell, nn.functional.linear
+        given = linear(signs.nan_to_num(), cell.weight_ih, cell.bias_ih).chunk(3, 1)
+        held = linear(memory, cell.weight_hh, cell.bias_hh).chunk(3, 1)
+        reset, keep = (given[0] + held[0]).sigmoid(), (given[1] + held[1]).sigmoid()
+        memory = torch.lerp(given[2].addcmul(reset, held[2]).tanh(), memory, keep)
         return self.exit(memory)[:, 0].sigmoid(), memory
 
 

@@ -131,6 +131,7 @@ class Turbo(Generic[_State]):
         self.modem, self.rounds, self.extra_rounds = modem, rounds, extra_rounds
         self.give_up_below = give_up_below if extra_rounds and modem.frame.coded else 0.0
         self._at_once = at_once and max(1, at_once // frame_cost(modem.frame))
+        self.noise_signs: Callable[[_State], Tensor] | None = None  # for the outlook, if the state tells
         self._earlier: Outcome | None = None
         self.outlook: Callable[[torch.device], Outlook] = shipped_outlook
         self.lmmse = Lmmse(modem.frame)
@@ -244,7 +245,8 @@ class Turbo(Generic[_State]):
         going = goes_on.nonzero()[:, 0]
         done, course = take(done, going), take(course, going)
         if len(going) and course.memory is not None:
-            signs = signs_of(frame, done.llrs, done.decoded, done.prior_variance, best.passed[going], course.earlier)
+            noise = torch.zeros_like(course.earlier) if self.noise_signs is None else self.noise_signs(state)[going]
+            signs = signs_of(frame, done, best.passed[going], course.earlier, noise)
             gain, memory = self.outlook(going.device)(signs, course.memory)
             course, hopeful = replace(course, memory=memory), (gain >= self.give_up_below).nonzero()[:, 0]
             if len(hopeful) < len(going):
