@@ -48,7 +48,7 @@ def chains() -> None:
 
 def threshold() -> None:
     """The Eb/N0 for a block error rate of 1e-2, with and without giving up, on the same frames."""
-    for name, frames in (("mtl_hwic", 16384), ("classical_hwic", 8192), ("unfolded", 8192)):
+    for name, frames in (("mtl_hwic", 16384), ("unfolded", 8192)):
         receivers = {name: name, "patient": {"receiver": name, "give_up_below": 0}}
         found = crossings(evaluate(receivers, ebn0_db=[6.5, 8], frames=frames).rows(), "bler", 1e-2)
         own, patient = (row["ebn0_db"] for row in found)

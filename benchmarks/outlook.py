@@ -83,7 +83,7 @@ def attempts_on(number: int) -> Tensor:
     frames = FrameSource(frame, ChannelModel(), scenario, seed=number, stream="training").draw(FRAMES, ebn0_db)
     receiver, recorder = build_receiver(name, frame), _Recorder()
     assert isinstance(receiver, HwicReceiver | UnfoldedReceiver)
-    receiver.turbo.outlook = lambda _: recorder
+    receiver.turbo.outlook, receiver.turbo.give_up_below = lambda _: recorder, 0.5
     if isinstance(receiver, UnfoldedReceiver):
         return recorder.taken(receiver(frames.received).passed)
     guess = receiver.acquire(frames.received)

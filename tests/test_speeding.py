@@ -25,7 +25,7 @@ def test_hopeless_frames_are_given_up_and_the_others_still_decode(name):
     samples = torch.cat([source.draw(3, -3).received, source.draw(12, 6, 3).received])
     quick, patient = receiver(samples), receiver.with_settings(give_up_below=0)(samples)
     assert quick.iterations[:3].sum() < patient.iterations[:3].sum() / 3
-    assert quick.passed.sum() >= patient.passed.sum() - 2 and (quick.iterations[3:] > 1).any()
+    assert quick.passed[3:].sum() >= patient.passed[3:].sum() - 2 and (quick.iterations[3:] > 1).any()
 
 
 @torch.no_grad()

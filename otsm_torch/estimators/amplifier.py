@@ -33,6 +33,12 @@ def _products(matched: Tensor, drive: Tensor, lags: int) -> Tensor:
     return torch.cat([products.real, products.imag], 1)
 
 
+@fused(1)
+def _weighted_sums(shapes: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    weighted = shapes * weights
+    return weighted.sum(-1), (weighted[:, :, None] * shapes[:, None]).sum(-1)
+
+
 @pinned
 class AmplifierEstimator(Estimator):
     """A Gauss-Newton step on the distortion's weights c: (J + 1 / P)^-1 (g - (c - c_0) / P), for a prior N(c_0, P).
@@ -46,12 +52,14 @@ class AmplifierEstimator(Estimator):
         lags, precision = fit.bends.shape[1], _priors(fit.bends.device)[1]
         with torch.no_grad():
             drive = self.model.drive(fit, residual.data) * self.model.cells.is_data
-            shapes, gram = self._regressors(drive, residual)
+            shapes, linear, gram = self._regressors(drive, residual)
             correlation = self._channel_correlation(fit, lags)
             kronecker = (correlation[:, :, None, :, None] * gram[:, None, :, None]).flatten(3).flatten(1, 2)
             information = kronecker + precision.diag()
         products = _products(residual.matched.flatten(1), drive.flatten(1), lags)
-        score = torch.complex(*(products @ shapes.mT).flatten(1).chunk(2, 1))
+        score = torch.complex(
+            *(products @ shapes.mT - products.sum(2, keepdim=True) * linear.mT).flatten(1).chunk(2, 1)
+        )
         # The first weight is `cubic`, and only its prior has a mean.
         cubic_offset = nn.functional.pad((fit.cubic - fit.start.cubic)[:, None], (0, len(precision) - 1))
         from_prior = fit.bends.flatten(1) + cubic_offset
@@ -60,13 +68,14 @@ class AmplifierEstimator(Estimator):
         bends = fit.bends + nn.functional.pad(step[:, 1:], (1, 0)).view_as(fit.bends)
         return fit.updated(cubic=limited(fit.cubic + step[:, 0], _MAX_CUBIC), bends=bends), residual
 
-    def _regressors(self, drive: Tensor, residual: Residual) -> tuple[Tensor, Tensor]:
-        """The gains b_j, `[batch, 7, time]`, and the Gram matrix of the regressors u b_j."""
+    def _regressors(self, drive: Tensor, residual: Residual) -> tuple[Tensor, Tensor, Tensor]:
+        """The gains b_j, `[batch, 7, time]`, their linear parts, and the regressors' Gram matrix without those."""
         shapes = transmitter.shapes(self.model.cells, drive, residual.data_variance)[0]
         weights = (power(drive) * residual.sample_information[..., None]).flatten(1)[:, None]
         # Whatever the regressors keep of a linear gain, the taps would correct as well.
-        shapes = shapes - (shapes @ weights.mT) / weights.sum(2, keepdim=True).clamp_min(1e-12)
-        return shapes, (shapes * weights) @ shapes.mT
+        sums, products = _weighted_sums(shapes, weights)
+        linear = sums[..., None] / weights.sum(2, keepdim=True).clamp_min(1e-12)
+        return shapes, linear, products - linear * sums[:, None]
 
     def _channel_correlation(self, fit: Fit, lags: int) -> Tensor:
         """Between the channel's delayed copies, normalised and damped, `[batch, lags, lags]`."""

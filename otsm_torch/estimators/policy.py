@@ -54,6 +54,11 @@ class Policy(nn.Module):
         >>> receiver = HwicReceiver(FrameFormat(), Cautious())
     """
 
+    @property
+    def guesses_noise(self) -> bool:
+        """Whether `start` tells the noise from the model's error. If not, no frame can be known to be hopeless."""
+        return False
+
     def start(self, statistics: Statistics, classical: Start, rows: slice) -> Start:
         """The first guess. `rows` are the pilot's echoes within the statistics' windows."""
         return classical

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from otsm_torch._compute import fused, pinned, power
+from otsm_torch._compute import fused, mean_power, pinned, power
 from otsm_torch.errors import check_choice
 from otsm_torch.settings import QAM_ORDERS
 
@@ -17,6 +17,13 @@ MAX_LLR = 1e4
 def _signs(estimates: Tensor, scale: Tensor) -> Tensor:
     real, imag = ((axis * scale).clamp_min(-MAX_LLR).clamp_max(MAX_LLR) for axis in (estimates.real, estimates.imag))
     return torch.complex(real, imag)
+
+
+@fused(2)
+def _mean_signs(estimates: Tensor, scale: Tensor, *prior_llrs: Tensor) -> Tensor:
+    """tanh(LLR / 2) on each axis."""
+    llrs = sum(prior_llrs, estimates * scale)
+    return torch.complex(*(2 * axis.clamp_min(-18).clamp_max(18).sigmoid() - 1 for axis in (llrs.real, llrs.imag)))
 
 
 @pinned
@@ -87,13 +94,12 @@ class Qam(nn.Module):
 
         `prior` holds LLRs [batch, bits] from another source, such as a decoder.
         """
-        axes = torch.view_as_real(estimates)
-        precision = (1 / variance.clamp_min(1e-12))[..., None]
+        axes, precision = torch.view_as_real(estimates), 1 / variance.clamp_min(1e-12)
         if self.axis_bits == 1:
-            half_llr = axes * (2 * self.unit * precision)
-            sign = (half_llr if prior is None else half_llr + prior.view_as(axes) / 2).clamp(-9, 9).tanh()
-            return torch.view_as_complex(sign * self.unit), (1 - sign.square().flatten(1).mean(1)).clamp_min(0)
-        mean, spread = self._axis_posterior(axes, precision, prior)
+            known = () if prior is None else (torch.view_as_complex(prior.reshape(axes.shape).contiguous()),)
+            signs = _mean_signs(estimates, 4 * self.unit * precision, *known)
+            return signs * self.unit, (1 - mean_power(signs) / 2).clamp_min(0)
+        mean, spread = self._axis_posterior(axes, precision[..., None], prior)
         return torch.view_as_complex(mean.contiguous()), 2 * spread.flatten(1).mean(1)
 
     def _axis_posterior(self, axes: Tensor, precision: Tensor, prior: Tensor | None) -> tuple[Tensor, Tensor]:

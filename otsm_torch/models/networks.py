@@ -178,6 +178,10 @@ class MultiTaskPolicy(Policy):
         is_step = torch.tensor([field.name.endswith("step") for field in fields(Controls)])
         self.register_buffer("is_step", is_step, persistent=False)
 
+    @property
+    def guesses_noise(self) -> bool:
+        return "start" in self.learned
+
     def start(self, statistics: Statistics, classical: Start, rows: slice) -> Start:
         features = frame_features(statistics, classical, rows)
         outputs = [trunk(features) for trunk in self.trunks]

@@ -64,7 +64,8 @@ class HwicReceiver(Receiver):
         iteration_budget: The most iterations for one frame over all attempts, those of `radio.receive` included. The
             first `rounds` do not depend on it. None means 16 times `rounds` + `extra_rounds`.
         give_up_below: An attempt at a coded frame ends once further iterations are expected to decode less than this
-            share of its codewords. With 0, that never happens.
+            share of its codewords. With 0, that never happens. None means 0.02 if the policy `guesses_noise`, as
+            that of `mtl_hwic` does, and else 0.
 
     Attributes:
         retries: The further attempts, in order.
@@ -93,7 +94,7 @@ class HwicReceiver(Receiver):
         refit_uncoded: bool = True,
         calibration_steps: int = 0,
         iteration_budget: int | None = None,
-        give_up_below: float = GIVE_UP_BELOW,
+        give_up_below: float | None = None,
     ) -> None:
         super().__init__(frame)
         self._receiver_arguments: dict[str, Any] = {
@@ -112,9 +113,10 @@ class HwicReceiver(Receiver):
         frame, settings = self.frame, self._receiver_arguments
         check_choice("refit_uncoded", settings["refit_uncoded"], (True, False))
         check_number("calibration_steps", settings["calibration_steps"], 0, 10**4, whole=True)
-        schedule = (settings[name] for name in ("rounds", "extra_rounds", "give_up_below"))
+        least = GIVE_UP_BELOW * policy.guesses_noise if settings["give_up_below"] is None else settings["give_up_below"]
+        schedule = settings["rounds"], settings["extra_rounds"], least
         self.turbo: Turbo[Fit] = Turbo(self.modem, *schedule, at_once=_AT_ONCE)
-        self.turbo.noise_signs = partial(_noise_signs, frame.rx_antennas, type(policy) is not Policy)
+        self.turbo.noise_signs = partial(_noise_signs, frame.rx_antennas, policy.guesses_noise)
         budget, longest_run = settings["iteration_budget"], self.turbo.rounds + self.turbo.extra_rounds
         self.iteration_budget = _BUDGET_RUNS * longest_run if budget is None else budget
         check_number("iteration_budget", self.iteration_budget, 0, 10**6, whole=True)

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 WEIGHTS = Path(__file__).with_name("outlook.safetensors")
 SIGNS, _WIDTH = 21, 32
+_LEAST_NOISE_SHARE = 0.25
 
 
 @fused(1)
@@ -32,6 +33,11 @@ def _level(ratio: Tensor) -> Tensor:
 def noise_signs(first_guess: Tensor, fitted: Tensor, *, learned: bool) -> Tensor:
     """The noise alone, and with the model's error, `[rows, 3]`. Iterations can mend only the difference."""
     return torch.stack([_level(first_guess), _level(fitted), torch.full_like(fitted, 1 if learned else -1)], 1)
+
+
+def is_model_at_fault(noise: Tensor) -> Tensor:
+    """From the `noise_signs`. Such a frame may lock at any time, or in a retry, so it is never given up."""
+    return noise[:, 0] - noise[:, 1] < math.log(_LEAST_NOISE_SHARE) / 2
 
 
 def earlier_signs(passed: Tensor, variance: Tensor) -> Tensor:

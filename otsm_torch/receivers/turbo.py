@@ -19,7 +19,7 @@ from otsm_torch.detectors.linearisation import Linearisation
 from otsm_torch.detectors.lmmse import Belief
 from otsm_torch.errors import check_number
 from otsm_torch.frames import Decoded, Modem
-from otsm_torch.receivers.outlook import Outlook, earlier_signs, shipped_outlook, signs_of
+from otsm_torch.receivers.outlook import Outlook, earlier_signs, is_model_at_fault, shipped_outlook, signs_of
 from otsm_torch.receivers.receiver import Reception
 from otsm_torch.receivers.symbols import borne_out, column_offsets, fourth_power_rotation, power_scale
 from otsm_torch.settings.frame import frame_cost
@@ -248,7 +248,8 @@ class Turbo(Generic[_State]):
             noise = torch.zeros_like(course.earlier) if self.noise_signs is None else self.noise_signs(state)[going]
             signs = signs_of(frame, done, best.passed[going], course.earlier, noise)
             gain, memory = self.outlook(going.device)(signs, course.memory)
-            course, hopeful = replace(course, memory=memory), (gain >= self.give_up_below).nonzero()[:, 0]
+            course = replace(course, memory=memory)
+            hopeful = ((gain >= self.give_up_below) | is_model_at_fault(noise)).nonzero()[:, 0]
             if len(hopeful) < len(going):
                 going, done, course = going[hopeful], take(done, hopeful), take(course, hopeful)
         ended = torch.ones_like(goes_on).index_fill(0, going, False).byte().argsort(stable=True)[len(going) :]
