@@ -10,14 +10,13 @@ from itertools import groupby, islice
 import torch
 from torch import Tensor
 
-from otsm_torch._compute import take
 from otsm_torch._compute.cores import spare_threads
 from otsm_torch.estimators.calibration import Calibration
 from otsm_torch.estimators.lasting import LastingImpairments
 from otsm_torch.formats.views import Signal
 from otsm_torch.radio.air import PREAMBLE
 from otsm_torch.radio.cutting import Burst, Cut, Cutter, stacked_frames
-from otsm_torch.radio.measuring import Measurements, analysed
+from otsm_torch.radio.meter import Decoding, Meter
 from otsm_torch.radio.packets import Packet, Packets
 from otsm_torch.radio.sync import MAX_GAP, Synchroniser, bursts_at_any
 from otsm_torch.radio.tuning import Tuning
@@ -31,7 +30,6 @@ _SPANS = 16
 # Once so many frames have failed and none has decoded, the others get one quick attempt, and then fewer and fewer do.
 _PATIENT_FRAMES, _UNTHINNED_FRAMES = 8, 256
 _KEPT_LOST = 32  # frames that a growing recording keeps for a later attempt
-_MEASURED_AT_ONCE = 32  # frames of a growing recording, so that measuring never holds it up for long
 _AFTER_FRAME = 8  # symbols that a frame waits for
 
 
@@ -65,13 +63,13 @@ class _DecodedBurst:
 
 
 class Demodulator:
-    """`arrivals` gives the packets whose CRC holds. Afterwards it holds counts and measurements.
+    """`arrivals` gives the packets whose CRC holds. Afterwards it holds counts, and a `meter`.
 
     A frame gets the `_ATTEMPTS` with each calibration in turn, until its CRC holds or it has used up the receiver's
     `iteration_budget`. `spent` counts the iterations of frames that have failed, and all tunings of a recording share
     it. The hardware is measured as it is, without any calibration, unless `measure_calibrated` is set.
 
-    There are a signal, a tuning and measurements for each antenna. While the signals are `growing`, each call of
+    There are a signal and a tuning for each antenna. While the signals are `growing`, each call of
     `arrivals` gives the frames that have become whole. While it is `hurried`, it puts off all retries.
     """
 
@@ -96,15 +94,13 @@ class Demodulator:
         self.calibration = calibration and calibration.for_rate(self.oversampling)
         self._syncs = [Synchroniser(signal, frame, self.oversampling) for signal in tuned]
         self.cutter, self.period, self.level = Cutter(tuned, frame, self.oversampling), self._syncs[0].period, 0.0
-        self.measurements = [Measurements(self.cutter, tuning) for tuning in tunings]
+        self.meter = Meter(self.cutter, tunings)
         self.found = self.decoded = self.recovered = 0  # The last counts what a calibration of its own has won back.
         self.spans: list[tuple[int, int]] = []  # the start and the length of the first bursts, in the untuned samples
         self.own_calibration: Calibration | None = None
         self.cut_off, self.growing, self.hurried = False, growing, hurried
         self.due = 0  # the length of the untuned signals at which there will be something new to do
         self.dropped = self._given_up = 0  # frames
-        self.watch = False  # whether to measure one more frame, for `latest`
-        self.latest: tuple[float, ...] = ()
         self._scale = self.tuning.samples_per_symbol / self.oversampling  # from tuned samples to untuned ones
         self._last: Burst | None = None
         self._searched, self._calibrated_on = round(since / self._scale), 0
@@ -267,7 +263,8 @@ class Demodulator:
             good = [k for k, packet in enumerate(unpacked) if packet]
             self.decoded += len(good)
             self._keep(receiver, cuts, good, attempt.shift, reception)
-            self._add_measurements(receiver, cuts, good, attempt.shift, reception, calibration)
+            if good and self._measure:
+                self._hold(receiver, cuts, good, attempt.shift, reception, calibration)
             iterations = [0] * len(cuts) if reception.iterations is None else reception.iterations.tolist()
             failed = []
             for cut, packet, count in zip(cuts, unpacked, iterations):
@@ -286,14 +283,7 @@ class Demodulator:
             for k, data in zip(kept, receiver.modem.data_samples(reception.bits[kept])):
                 self._decoded.append(_DecodedBurst(cuts[k].burst, cuts[k].instant + shift * self.oversampling, data))
 
-    def _wanted(self) -> int:
-        """Frames to measure next. A silent antenna would ask for all of them."""
-        heard = [each for each in self.measurements if each.example] or self.measurements
-        if self.hurried and heard[0].example:
-            return 0
-        return max(0, *(each.wanted for each in heard))
-
-    def _add_measurements(
+    def _hold(
         self,
         receiver: Receiver,
         cuts: list[Cut],
@@ -302,20 +292,11 @@ class Demodulator:
         reception: Reception,
         calibration: LastingImpairments | None,
     ) -> None:
-        if self.watch and good:
-            last, self.watch = torch.tensor(good[-1:]), False
-            analysis = analysed(receiver, stacked_frames([cuts[good[-1]]], shift), take(reception, last))
-            self.latest = self.measurements[0].glance(cuts[good[-1]], analysis.at(0, len(self.measurements)))
-        good = good[:_MEASURED_AT_ONCE] if self.growing else good
-        while self._measure and good and (wanted := good[: self._wanted()]):
-            chosen, good = [cuts[k] for k in wanted], good[len(wanted) :]
-            if calibration is not None and not self._measure_calibrated:
-                chosen = self._cuts([cut.burst for cut in chosen], None)
-            decoded = take(reception, torch.tensor(wanted))
-            analysis, sent = analysed(receiver, stacked_frames(chosen, shift), decoded), receiver.modem(decoded.bits)
-            for antenna, measurements in enumerate(self.measurements):
-                own = analysis.at(antenna, len(self.measurements))
-                measurements.add([cut.at(antenna) for cut in chosen], shift, own, sent.numpy())
+        self.meter.newest = Decoding.of(receiver, cuts[good[-1]], shift, reception, good[-1])
+        chosen = [cuts[k] for k in good[: self.meter.room]]
+        if chosen and calibration is not None and not self._measure_calibrated:
+            chosen = self._cuts([cut.burst for cut in chosen], None)
+        self.meter.hold([Decoding.of(receiver, cut, shift, reception, k) for cut, k in zip(chosen, good)])
 
 
 def is_silent(cut: Cut) -> bool:

@@ -19,7 +19,7 @@ from otsm_torch.receivers import Receiver
 from otsm_torch.settings import FrameFormat
 
 _STEP_SAMPLES = 2**22  # the most that are taken at once: nearly a full batch
-_HURRY_SECONDS = 0.25  # behind a live source, from which frames get no retries
+HURRY_SECONDS = 0.25  # behind a live source, from which frames get no retries
 _TRIED = 8  # frames that choose between the tunings
 _HISTORY_FRAMES, _TELLING_FRAMES = 128, 16  # kept until one decodes, and looked at to say why none does
 _HOPELESS_FRAMES, _PUZZLED_SECONDS = 128, 5.0
@@ -41,9 +41,15 @@ class Follower:
         self.listener = Listener(recording, *self._link)
         self._period = math.ceil((frame.samples + PREAMBLE) * self.listener.rate)
         self.frames: Demodulator | None = None
-        self.failed = 0  # frames that were found before any decoded
+        self._failed = 0  # frames that were found before any decoded
         self._searched, self._due = 0, 0
         self._telling = -1.0, 0.0, (0, 0)  # the window with most preambles, or else with most power, and its span
+
+    @property
+    def losses(self) -> tuple[int, int]:
+        """The frames that were found and have not decoded, and those that were dropped."""
+        frames = self.frames
+        return (self._failed, 0) if frames is None else (frames.found - frames.decoded, frames.dropped)
 
     def add(self, dropped: int, blocks: list[bytes]) -> None:
         self.recording.add(dropped, [])
@@ -81,7 +87,7 @@ class Follower:
         if listener.has_decoded:
             self.frames = self.listener.follow(listener, oldest)
             return
-        self.failed += listener.found
+        self._failed += listener.found
         first = max(0, min(start, stop - _TELLING_FRAMES * self._period)) // _ALIGNED * _ALIGNED
         power = float(self.recording.read(max(start, stop - self._period), min(self._period, stop - start)).var())
         self._telling = max(self._telling, (min(listener.found, 1), power, (first, stop - first)))
@@ -99,8 +105,8 @@ class Follower:
         while (taken := stream.take(_STEP_SAMPLES * self.recording.stride // stream.channels)) is not None:
             self.add(*taken)
             late = stream.seconds_behind + sum(map(len, taken[1])) / self.recording.stride / stream.sample_rate_hz
-            yield self.step(ended=False, hurried=stream.live and late > _HURRY_SECONDS)
-            if self.frames is None and self.failed >= _HOPELESS_FRAMES and not stream.live:
+            yield self.step(ended=False, hurried=stream.live and late > HURRY_SECONDS)
+            if self.frames is None and self._failed >= _HOPELESS_FRAMES and not stream.live:
                 return
             if self.frames is None and not warned and self._is_puzzling(time.monotonic() - began):
                 warned = True

@@ -172,7 +172,7 @@ class Listener:
         A signal that an annotation places far off the centre has its carrier offset counted from there. With
         several antennas, each value is a list.
         """
-        each: list[dict[str, Any]] = [measurements.values() for measurements in self.best.measurements]
+        each: list[dict[str, Any]] = [measurements.values() for measurements in self.best.meter.measured()]
         shift_hz, reach_hz = (rates * self.frame.sample_rate_hz for rates in (self.best.tuning.shift, _ANNOUNCED_REACH))
         near = [hz for hz in announced_hz(self.recording) if abs(hz - shift_hz) < reach_hz < abs(hz)]
         for values in filter(None, each) if near else ():

@@ -1,6 +1,5 @@
 """From a recording or a stream back to the file."""
 
-import math
 import os
 import time
 import warnings
@@ -22,12 +21,13 @@ from otsm_torch.formats import Recording, Stream
 from otsm_torch.formats.backlog import Arriving
 from otsm_torch.learning.panels import constellations
 from otsm_torch.radio.assembly import Assembly
-from otsm_torch.radio.following import Follower
+from otsm_torch.radio.following import HURRY_SECONDS, Follower
 from otsm_torch.radio.listen import Listener, given_calibration
 from otsm_torch.receivers import Receiver
 from otsm_torch.settings import FrameFormat
 
-_MEASURE_SECONDS = 2.0  # between the frames that are measured for the status
+# To measure a frame for the status takes some tenths of a second. So it is done rarely, above all while samples wait.
+_GLANCE_SECONDS, _BUSY_GLANCE_SECONDS = 5.0, 30.0
 
 
 @dataclass(frozen=True)
@@ -116,23 +116,18 @@ def _take_stream(
     status: Callable[[Status], None] | None,
 ) -> None:
     """The frames that are new at each step."""
-    measured = -math.inf
+    glanced, shown = 0.0, tuple[float, ...]()
     for frames in follower.steps(stream):
         if frames is not None:
-            if status is not None and time.monotonic() - measured > _MEASURE_SECONDS:
-                frames.watch, measured = True, time.monotonic()
             assembly.take(frames, self_calibrate and not stream.live)  # That would take seconds.
         if status is not None:
-            status(_status(follower, assembly, len(follower.recording) / stream.sample_rate_hz))
+            pause = _BUSY_GLANCE_SECONDS if stream.seconds_behind > HURRY_SECONDS else _GLANCE_SECONDS
+            if frames is not None and (not shown or time.monotonic() - glanced > pause):
+                glanced, shown = time.monotonic(), frames.meter.glance()
+            counts = len(assembly.missing), int(assembly.missing.sum()), *follower.losses
+            status(Status(len(follower.recording) / stream.sample_rate_hz, *counts, *shown))
         if assembly.whole:
             return
-
-
-def _status(follower: Follower, assembly: Assembly, seconds: float) -> Status:
-    counts = len(assembly.missing), int(assembly.missing.sum())
-    if (frames := follower.frames) is None:
-        return Status(seconds, *counts, follower.failed, 0)
-    return Status(seconds, *counts, frames.found - frames.decoded, frames.dropped, *frames.latest)
 
 
 @pinned
@@ -215,11 +210,11 @@ def _reported(output: Path, assembly: Assembly, listener: Listener) -> Report:
         calibration=None if own is None else asdict(own.report) | {"frames_recovered": frames.recovered},
         undone=frames.tuning.undone(listener.frame.sample_rate_hz),
         clipped_share=clipped,
-        dcs_told_apart=all(each.dcs_apart for each in frames.measurements),
+        dcs_told_apart=all(each.dcs_apart for each in frames.meter.measured()),
         frames_not_retried=frames.not_retried,
         frames_dropped=frames.dropped,
     )
     write_stamped(output.with_name(f"{output.name}.report.json"), "report", asdict(report))
-    if example := next((each.example for each in frames.measurements if each.example), None):
+    if example := next((each.example for each in frames.meter.measured() if each.example), None):
         save_figure(constellations(*example), output.with_name(f"{output.name}.constellation"), ("png",))
     return report

@@ -64,7 +64,7 @@ class HwicReceiver(Receiver):
         iteration_budget: The most iterations for one frame over all attempts, those of `radio.receive` included. The
             first `rounds` do not depend on it. None means 16 times `rounds` + `extra_rounds`.
         give_up_below: An attempt at a coded frame ends once further iterations are expected to decode less than this
-            share of its codewords. With 0, that never happens. None means 0.02 if the policy `guesses_noise`, as
+            share of its codewords. With 0, that never happens. None means 0.015 if the policy `guesses_noise`, as
             that of `mtl_hwic` does, and else 0.
 
     Attributes:
