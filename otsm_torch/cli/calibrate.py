@@ -5,8 +5,9 @@ from typing import Any
 from otsm_torch import radio
 from otsm_torch._inputs import check_outputs
 from otsm_torch.cli.building import path_of
+from otsm_torch.cli.inputs import input_of, with_stated_link
 from otsm_torch.cli.parts import link_of, stages_of
-from otsm_torch.cli.radio import input_of, receivers_of, with_stated_link
+from otsm_torch.cli.radio import receivers_of
 from otsm_torch.errors import InputError
 from otsm_torch.receivers import calibrate_link
 

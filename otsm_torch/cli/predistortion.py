@@ -8,7 +8,7 @@ from torch.utils.tensorboard import SummaryWriter
 from otsm_torch.amplifiers import Watch, fit_predistorter
 from otsm_torch.cli import display
 from otsm_torch.cli.building import output_folder, path_of
-from otsm_torch.cli.radio import recording_of
+from otsm_torch.cli.inputs import recording_of
 from otsm_torch.formats import open_recording
 from otsm_torch.formats.samples import samples_of
 from otsm_torch.radio import predistort

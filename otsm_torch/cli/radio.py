@@ -2,8 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import replace
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any
@@ -11,67 +9,21 @@ from typing import Any
 from otsm_torch import radio
 from otsm_torch.cli import display
 from otsm_torch.cli.building import listed, path_of
+from otsm_torch.cli.inputs import recording_of, source_of, with_stated_link
 from otsm_torch.cli.parts import definitions_of, learned_of, link_of, stages_of
-from otsm_torch.errors import InputError, check_number
+from otsm_torch.errors import InputError
 from otsm_torch.estimators.calibration import CalibrationReport
 from otsm_torch.evaluation.catalogue import Catalogue
-from otsm_torch.formats import Recording, Stream, open_recording, open_stream
 from otsm_torch.formats.pipes import STANDARD
-from otsm_torch.formats.streams import is_stream
 from otsm_torch.impairments import Predistorter
-from otsm_torch.link.pulse import MAX_OVERSAMPLING
-from otsm_torch.radio.stated_link import as_overrides, settings_to_take
 from otsm_torch.radio.transmit import oversampling_for
 from otsm_torch.receivers import Receiver
 from otsm_torch.receivers.table import LEARNED, UNFOLDED
-from otsm_torch.settings import FrameFormat, warn_no_effect
+from otsm_torch.settings import FrameFormat
 
 _RANGES_SHOWN = 20
 _FAINT_DBC = -50
 _ROUGH_SNR_DB = 3  # over the SINR
-
-
-def input_of(config: dict[str, Any], antennas: int = 1) -> Recording:
-    """Several antennas are the file's first channels, unless another is named as the first."""
-    path_of(config, "input")  # A path would spoil an address, which is refused by name.
-    source, channel = str(config["input"]), 0 if config["channel"] is None and antennas > 1 else config["channel"]
-    return open_recording(source, config["sample_rate_hz"], config["datatype"], channel, config["verify"])
-
-
-def recording_of(config: dict[str, Any], antennas: int = 1) -> tuple[Recording, Path]:
-    _, output = path_of(config, "input"), path_of(config, "output")  # Both are checked before the file is read.
-    return input_of(config, antennas), output
-
-
-@contextmanager
-def _source_of(
-    config: dict[str, Any], frame: FrameFormat, antennas: int, live: bool | None
-) -> Iterator[Recording | Stream]:
-    path_of(config, "input"), path_of(config, "output")  # Both are checked before anything is read.
-    if not is_stream(source := str(config["input"])):
-        if config.get("live") is not None:
-            warn_no_effect("live", "on a file")
-        yield input_of(config, antennas)
-        return
-    for key, usual in (("channel", None), ("verify", True)):
-        if config[key] != usual:
-            warn_no_effect(key, "on a stream")
-    check_number("oversampling", step := config.get("oversampling") or 2, 1, MAX_OVERSAMPLING, whole=True)
-    if (rate := config["sample_rate_hz"]) is None:
-        rate = step * frame.sample_rate_hz
-        print(f"A stream does not state its rate, so it is taken to be {rate:g}. If it is not, set sample_rate_hz.")
-    with open_stream(source, rate, config["datatype"], antennas, live) as stream:
-        yield stream
-
-
-def with_stated_link(config: dict[str, Any], frame: FrameFormat, recording: Recording | Stream) -> FrameFormat:
-    """A setting that was left at its default is taken from the recording's metadata."""
-    if isinstance(recording, Stream):
-        return frame
-    if not (taken := settings_to_take(recording, frame, with_rate=config["sample_rate_hz"] is None)):
-        return frame
-    print(f"The recording's metadata say that it was sent with {as_overrides(taken)}, so that is used.")
-    return replace(frame, **taken)
 
 
 def _fitting_receivers(
@@ -161,7 +113,7 @@ def run_transmit(config: dict[str, Any]) -> None:
 
 def run_receive(config: dict[str, Any]) -> None:
     given = link_of(config)[0]
-    with _source_of(config, given, given.rx_antennas, config["live"]) as source:
+    with source_of(config, given, given.rx_antennas, config["live"]) as source:
         frame = with_stated_link(config, given, source)
         link = frame, _fitting_receivers(config, given, frame)
         settings = {key: config[key] for key in ("oversampling", "calibration", "self_calibrate")}
@@ -197,7 +149,7 @@ def run_receive(config: dict[str, Any]) -> None:
 
 def run_impair(config: dict[str, Any]) -> None:
     link, settings = link_of(config), {key: config[key] for key in ("esn0_db", "seed", "peak")}
-    with _source_of(config, link[0], 1, live=False) as source:
+    with source_of(config, link[0], 1, live=False) as source:
         level = radio.impair(source, output := path_of(config, "output"), *link, stages=stages_of(config), **settings)
     over = f", measured over the bursts, which take {level.share:.1%} of the recording" if level.gap_power else ""
     print(f"The signal's power counts as {20 * math.log10(level.rms):.2f} dB of full scale{over}.")

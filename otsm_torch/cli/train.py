@@ -20,9 +20,9 @@ from lightning.pytorch.loggers import Logger
 from otsm_torch._files import flatten
 from otsm_torch.cli import display
 from otsm_torch.cli.building import listed, output_folder, path_of, save_config
+from otsm_torch.cli.inputs import input_of
 from otsm_torch.cli.overrides import override_text
 from otsm_torch.cli.parts import build, definitions_of, learned_of, link_of, model_of, stages_of
-from otsm_torch.cli.radio import input_of
 from otsm_torch.cli.ranks import other_ranks
 from otsm_torch.errors import InputError, plain, suggest
 from otsm_torch.evaluation.catalogue import Catalogue

@@ -15,7 +15,6 @@ from otsm_torch.formats.recording import Recording, SampleType
 from otsm_torch.formats.streams import Stream
 
 _ENDLESS = 2**60
-_LOOK_BACK = 2**23
 _SMALL_BYTES = 2**14  # Blocks under this size are joined.
 
 
@@ -112,10 +111,10 @@ class Arriving(Recording):
 
 
 class Awaited:
-    """A stream, read as far as its reader asks. That reader may step back by `_LOOK_BACK` samples."""
+    """A stream, read as far as its reader asks. That reader may step back by `look_back` samples."""
 
-    def __init__(self, stream: Stream) -> None:
-        self._stream, self._arrived = stream, Arriving.of(stream)
+    def __init__(self, stream: Stream, look_back: int) -> None:
+        self._stream, self._arrived, self._look_back = stream, Arriving.of(stream), look_back
 
     def extent(self, count: int) -> int:
         """How many of so many first samples it has. It waits for them."""
@@ -129,5 +128,5 @@ class Awaited:
 
     def read(self, start: int, count: int) -> Array:
         self.extent(start + count)
-        self._arrived.keep([], start - _LOOK_BACK)
+        self._arrived.keep([], start - self._look_back)
         return self._arrived.read(start, count)

@@ -26,7 +26,7 @@ from otsm_torch.settings.channel import SIONNA_PROFILES
 
 MAX_STAGED_SAMPLES = 2**26
 _PIECE = 2**15
-_MEASURED_SAMPLES = 2**22  # of a stream. `Awaited` keeps more than these.
+_MEASURED_SAMPLES = 2**22  # of a stream
 
 
 def _received(link: LongLink, noise_variance: float, stages: Stages, draws: StageDraws) -> Iterator[Array]:
@@ -83,7 +83,8 @@ def impair(
     faster = scenario.analogue and stages.tx  # Tx stages get the analogue rate.
     most = MAX_STAGED_SAMPLES * RECORDED // scenario.oversampling if faster else MAX_STAGED_SAMPLES
     most //= frame.rx_antennas
-    source: Recording | Awaited = Awaited(recording) if isinstance(recording, Stream) else recording
+    look_back = MAX_STAGED_SAMPLES if stages else 2 * _MEASURED_SAMPLES  # Each antenna begins anew.
+    source: Recording | Awaited = Awaited(recording, look_back) if isinstance(recording, Stream) else recording
     extent: Extent = source.extent if isinstance(source, Awaited) else partial(min, len(source))
     recording = source.head(_MEASURED_SAMPLES) if isinstance(source, Awaited) else source
     if (rate := recording.sample_rate_hz) is None:
