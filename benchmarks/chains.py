@@ -48,11 +48,12 @@ def chains() -> None:
 
 def threshold() -> None:
     """The Eb/N0 for a block error rate of 1e-2, with and without giving up, on the same frames."""
-    for name, frames in (("mtl_hwic", 16384), ("unfolded", 8192)):
-        receivers = {name: name, "patient": {"receiver": name, "give_up_below": 0}}
+    for name, frames, settings in (("mtl_hwic", 16384, {}), ("unfolded", 8192, {"give_up_below": 0.015})):
+        receivers = {"quick": {"receiver": name} | settings, "patient": {"receiver": name, "give_up_below": 0}}
         found = crossings(evaluate(receivers, ebn0_db=[6.5, 8], frames=frames).rows(), "bler", 1e-2)
-        own, patient = (row["ebn0_db"] for row in found)
-        line(f"threshold of {name}", f"{own:.3f} dB, against {patient:.3f} without giving up", "0.05 dB more")
+        quick, patient = (row["ebn0_db"] for row in found)
+        target = "" if settings else "0.05 dB more"
+        line(f"threshold of {name}, giving up", f"{quick:.3f} dB, against {patient:.3f} without", target)
 
 
 def busy() -> None:

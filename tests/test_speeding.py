@@ -19,9 +19,9 @@ FRAME, SMALL = FrameFormat(), FrameFormat(32, 16)
 
 
 @torch.no_grad()
-@pytest.mark.parametrize("name", ["mtl_hwic", "unfolded"])
-def test_hopeless_frames_are_given_up_and_the_others_still_decode(name):
-    source, receiver = FrameSource(FRAME, ChannelModel(), 4, stream="test"), build_receiver(name, FRAME)
+@pytest.mark.parametrize(("name", "settings"), [("mtl_hwic", {}), ("unfolded", {"give_up_below": 0.015})])
+def test_hopeless_frames_are_given_up_and_the_others_still_decode(name, settings):
+    source, receiver = FrameSource(FRAME, ChannelModel(), 4, stream="test"), build_receiver(name, FRAME, **settings)
     samples = torch.cat([source.draw(3, -3).received, source.draw(12, 6, 3).received])
     quick, patient = receiver(samples), receiver.with_settings(give_up_below=0)(samples)
     assert quick.iterations[:3].sum() < patient.iterations[:3].sum() / 3

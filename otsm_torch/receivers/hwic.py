@@ -31,10 +31,11 @@ from otsm_torch.receivers.receiver import KnownFrames, Receiver, Reception
 from otsm_torch.receivers.reporting import Analysis, measure, report
 from otsm_torch.receivers.retries import OtherAlias, OtherTiming, Refit, Retry, WideTaps, begun
 from otsm_torch.receivers.tracker import EstimatorKind, FirstGuess, Tracker
-from otsm_torch.receivers.turbo import EXTRA_ROUNDS, GIVE_UP_BELOW, Outcome, Round, Turbo
+from otsm_torch.receivers.turbo import EXTRA_ROUNDS, Outcome, Round, Turbo
 from otsm_torch.settings import FrameFormat
 
 _SETTLING_ROUNDS = 4
+_GIVE_UP_BELOW = 0.015  # 0.02 is a fifth faster where many frames fail, but costs over 0.05 dB.
 _AT_ONCE = 2**21 + 2**12  # samples: 512 frames of the default size
 _WIDE_TAPS = 3  # on either side of the channel. A band-limited channel has -40 dB beyond them.
 _BUDGET_RUNS = 16  # the default budget, in runs of full length. The receiver's own retries take at most six.
@@ -113,7 +114,9 @@ class HwicReceiver(Receiver):
         frame, settings = self.frame, self._receiver_arguments
         check_choice("refit_uncoded", settings["refit_uncoded"], (True, False))
         check_number("calibration_steps", settings["calibration_steps"], 0, 10**4, whole=True)
-        least = GIVE_UP_BELOW * policy.guesses_noise if settings["give_up_below"] is None else settings["give_up_below"]
+        least = (
+            _GIVE_UP_BELOW * policy.guesses_noise if settings["give_up_below"] is None else settings["give_up_below"]
+        )
         schedule = settings["rounds"], settings["extra_rounds"], least
         self.turbo: Turbo[Fit] = Turbo(self.modem, *schedule, at_once=_AT_ONCE)
         self.turbo.noise_signs = partial(_noise_signs, frame.rx_antennas, policy.guesses_noise)
@@ -139,18 +142,18 @@ class HwicReceiver(Receiver):
     @torch.no_grad()
     def forward(self, samples: Tensor) -> Reception:
         """Acquire, then alternate between estimating the link and decoding, until each frame passes or is given up."""
-        guess = self.acquire(samples)
-        outcome = self.iterate(guess)
-        for retry in self.retries:
-            outcome = retry(self, guess, outcome)
+        with spare_threads(samples.numel()):
+            guess = self.acquire(samples)
+            outcome = self.iterate(guess)
+            for retry in self.retries:
+                outcome = retry(self, guess, outcome)
         return outcome.reception
 
     def acquire(self, samples: Tensor) -> FirstGuess:
         """What the samples `[batch, time]` and the pilots show, before any data are known."""
         (scaled, _), guesses = self.prepare(samples), []
         for piece in self.turbo.pieces(samples):
-            with spare_threads((rows := scaled[rows_in(piece, self.frame.rx_antennas)]).numel()):
-                guesses.append(self.tracker.guess(rows))
+            guesses.append(self.tracker.guess(scaled[rows_in(piece, self.frame.rx_antennas)]))
         return FirstGuess(scaled, *map(joined, zip(*guesses)))
 
     def iterate(self, guess: FirstGuess) -> Outcome:

@@ -26,7 +26,6 @@ from otsm_torch.settings.frame import frame_cost
 
 _State = TypeVar("_State")
 EXTRA_ROUNDS = 40
-GIVE_UP_BELOW = 0.015
 KNOWN = 1e-5  # the variance of data that have been decoded, or that are as good as decided
 _ERROR_FREE = 20  # half the symbols' spacing, squared, over their variance: one in 10^9 is then wrong
 # A frame gets further iterations while its belief's variance has fallen by this factor within so many.

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from otsm_torch._compute import pinned, take
 from otsm_torch._compute.antennas import for_each_antenna
+from otsm_torch._compute.cores import spare_threads
 from otsm_torch._compute.rotating import rotated
 from otsm_torch.errors import InputError
 from otsm_torch.estimators.lasting import LastingImpairments
@@ -18,7 +19,7 @@ from otsm_torch.impairments.deconvolution import deconvolved
 from otsm_torch.impairments.timing_offset import lagrange_taps
 from otsm_torch.receivers import Analysis, OperatingRange, Receiver, Reception
 from otsm_torch.receivers.receiver import check_samples
-from otsm_torch.receivers.turbo import EXTRA_ROUNDS, GIVE_UP_BELOW, Turbo, known_where
+from otsm_torch.receivers.turbo import EXTRA_ROUNDS, Turbo, known_where
 from otsm_torch.settings import FrameFormat
 from otsm_torch.unfolded.channel import ChannelStep
 from otsm_torch.unfolded.detection import Detection
@@ -81,7 +82,8 @@ class UnfoldedReceiver(Receiver):
         extra_rounds: The most iterations more, while a frame makes progress.
         calibration: What fine-tuning has learned of two radios. Its Rx part acts in `from_recording`.
         give_up_below: A coded frame is given up once further iterations are expected to decode less than this share of
-            its codewords. It needs `extra_rounds`.
+            its codewords. It needs `extra_rounds`. This receiver cannot tell noise from its model's error, so
+            0.015 costs it 0.3 dB.
 
     Example:
         >>> from otsm_torch import ChannelModel
@@ -101,7 +103,7 @@ class UnfoldedReceiver(Receiver):
         rounds: int = 8,
         extra_rounds: int = EXTRA_ROUNDS,
         calibration: LastingImpairments | None = None,
-        give_up_below: float = GIVE_UP_BELOW,
+        give_up_below: float = 0.0,
     ) -> None:
         super().__init__(frame)
         check_has_pilots(frame)
@@ -128,7 +130,7 @@ class UnfoldedReceiver(Receiver):
             samples.shape[:1], max(self.turbo.rounds, self.iteration_budget), dtype=torch.float32, device=samples.device
         )
         wants_gradient = torch.is_grad_enabled() and (self.steps.training or samples.requires_grad)
-        with torch.set_grad_enabled(wants_gradient):
+        with torch.set_grad_enabled(wants_gradient), spare_threads(samples.numel()):
             return self.turbo.run(begin, self.iterate, budget).reception  # type: ignore[arg-type]
 
     def with_budget(self, iterations: float) -> Self:
