@@ -114,9 +114,8 @@ class HwicReceiver(Receiver):
         frame, settings = self.frame, self._receiver_arguments
         check_choice("refit_uncoded", settings["refit_uncoded"], (True, False))
         check_number("calibration_steps", settings["calibration_steps"], 0, 10**4, whole=True)
-        least = (
-            _GIVE_UP_BELOW * policy.guesses_noise if settings["give_up_below"] is None else settings["give_up_below"]
-        )
+        if (least := settings["give_up_below"]) is None:
+            least = _GIVE_UP_BELOW if policy.guesses_noise else 0.0
         schedule = settings["rounds"], settings["extra_rounds"], least
         self.turbo: Turbo[Fit] = Turbo(self.modem, *schedule, at_once=_AT_ONCE)
         self.turbo.noise_signs = partial(_noise_signs, frame.rx_antennas, policy.guesses_noise)
