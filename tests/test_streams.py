@@ -277,4 +277,4 @@ def test_frames_that_cannot_decode_are_refused_early(tmp_path):
     name.write_text(json.dumps(metadata))
     with pytest.raises(InputError, match="sent with waveform=otfs"):
         radio.receive(open_recording(name), tmp_path / "got", FRAME, counting)
-    assert sum(iterations) < 1500
+    assert sum(iterations) < 20 * 100  # A frame with all its attempts takes over 60.

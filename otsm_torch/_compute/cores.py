@@ -2,6 +2,7 @@
 
 import math
 import os
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -36,6 +37,11 @@ class _Load:
 _load = _Load()
 
 
+def in_main_thread() -> bool:
+    """Only it may change torch's thread pools or fork. Several threads that do so at once can wait for ever."""
+    return threading.current_thread() is threading.main_thread()
+
+
 @contextmanager
 def with_threads(count: int) -> Iterator[None]:
     before = torch.get_num_threads()
@@ -51,7 +57,7 @@ def with_threads(count: int) -> Iterator[None]:
 @contextmanager
 def spare_threads(samples: float = math.inf) -> Iterator[None]:
     """For work on so many samples: torch's threads, or fewer if the work is small or other processes are busy."""
-    if torch.compiler.is_compiling() or (most := torch.get_num_threads()) == 1:
+    if torch.compiler.is_compiling() or not in_main_thread() or (most := torch.get_num_threads()) == 1:
         yield
         return
     with with_threads(max(1, int(min(most, samples / _SAMPLES_A_THREAD, _load.free_cores() + _HARMLESS)))):

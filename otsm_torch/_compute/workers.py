@@ -15,7 +15,7 @@ from typing import Any, Generic, Self, TypeVar
 
 import torch
 
-from otsm_torch._compute.cores import with_threads
+from otsm_torch._compute.cores import in_main_thread, with_threads
 from otsm_torch.errors import InputError
 
 _Task = TypeVar("_Task")
@@ -26,7 +26,7 @@ _PR_SET_PDEATHSIG = 1
 
 def can_fork() -> bool:
     """Elsewhere, the system's own libraries do not survive a fork. A daemon may have no children."""
-    return sys.platform == "linux" and not multiprocessing.current_process().daemon
+    return sys.platform == "linux" and in_main_thread() and not multiprocessing.current_process().daemon
 
 
 def _memory_bytes() -> int:
