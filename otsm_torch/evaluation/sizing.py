@@ -45,7 +45,5 @@ def process_count(processes: int | None, device: torch.device, sizes: Iterable[S
         return usual_processes() if possible and not any(each.users_code for each in sizes) else 1
     check_number("processes", processes, 1, 1024, whole=True)
     if processes > 1 and not possible:
-        warn_no_effect(
-            "processes", "here. It needs the CPU, Linux, and the main thread of a process that may fork. Use shards"
-        )
+        warn_no_effect("processes", "here. It needs the CPU, Linux and the main thread. Use shards")
     return plain(processes) if possible else 1
