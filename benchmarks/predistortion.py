@@ -31,7 +31,7 @@ _BACKOFFS_DB = (10, 6, 2)  # with predistortion
 _POINTS = {4: (-2, 2, 8), 16: (2, 6, 12)}
 
 
-def _otsm(line: str) -> None:
+def run_quietly(line: str) -> None:
     with contextlib.redirect_stdout(io.StringIO()):
         if command(line.split()):
             raise SystemExit(1)
@@ -40,7 +40,7 @@ def _otsm(line: str) -> None:
 def _predistorted(signal: known.Samples, dpd: str) -> known.Samples:
     """As a generator would loop it."""
     np.pad(signal, _WRAP, "wrap").astype(np.complex64).tofile("given.cf32")
-    _otsm(f"predistort dpd={dpd} input=given.cf32 sample_rate_hz={known.SAMPLE_RATE_HZ} output=drive.cf32")
+    run_quietly(f"predistort dpd={dpd} input=given.cf32 sample_rate_hz={known.SAMPLE_RATE_HZ} output=drive.cf32")
     return np.fromfile("drive.cf32", np.complex64)[_WRAP:-_WRAP].astype(complex)
 
 
@@ -54,8 +54,8 @@ def rounds(name: str, kind: str) -> None:
         drive.astype(np.complex64).tofile(f"x{k}.cf32")
         known.captured(amplifier(drive), seed=k).astype(np.complex64).tofile(f"y{k}.cf32")
         xs, ys = (",".join(f"{side}{n}.cf32" for n in range(k + 1)) for side in "xy")
-        _otsm(f"fit-pa pa_input=[{xs}] pa_output=[{ys}] output_dir=pa{k}")
-        _otsm(f"fit-dpd amplifier=pa{k} input=x0.cf32 {rates} kind={kind} output_dir=dpd{k}")
+        run_quietly(f"fit-pa pa_input=[{xs}] pa_output=[{ys}] output_dir=pa{k}")
+        run_quietly(f"fit-dpd amplifier=pa{k} input=x0.cf32 {rates} kind={kind} output_dir=dpd{k}")
         drive, sent = _predistorted(signal, f"dpd{k}"), amplifier(_predistorted(fresh, f"dpd{k}"))
         said = json.loads(Path(f"dpd{k}/dpd.json").read_text())["simulated"]
         error = sent / (np.vdot(fresh, sent) / np.vdot(fresh, fresh)) - fresh
@@ -80,8 +80,8 @@ def _transmitter(dpd: str | None, backoffs_db: Sequence[float]) -> list[dict[str
 
 
 def link() -> None:
-    _otsm("fit-pa scenario=cheap scenario.pa_backoff_db=10 output_dir=pa")
-    _otsm("fit-dpd amplifier=pa bandwidth_hz=12.5e6 output_dir=dpd")
+    run_quietly("fit-pa scenario=cheap scenario.pa_backoff_db=10 output_dir=pa")
+    run_quietly("fit-dpd amplifier=pa bandwidth_hz=12.5e6 output_dir=dpd")
     plain = [row for row in _transmitter(None, np.arange(6, 26, 0.5).tolist()) if row["aclr_db"] >= _ACLR_DB][-1]
     for row in (plain, *_transmitter("dpd", _BACKOFFS_DB)):
         gain_db = row["output_power_db"] - plain["output_power_db"]

@@ -7,6 +7,7 @@ datatype: null # for raw samples whose name does not say, such as ci16_le
 channel: null # of a file that holds several, from 0
 verify: true # SigMF's checksum and required extensions
 kind: neural # or, for comparison, gmp (also called polynomial) or memory_polynomial
+max_parameters: null # of real numbers; by default the largest predistorter of its kind
 max_power_loss_db: 1.9 # past this, peaks are cancelled in place of giving up more mean power; null sets no limit
 second: null # another fit to report through; by default one is fitted to the captures
 steps: 3000

@@ -2,155 +2,57 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
 from otsm_torch._compute import Array, pinned
-from otsm_torch._files import save_figure
 from otsm_torch.amplifiers import neural
-from otsm_torch.amplifiers.alignment import Aligned, Capture, carries_signal, signal_power
+from otsm_torch.amplifiers.alignment import carries_signal, signal_power
 from otsm_torch.amplifiers.descent import LEAST_SAMPLES, LOOKING_AHEAD, Watch, check_training
+from otsm_torch.amplifiers.doubts import output_of, suspicions_of
+from otsm_torch.amplifiers.inspection import Inspected, inspect
 from otsm_torch.amplifiers.instruments import realign, separate
-from otsm_torch.amplifiers.plots import curves_and_spectra
+from otsm_torch.amplifiers.plots import Residual
 from otsm_torch.amplifiers.polynomial import Pair, core_of, generalised_polynomial, memory_polynomial
+from otsm_torch.amplifiers.result import AmplifierFit
 from otsm_torch.errors import InputError, check_choice, check_number
-from otsm_torch.formats.arrays import write_arrays
 from otsm_torch.formats.views import InMemory, Signal
 from otsm_torch.impairments import AmplifierModel
-from otsm_torch.impairments.behaviour import KINDS, Behaviour, ImageAndDc, NeuralCore
+from otsm_torch.impairments.behaviour import KINDS, Behaviour, ImageAndDc
+from otsm_torch.impairments.networks import NeuralCore
 from otsm_torch.metrics import decibels, error_db
 from otsm_torch.settings import MAX_AMPLIFIER_DEPTH, MAX_AMPLIFIER_ORDER
 
 MAX_CAPTURES = 16
-CAPTURES_NAME = "captures.npz"
 _HELD_OUT = 0.2
 _SAMPLES_PER_TERM = 5
 _CHANCE_GAIN = 2.5  # Each real parameter may take this many samples' worth of the error by chance alone.
 _EXACT_DB = -70  # No bench measures an error under this.
-_EXPANSION_DB, _LEAST_GAIN_DB = 0.5, 1.0
 
 
-@dataclass(frozen=True)
-class AmplifierFit:
-    """The model, and its error on samples that carry signal and that it was not fitted to.
-
-    Attributes:
-        model: The fitted amplifier.
-        nmse_db: The normalised mean squared error on those samples.
-        linear_nmse_db: The same of a plain gain.
-        input_peak: The largest measured input, which is the model's unit of amplitude.
-        measured: The aligned input and output of the first capture.
-        checked: Those that it was checked on.
-        predicted: The model's output for those.
-        captures: Each capture, with what was taken off it.
-        backoff_db: Of a scenario's amplifier, if the captures were simulated.
-    """
-
-    model: AmplifierModel
-    nmse_db: float
-    linear_nmse_db: float
-    input_peak: float
-    measured: Aligned
-    checked: Aligned
-    predicted: Array
-    captures: tuple[Aligned, ...] = ()
-    backoff_db: float | None = None
-
-    def doubts(self) -> list[str]:
-        """Signs that the measurement is not what it should be."""
-        x, y, found = self.measured.x, self.measured.y, []
-        low, high = (abs(x) > 0) & (abs(x) < 0.4 * abs(x).max()), abs(x) > 0.7 * abs(x).max()
-        if low.any():
-            small, large = (abs(np.vdot(x[part], y[part]) / np.vdot(x[part], x[part])) for part in (low, high))
-            if (rise_db := decibels((large / small) ** 2)) > _EXPANSION_DB:
-                found.append(
-                    f"This amplifier expands: its gain is {rise_db:.1f} dB higher at the peaks than for small signals, "
-                    "where a real one compresses. Check that input and output are not swapped."
-                )
-        if self.nmse_db > self.linear_nmse_db - _LEAST_GAIN_DB:
-            found.append(
-                "The fit is no better than a plain gain. Noise, or something else that the input does not explain, "
-                "hides the amplifier's distortion. Drive it harder, or average several periods."
-            )
-        return found
-
-    def details(self) -> dict[str, Any]:
-        """What fit.json holds beside the model."""
-        measured, (lags, orders), behaviour = self.measured, self.model.coefficients.shape, self.model.behaviour
-        return {
-            "kind": behaviour.kind if behaviour else KINDS[0],
-            "parameters": behaviour.parameter_count if behaviour else 2 * lags * orders,
-            "nmse_db": self.nmse_db,
-            "linear_nmse_db": self.linear_nmse_db,
-            "memory_depth": lags - 1,
-            "order": orders - 1,
-            "samples": sum(len(capture.x) for capture in self.captures or [measured]),
-            "held_out_samples": len(self.checked.x),
-            "delay_samples": measured.delay,
-            "gain": [measured.gain.real, measured.gain.imag],
-            "input_peak": self.input_peak,
-            "measured_backoff_db": decibels(self.input_peak**2 / signal_power(measured.x)),
-            "scenario_backoff_db": self.backoff_db,
-            **self._sender(),
-            "captures": [self._taken_off(capture) for capture in self.captures],
-        }
-
-    def _sender(self) -> dict[str, float | None]:
-        mixer, x = (self.model.behaviour or Behaviour(core_of(np.ones((1, 1))))).mixer, self.measured.x
-        with torch.no_grad():
-            image = mixer(torch.from_numpy(x)[None], dc_factor=0.0)[0].numpy() - x
-            dc = float(mixer.dc.square().sum()) * self.input_peak**2
-        return {
-            "sender_image_dbc": decibels(signal_power(image) / signal_power(x)) if mixer.image.any() else None,
-            "sender_dc_dbc": decibels(dc / signal_power(x)) if dc else None,
-        }
-
-    def _taken_off(self, capture: Aligned) -> dict[str, Any]:
-        rate = self.model.sample_rate_hz
-        return {
-            "delay_samples": capture.delay,
-            "carrier_offset_cycles": capture.carrier,
-            "carrier_offset_hz": rate and capture.carrier * rate,
-            "clock_error_ppm": capture.clock_error_ppm,
-            "gain_drift_db": capture.drift_db,
-            "inverted": capture.inverted,
-            "analyser_image_dbc": decibels(abs(capture.image) ** 2) if capture.image else None,
-            "analyser_dc_dbc": decibels(abs(capture.dc) ** 2 / signal_power(capture.y)) if capture.dc else None,
-        }
-
-    def save(self, folder: str | Path) -> None:
-        """fit.json, fit.png and .pdf, and the aligned captures, which `fit_predistorter` fits a second model to."""
-        signals = {f"{n}{k}": getattr(c, n) for k, c in enumerate(self.captures or [self.measured]) for n in "xy"}
-        write_arrays(Path(folder, CAPTURES_NAME), {name: v.astype(np.complex64) for name, v in signals.items()})
-        self.model.save(Path(folder, "fit.json"), self.details())
-        x, y, fitted = (v / self.input_peak for v in (self.checked.x, self.checked.y, self.predicted))
-        outputs, others = {"measured": y, "model": fitted}, {"input": x, "error": y - fitted}
-        title = f"Spectra, NMSE {self.nmse_db:.1f} dB"
-        save_figure(curves_and_spectra(x, outputs, others, title, self.model.sample_rate_hz), Path(folder, "fit"))
-
-
-def _captures(inputs: Any, outputs: Any, needed: int) -> list[Capture]:
-    several = isinstance(inputs, list | tuple) and np.ndim(inputs[:1]) != 1
+def _signals(inputs: Any, outputs: Any, needed: int) -> list[tuple[Array | Signal, Signal]]:
+    several = isinstance(inputs, list | tuple) and not any(map(np.isscalar, inputs[:1]))
     xs, ys = (list(side) if several and isinstance(side, list | tuple) else [side] for side in (inputs, outputs))
-    if len(xs) != len(ys) or not 1 <= len(xs) <= MAX_CAPTURES:
-        raise InputError(
-            f"There are {len(xs)} inputs and {len(ys)} outputs. Give 1 to {MAX_CAPTURES} of each, in pairs."
-        )
-    xs = [vector_of(x, "input") for x in xs]
-    signals: list[Signal] = [y if hasattr(y, "read") else InMemory(vector_of(y, "output")) for y in ys]
-    if min(map(len, (*xs, *signals))) < needed:
+    if len(xs) != len(ys) or not xs:
+        raise InputError(f"There are {len(xs)} inputs and {len(ys)} outputs. Give them in pairs.")
+    if len(xs) > MAX_CAPTURES:
+        raise InputError(f"There are {len(xs)} captures, and this toolkit's limit is {MAX_CAPTURES}. Leave some out.")
+    xs = [x if hasattr(x, "read") else vector_of(x, "input") for x in xs]
+    ys = [y if hasattr(y, "read") else InMemory(vector_of(y, "output")) for y in ys]
+    if min(map(len, (*xs, *ys))) < needed:
         raise InputError(
             f"A fit of this size needs {needed} samples in each file. Measure more, or fit a memory_polynomial of a "
             "lower memory_depth and order."
         )
-    captures = [Capture(x, y) for x, y in zip(xs, signals)]
-    if (overlap := min(int(carries_signal(capture.aligned.x).sum()) for capture in captures)) < 0.6 * needed:
-        raise InputError(f"Input and output overlap in only {overlap} samples. Measure both over the same time.")
-    return captures
+    return list(zip(xs, ys))
+
+
+def _inspected(inputs: Any, outputs: Any, needed: int, kind: str) -> list[Inspected]:
+    pairs = _signals(inputs, outputs, needed)
+    return [inspect(x, y, needed, f"{kind} {number}") for number, (x, y) in enumerate(pairs, 1)]
 
 
 def vector_of(samples: Any, name: str) -> Array:
@@ -175,15 +77,10 @@ def _judged(x: Array, part: slice) -> Array:
     return indices[carries_signal(x)[part] & (indices >= edge) & (indices < len(x) - edge)]
 
 
-@torch.no_grad()
-def _output(model: AmplifierModel, x: Array) -> Array:
-    return model(torch.from_numpy(x)[None])[0].numpy()
-
-
 def _fair_error_db(behaviour: Behaviour, pairs: Sequence[Pair]) -> float:
     """On the fitted samples, raised by what the model's size may have gained by chance."""
     model = AmplifierModel(torch.ones(1, 1), behaviour)
-    errors, outputs = np.hstack([np.stack([y - _output(model, x), y])[:, _judged(x, slice(None))] for x, y in pairs])
+    errors, outputs = np.hstack([np.stack([y - output_of(model, x), y])[:, _judged(x, slice(None))] for x, y in pairs])
     chance = 1 + _CHANCE_GAIN * behaviour.parameter_count / len(errors)
     return max(_EXACT_DB, decibels(chance * np.sum(abs(errors) ** 2) / np.sum(abs(outputs) ** 2)))
 
@@ -200,15 +97,23 @@ def _model(
     tried = [] if kind == "neural" else [Behaviour(generalised_polynomial(mixed, depth, order), mixer)]
     if kind == "auto" and _fair_error_db(plain, pairs) <= _fair_error_db(tried[0], pairs):
         return coefficients, plain
-    if kind != "gmp":
-        core = NeuralCore(**neural.SIZES, seed=seed)
-        return coefficients, neural.neural_model(pairs, mixer, core, steps, seed, watch, "amplifier")
-    return coefficients, tried[0]
+    if kind == "gmp":
+        return coefficients, tried[0]
+    tried = [neural.neural_model(pairs, mixer, NeuralCore(**neural.SIZES, seed=seed), steps, seed, watch, "amplifier")]
+    if sum(int(carries_signal(x).sum()) for x, _ in pairs) >= neural.LEAST_IQ_SAMPLES:
+        tried.append(neural.with_iq_network(tried[0], pairs, steps, seed, watch, "amplifier"))
+    return coefficients, min(tried, key=lambda behaviour: _fair_error_db(behaviour, pairs))
+
+
+def _residual(inspected: Inspected, model: AmplifierModel) -> Residual:
+    whole, used = inspected.capture.whole(), inspected.capture.aligned
+    relative = abs(whole.y - output_of(model, whole.x)) ** 2 / signal_power(used.y)
+    return Residual.of(relative, whole.first, range(used.first, used.first + len(used.x)), inspected.causes)
 
 
 @pinned
 def fit_amplifier(
-    x: Array | Sequence[Array],
+    x: Array | Signal | Sequence[Array | Signal],
     y: Array | Signal | Sequence[Array | Signal],
     depth: int = 5,
     order: int = 8,
@@ -222,8 +127,11 @@ def fit_amplifier(
 ) -> AmplifierFit:
     """Fit a model to an amplifier's input and output, whatever the analyser's delay, gain, frequency and clock.
 
+    Of a capture that clips, loses samples or changes, the longest sound part is used, with a warning.
+
     Args:
-        x: A complex vector, or a list of them for several captures, all on one scale.
+        x: A complex vector, or a list of them for several captures, all on one scale. Of a `Recording`, the
+            262,144 samples around the highest peak that the output holds are used.
         y: The same. One may be a `Recording` of any length, which is searched for its input.
         depth: The largest lag of a polynomial.
         order: Its largest power of the magnitude.
@@ -246,7 +154,9 @@ def fit_amplifier(
     check_training(steps, seed)
     needed = _SAMPLES_PER_TERM * (depth + 2) * (order + 2)
     needed = {"gmp": max(LEAST_SAMPLES, 4 * needed), "neural": max(LEAST_SAMPLES, needed)}.get(kind, needed)
-    captures, tests = _captures(x, y, needed), _captures(*test, needed) if test else []
+    inspected = _inspected(x, y, needed, "capture")
+    captures = [each.capture for each in inspected]
+    tests = [each.capture for each in _inspected(*test, needed, "test capture")] if test else []
     peak = max(float(abs(capture.aligned.x).max()) for capture in captures)
     mixer, present = separate(captures, peak)
     aligned = [capture.aligned for capture in captures]
@@ -256,13 +166,17 @@ def fit_amplifier(
     rate = None if sample_rate_hz is None else float(sample_rate_hz)
     model = AmplifierModel(torch.from_numpy(coefficients), behaviour.requires_grad_(False), rate, peak)
     for capture in tests:
-        realign(capture, _output(model, capture.aligned.x), present)
+        realign(capture, output_of(model, capture.aligned.x), present)
     held = [(c.aligned, slice(None)) for c in tests] or [(each, part) for each, (_, part) in zip(aligned, parts)]
-    given, got, predicted = np.hstack([np.stack([a.x, a.y, _output(model, a.x)])[:, _judged(a.x, p)] for a, p in held])
+    given, got, predicted = np.hstack(
+        [np.stack([a.x, a.y, output_of(model, a.x)])[:, _judged(a.x, p)] for a, p in held]
+    )
     nmse_db = error_db(predicted, got)
     linear_nmse_db = error_db(given * np.vdot(given, got) / np.vdot(given, given), got)
     checked = replace(held[0][0], x=given, y=got)
     fit = AmplifierFit(model, nmse_db, linear_nmse_db, peak, aligned[0], checked, predicted, tuple(aligned))
+    residuals = tuple(_residual(each, model) for each in inspected)
+    fit = replace(fit, suspicions=suspicions_of(model, inspected), residuals=residuals)
     for doubt in fit.doubts():
         warnings.warn(doubt, stacklevel=1)
     return fit

@@ -11,11 +11,14 @@ from otsm_torch._compute import mean_power
 from otsm_torch.amplifiers.alignment import carries_signal, signal_power
 from otsm_torch.amplifiers.descent import LOOKING_AHEAD, SETTLING, Stretches, Watch, descend
 from otsm_torch.amplifiers.polynomial import NEAR, TAP_PRIOR, Pair, memory_polynomial
-from otsm_torch.impairments.behaviour import Behaviour, ImageAndDc, NeuralCore
+from otsm_torch.impairments.behaviour import Behaviour, ImageAndDc
+from otsm_torch.impairments.networks import IqNetwork, NeuralCore
 
 STEPS = 3000
 SIZES = {"lags": 7, "width": 24, "outputs": 3, "short_taps": 21, "linear_taps": 145, "means": 3}
-_RATE = 2e-3
+_IQ_SIZES = {"lags": 10, "width": 48, "outputs": 6, "taps": 41}
+LEAST_IQ_SAMPLES = 2**15  # With fewer, an I/Q network of that size learns them by heart.
+_RATE, _IQ_RATE = 2e-3, 1e-2
 _DITHER_DB = -55  # A stronger one outweighs what a predistorted capture shows of the adjacent channels.
 
 
@@ -52,3 +55,25 @@ def neural_model(
 
     descend([*core.parameters(), *mixer_terms], error, steps, _RATE, watch, name)
     return model.requires_grad_(False)
+
+
+def with_iq_network(
+    model: Behaviour, pairs: Sequence[Pair], steps: int, seed: int, watch: Watch, name: str
+) -> Behaviour:
+    """A copy of a neural model, with a network that is fitted to what the model leaves."""
+    signals = []
+    for x, y in pairs:
+        given, measured = torch.from_numpy(np.stack([x, y])[:, None]).to(torch.complex64)
+        signals.append(torch.cat([model.mixer(given), measured - model.core(model.mixer(given))]))
+    strong = [torch.from_numpy(carries_signal(x)) for x, _ in pairs]
+    draw, network = Stretches(signals, strong, torch.Generator().manual_seed(seed)), IqNetwork(**_IQ_SIZES, seed=seed)
+    level = signal_power(pairs[0][1])
+
+    def error() -> Tensor:
+        x, left = draw()
+        return mean_power((network(x) - left)[:, SETTLING:-LOOKING_AHEAD]).mean() / level
+
+    descend(network.parameters(), error, steps, _IQ_RATE, watch, f"{name}, I and Q")
+    extended = copy.deepcopy(model)
+    extended.core.iq = network.requires_grad_(False)
+    return extended

@@ -1,20 +1,68 @@
-"""AM/AM, AM/PM and spectra, side by side."""
+"""AM/AM, AM/PM and spectra side by side, and a model's error over time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from otsm_torch._compute import Array
 from otsm_torch.amplifiers.quality import density
 
 _MOST_POINTS = 20000
+_TIMES, _LEAST_AVERAGED = 1000, 64
+
+
+@dataclass(frozen=True)
+class Residual:
+    """A model's error over the time of a capture.
+
+    Attributes:
+        times: Indices of the input.
+        error_db: Around each, over the output's mean power.
+        used: The indices that the fit used.
+        causes: Why others were left out.
+    """
+
+    times: Array
+    error_db: Array
+    used: range
+    causes: tuple[str, ...]
+
+    @staticmethod
+    def of(errors: Array, first: int, used: range, causes: tuple[str, ...]) -> "Residual":
+        """From the relative power of each sample's error. At the ends a model lacks the neighbours."""
+        size = max(_LEAST_AVERAGED, len(errors) // _TIMES)
+        means = errors[: len(errors) // size * size].reshape(-1, size).mean(1)[1:-1]
+        return Residual(first + size * (np.arange(len(means)) + 1.5), 10 * np.log10(means + 1e-12), used, causes)
+
+
+def _draw_residuals(axes: Axes, residuals: Sequence[Residual]) -> None:
+    for number, residual in enumerate(residuals, 1):
+        is_used = (residual.times >= residual.used.start) & (residual.times < residual.used.stop)
+        (line,) = axes.plot(residual.times[is_used], residual.error_db[is_used], lw=0.8, label=f"capture {number}")
+        if residual.causes:
+            left_out = np.where(is_used, np.nan, residual.error_db)
+            axes.plot(residual.times, left_out, ":", lw=0.8, color=line.get_color(), label="its part that is left out")
+    axes.set(title="The model's error over time", xlabel="Sample of the input", ylabel="Over the mean output (dB)")
+    axes.legend(fontsize=7, loc="upper right", ncols=4)
 
 
 def curves_and_spectra(
-    x: Array, outputs: dict[str, Array], others: dict[str, Array], title: str, sample_rate_hz: float | None
+    x: Array,
+    outputs: dict[str, Array],
+    others: dict[str, Array],
+    title: str,
+    sample_rate_hz: float | None,
+    residuals: Sequence[Residual] = (),
 ) -> Figure:
     """All in units of the measured peak input. `others` appear among the spectra only."""
-    figure = Figure(figsize=(11, 3.4), layout="constrained")
-    am_am, am_pm, spectra = figure.subplots(1, 3)
+    rows = 2 if residuals else 1
+    figure = Figure(figsize=(11, 3.4 * rows), layout="constrained")
+    am_am, am_pm, spectra = (figure.add_subplot(rows, 3, column) for column in (1, 2, 3))
+    if residuals:
+        _draw_residuals(figure.add_subplot(rows, 3, (4, 6)), residuals)
     shown = np.argsort(abs(x))[np.linspace(0, len(x) - 1, min(len(x), _MOST_POINTS)).astype(int)]
     for label, output in outputs.items():
         am_am.plot(abs(x[shown]), abs(output[shown]), ".", ms=1.5, label=label, rasterized=True)

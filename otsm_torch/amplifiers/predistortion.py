@@ -1,53 +1,46 @@
-"""Training a predistorter through a fitted amplifier."""
+"""Making a predistorter for a fitted amplifier, and judging it."""
 
-import copy
 import math
 import warnings
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.signal
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from otsm_torch._compute import Array, mean_power, phasor, pinned, power
+from otsm_torch._compute import Array, mean_power, pinned
 from otsm_torch._files import save_figure
 from otsm_torch.amplifiers import neural
 from otsm_torch.amplifiers.alignment import carries_signal, signal_power
-from otsm_torch.amplifiers.descent import (
-    LEAST_SAMPLES,
-    LOOKING_AHEAD,
-    SETTLING,
-    Stretches,
-    Watch,
-    check_training,
-    descend,
-)
-from otsm_torch.amplifiers.fit import AmplifierFit, split, vector_of
+from otsm_torch.amplifiers.descent import LEAST_SAMPLES, SETTLING, Watch, check_training
+from otsm_torch.amplifiers.doubts import BETTER_MODEL, wrong_aclr
+from otsm_torch.amplifiers.fit import split, vector_of
+from otsm_torch.amplifiers.inversion import MOST_GAIN, train, untrained
 from otsm_torch.amplifiers.plots import curves_and_spectra
 from otsm_torch.amplifiers.polynomial import Pair
 from otsm_torch.amplifiers.quality import MEASURED_SHARE, Quality, occupied_band
+from otsm_torch.amplifiers.result import AmplifierFit
+from otsm_torch.amplifiers.signals import probe_of
 from otsm_torch.amplifiers.stored import StoredFit
 from otsm_torch.errors import InputError, check_choice, check_number
+from otsm_torch.formats import write_recording
 from otsm_torch.impairments import AmplifierModel, Predistorter
-from otsm_torch.impairments.behaviour import KINDS, Behaviour, ImageAndDc, NeuralCore, PolynomialCore, spacing_of
+from otsm_torch.impairments.behaviour import KINDS, ImageAndDc, spacing_of
+from otsm_torch.impairments.networks import NeuralCore
 from otsm_torch.impairments.predistorter import MAX_RATE_OVER_BANDWIDTH, cancel_peaks
 from otsm_torch.metrics import decibels
 
 STEPS = 3000
+PROBE_NAME = "probe.cf32"
 MAX_POWER_LOSS_DB = 1.9
-_SIZES = {"lags": 5, "width": 17, "outputs": 3, "short_taps": 15, "linear_taps": 57, "means": 2}
-_POLYNOMIAL = (5, 8)  # depth and order
 _SECOND_SIZES = neural.SIZES | {"lags": 9, "width": 20, "outputs": 4, "short_taps": 15}
-_RATE = 2e-3
-# The error in the adjacent channels counts in full. That in the signal's own, and that further out, count this much.
-_OWN_WEIGHT, _FAR_WEIGHT = 0.1, 0.1
+_SECOND_STEPS = 1500  # whatever the predistorter gets, so that all runs of a sweep have the same judge
+_PROBE_SAMPLES = 2**17
 _HEADROOM = 0.97  # of the amplifier's peak output. An inverse grows ever steeper towards it.
 _AIMING_ROUNDS = 4
-_MOST_GAIN = 1.12  # A copy at this level shows more of the peaks than the signal itself has.
 
 
 @dataclass(frozen=True)
@@ -63,6 +56,7 @@ class PredistorterFit:
         second_before: Through a second model, or None if there is none.
         second_after: The same, with the predistorter. This is the better guess at the real amplifier.
         signals: The input and those outputs, in units of the measured peak, for the plots.
+        probe: What to play for the next capture: the signal and new ones like it, predistorted.
     """
 
     predistorter: Predistorter
@@ -73,6 +67,7 @@ class PredistorterFit:
     second_before: Quality | None
     second_after: Quality | None
     signals: dict[str, Array]
+    probe: Array | None = None
 
     def details(self) -> dict[str, Any]:
         """What dpd.json holds beside the model."""
@@ -97,7 +92,9 @@ class PredistorterFit:
         return curves_and_spectra(self.signals["input"], outputs, others, title, self.predistorter.sample_rate_hz)
 
     def save(self, folder: str | Path) -> None:
-        """dpd.json, and dpd.png and .pdf."""
+        """dpd.json, dpd.png and .pdf, and probe.cf32."""
+        if self.probe is not None:
+            write_recording(Path(folder, PROBE_NAME), [self.probe], self.predistorter.sample_rate_hz)
         self.predistorter.save(Path(folder, "dpd.json"), self.details())
         save_figure(self.figure(), Path(folder, "dpd"))
 
@@ -115,7 +112,7 @@ def _band(x: Array, sample_rate_hz: float, bandwidth_hz: float | None) -> float:
         )
     if not 2 <= 1 / band <= MAX_RATE_OVER_BANDWIDTH:
         raise InputError(
-            f"The sample rate is {1 / band:.3g} times the bandwidth, and predistortion needs 2 to "
+            f"The sample rate is {1 / band:.3g} times the bandwidth, and this toolkit's limits are 2 and "
             f"{MAX_RATE_OVER_BANDWIDTH}. Measure at about 5 times the bandwidth."
         )
     if 1 / band < 2 + MEASURED_SHARE:
@@ -138,55 +135,48 @@ def _aim(
         least = float(mean_power(plain)) * 10 ** (-max_power_loss_db / 10)
         for _ in range(_AIMING_ROUNDS):  # Cancelling peaks takes some power too.
             gain = max(gain, math.sqrt(least / float(mean_power(cancel_peaks(x, strongest / gain, band)))))
-    return gain, min(strongest / gain, _MOST_GAIN * peak)
+    return gain, min(strongest / gain, MOST_GAIN * peak)
 
 
-def _untrained(kind: str, amplifier: AmplifierModel, gain: float, seed: int) -> Behaviour:
-    """It starts as the gain that is aimed at, and with the opposite of its mixer."""
-    core = NeuralCore(**_SIZES, seed=seed) if kind == "neural" else PolynomialCore(*_POLYNOMIAL, kind == "gmp")
-    mixer = copy.deepcopy(amplifier.behaviour.mixer) if amplifier.behaviour else ImageAndDc()
-    core.linear.data *= gain
-    for part in mixer.parameters():
-        part.requires_grad_(bool(part.any())).data *= -1
-    return Behaviour(core, mixer)
-
-
-def _train(
-    predistorter: Predistorter, amplifier: AmplifierModel, x: Tensor, gain: float, steps: int, seed: int, watch: Watch
-) -> None:
-    """`x` is in units of the measured peak. Reversed and conjugated, it is a new signal with the same spectrum."""
-    random, spacing = (
-        torch.Generator().manual_seed(seed),
-        spacing_of(predistorter.sample_rate_hz, amplifier.sample_rate_hz),
-    )
-    copies = torch.stack([x, x.flip(0).conj(), _MOST_GAIN * x])
-    signals = list(predistorter.cancelled(torch.nn.functional.pad(copies, (0, SETTLING)))[:, : len(x)])
-    draw = Stretches(signals, [torch.from_numpy(carries_signal(s.numpy())) for s in signals], random)
-    length = draw.length - SETTLING - LOOKING_AHEAD
-    offset = (
-        torch.fft.fftfreq(length, dtype=torch.float32).abs() * predistorter.sample_rate_hz / predistorter.bandwidth_hz
-    )
-    weights = torch.where(offset < 0.5, _OWN_WEIGHT, torch.where(offset < 1.5, 1.0, _FAR_WEIGHT)).float()
-    window = torch.from_numpy(scipy.signal.windows.tukey(length, 0.3)).float()
-    level = gain**2 * (predistorter.rms / predistorter.drive_peak) ** 2 * float(window.square().sum())
-
-    def error() -> Tensor:
-        wanted = draw()
-        wanted = wanted * phasor(2 * math.pi * torch.rand(len(wanted), 1, generator=random, dtype=torch.float32))
-        wrong = amplifier.periodic(predistorter.inverted(wanted), spacing) - gain * wanted
-        return (power(torch.fft.fft(wrong[:, SETTLING:-LOOKING_AHEAD] * window)) * weights).mean() / level
-
-    trained = [part for part in predistorter.behaviour.parameters() if part.requires_grad and part.numel()]
-    descend(trained, error, steps, _RATE, watch, "predistorter")
-    predistorter.behaviour.requires_grad_(False)
-
-
-def _second_model(first: AmplifierModel, captures: list[Pair], steps: int, seed: int, watch: Watch) -> AmplifierModel:
+def _second_model(first: AmplifierModel, captures: list[Pair], watch: Watch, seed: int) -> AmplifierModel:
     """Of another shape and from another start, so that it guesses otherwise at what the captures do not show."""
     pairs = [(x / first.input_peak, y / first.input_peak) for x, y in captures]
     mixer, core = first.behaviour.mixer if first.behaviour else ImageAndDc(), NeuralCore(**_SECOND_SIZES, seed=seed)
-    behaviour = neural.neural_model(pairs, mixer, core, steps, seed, watch, "second model")
+    behaviour = neural.neural_model(pairs, mixer, core, _SECOND_STEPS, seed, watch, "second model")
+    if first.behaviour and first.behaviour.has_iq_network:
+        behaviour = neural.with_iq_network(behaviour, pairs, _SECOND_STEPS, seed, watch, "second model")
     return AmplifierModel(first.coefficients, behaviour, first.sample_rate_hz, first.input_peak)
+
+
+def _check_fit(stored: StoredFit) -> None:
+    if stored.captures and (clause := wrong_aclr(stored.model, stored.captures)):
+        advice = " ".join(doubt for doubt in stored.doubts if BETTER_MODEL not in doubt) or BETTER_MODEL
+        raise InputError(f"The amplifier's model {clause}, so no figure can rest on it. {advice}")
+    for doubt in stored.doubts:
+        warnings.warn(f"The figures rest on a doubtful fit. {doubt}", stacklevel=1)
+
+
+def _checked_second(stored: StoredFit, named: StoredFit | None, watch: Watch, seed: int) -> AmplifierModel | None:
+    """The model to report through, if there is one that gives the measured ACLR."""
+    if named is not None:
+        model, captures = named.model, stored.captures or named.captures
+    elif stored.captures and min(len(x) for x, _ in stored.captures) >= LEAST_SAMPLES // 2:
+        model, captures = _second_model(stored.model, stored.captures, watch, seed), stored.captures
+    else:
+        warnings.warn(
+            "There is no second model, as this fit has no captures of some length beside it. The figures flatter the "
+            "predistorter. Run fit-pa again, or name another fit as second=FOLDER.",
+            stacklevel=1,
+        )
+        return None
+    rate = (stored if stored.captures else named or stored).model.sample_rate_hz
+    if captures and (clause := wrong_aclr(model, captures, rate)):
+        warnings.warn(
+            f"The second model {clause}, so it is not used. The figures through the fit flatter the predistorter.",
+            stacklevel=1,
+        )
+        return None
+    return model
 
 
 @torch.no_grad()
@@ -220,11 +210,13 @@ def fit_predistorter(
     steps: int = STEPS,
     seed: int = 0,
     watch: Watch | None = None,
+    max_parameters: int | None = None,
 ) -> PredistorterFit:
     """Train a predistorter, so that it and the amplifier together are a plain gain.
 
     It aims at the gain that keeps the amplifier's peak output. Where that would cost more mean power than
-    `max_power_loss_db`, it aims higher, and cancels the peaks that then do not fit.
+    `max_power_loss_db`, it aims higher, and cancels the peaks that then do not fit. It refuses a fit that does not
+    give the ACLR of its captures.
 
     Args:
         amplifier: A fit, or its folder.
@@ -234,11 +226,13 @@ def fit_predistorter(
         kind: "neural", "gmp" or "memory_polynomial". "polynomial" means "gmp".
         max_power_loss_db: None sets no limit.
         second: Another fit of the same amplifier, to report through. By default one is fitted to the captures.
-        steps: Of the training. The second model gets half as many.
-        seed: Of both.
+        steps: Of the training.
+        seed: Of that, of the second model and of the probe.
         watch: For the progress and the logs.
+        max_parameters: Of real numbers. None gives the largest predistorter of its kind.
 
     Example:
+        >>> import scipy.signal
         >>> from otsm_torch.amplifiers import fit_amplifier
         >>> x = scipy.signal.resample(np.random.default_rng(0).normal(size=(1600, 2)) @ [0.2, 0.2j], 8000)
         >>> amplifier = fit_amplifier(x, x - 0.2 * x * abs(x) ** 2, depth=0, order=2, sample_rate_hz=100e6).model
@@ -248,9 +242,10 @@ def fit_predistorter(
     """
     check_choice("kind", kind, (*KINDS, "polynomial"))
     check_number("max_power_loss_db", 0 if max_power_loss_db is None else max_power_loss_db, 0, 40)
+    check_number("max_parameters", 1 if max_parameters is None else max_parameters, 1, math.inf, whole=True)
     check_training(steps, seed)
     stored, watch = StoredFit.of(amplifier), watch or Watch()
-    model, other = stored.model, None if second is None else StoredFit.of(second).model
+    model, named = stored.model, None if second is None else StoredFit.of(second)
     if signal is None and not stored.captures:
         raise InputError("This fit has no captures beside it. Name the signal that you will send, as input=FILE.")
     x = stored.captures[0][0] if signal is None else vector_of(signal, "signal")
@@ -266,17 +261,13 @@ def fit_predistorter(
             f"The signal's RMS is {rms:.3g}, and the amplifier was measured up to a peak of {peak:.3g}. "
             "Give the signal on the scale of the captures' input."
         )
+    _check_fit(stored)
     gain, threshold = _aim(model, torch.from_numpy(x)[None], rate, band, max_power_loss_db)
-    behaviour = _untrained("gmp" if kind == "polynomial" else kind, model, gain, seed)
+    behaviour = untrained("gmp" if kind == "polynomial" else kind, model, gain, max_parameters, seed)
     predistorter = Predistorter(behaviour, float(rate), band * rate, peak, threshold, rms, stored.backoff_db_at(rms))
     fitted, held = split(x)
-    _train(predistorter, model, torch.from_numpy(x[fitted] / peak).to(torch.complex64), gain, steps, seed, watch)
-    if other is None and stored.captures and min(len(x) for x, _ in stored.captures) >= LEAST_SAMPLES // 2:
-        other = _second_model(model, stored.captures, -(-steps // 2), seed + 1, watch)
-    elif other is None:
-        warnings.warn(
-            "There is no second model, as this fit has no captures of some length beside it. The figures flatter the "
-            "predistorter. Run fit-pa again, or name another fit as second=FOLDER.",
-            stacklevel=1,
-        )
-    return _judge(predistorter, gain, [model, *filter(None, [other])], x, held)
+    train(predistorter, model, x[fitted] / peak, gain, steps, seed, watch)
+    other = _checked_second(stored, named, watch, seed + 1)
+    fit = _judge(predistorter, gain, [model, *filter(None, [other])], x, held)
+    probe = probe_of(x, _PROBE_SAMPLES, np.random.default_rng([seed, 1, len(stored.captures)]))  # new in each round
+    return replace(fit, probe=predistorter(torch.from_numpy(probe)[None])[0].numpy())

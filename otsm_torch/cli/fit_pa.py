@@ -4,17 +4,16 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from otsm_torch._compute import Array
 from otsm_torch._inputs import check_outputs
 from otsm_torch.amplifiers import AmplifierFit, Watch, fit_amplifier
-from otsm_torch.amplifiers.fit import CAPTURES_NAME
+from otsm_torch.amplifiers.result import CAPTURES_NAME
 from otsm_torch.amplifiers.simulated import capture_of
 from otsm_torch.cli import display
 from otsm_torch.cli.building import listed, output_folder, path_of
 from otsm_torch.cli.parts import link_of
 from otsm_torch.errors import InputError, check_number
 from otsm_torch.formats import Recording, open_recording
-from otsm_torch.formats.samples import samples_of
+from otsm_torch.formats.samples import MAX_SAMPLES
 from otsm_torch.formats.views import InMemory, Resampled, Signal
 
 _DEPTH, _ORDER = 5, 8
@@ -26,11 +25,15 @@ def _at_rate(signal: Recording, rate: float | None, name: str) -> Signal:
     if rate is None or signal.sample_rate_hz in (None, rate):
         return signal
     ratio = signal.sample_rate_hz / rate
-    check_number(f"The sample rate of {name} over the input's", ratio, 1 / _MOST_RATE_RATIO, _MOST_RATE_RATIO)
+    if not 1 / _MOST_RATE_RATIO <= ratio <= _MOST_RATE_RATIO:
+        raise InputError(
+            f"The sample rate of {name} is {ratio:.3g} times the input's, and this toolkit's limit is a factor of "
+            f"{_MOST_RATE_RATIO}. Check the rates that the files state, and sample_rate_hz."
+        )
     return Resampled(signal, 1 / ratio)
 
 
-def _read(config: dict[str, Any], prefix: str, rate: float | None) -> tuple[list[Array], list[Signal], float | None]:
+def _read(config: dict[str, Any], prefix: str, rate: float | None) -> tuple[list[Signal], list[Signal], float | None]:
     """Inputs and outputs, all at one sample rate: the given one, or the first that a file states."""
     sides = []
     for place, role in enumerate(("input", "output")):
@@ -42,12 +45,18 @@ def _read(config: dict[str, Any], prefix: str, rate: float | None) -> tuple[list
     if prefix == "pa" and rate is not None:  # It overrules what the inputs state, as in the other commands.
         inputs = [(name, replace(signal, sample_rate_hz=rate)) for name, signal in inputs]
     rate = rate or next(filter(None, (signal.sample_rate_hz for _, signal in inputs + outputs)), None)
-    xs = [samples_of(_at_rate(signal, rate, name), name) for name, signal in inputs]
-    return xs, [_at_rate(signal, rate, name) for name, signal in outputs], rate
+    xs, ys = ([_at_rate(signal, rate, name) for name, signal in side] for side in (inputs, outputs))
+    return xs, ys, rate
 
 
-def _findings(fit: AmplifierFit) -> Iterator[str]:
+def _findings(fit: AmplifierFit, inputs: list[Signal]) -> Iterator[str]:
     details = fit.details()
+    for number, (given, aligned) in enumerate(zip(inputs, fit.captures), 1):
+        if len(given) > MAX_SAMPLES:
+            yield (
+                f"Of input {number}, the samples {aligned.first:,} to {aligned.first + len(aligned.x):,} are used: "
+                f"fit-pa takes at most {MAX_SAMPLES:,}, around the highest peak that the output holds."
+            )
     for number, (capture, aligned) in enumerate(zip(details["captures"], fit.captures), 1):
         cycles, taken = aligned.carrier * len(aligned.x), [f"a delay of {aligned.delay:.2f} samples"]
         if abs(cycles) > 1e-3:
@@ -82,7 +91,7 @@ def run_fit_pa(config: dict[str, Any]) -> float:
             )
         print(f"There is no pa_input, so the capture is simulated, in the scenario {scenario.name}.")
         x, y, rate = capture_of(frame, channel, scenario, config["seed"])
-        xs, ys = [x], list[Signal]([InMemory(y)])
+        xs, ys = list[Signal]([InMemory(x)]), list[Signal]([InMemory(y)])
     else:
         xs, ys, rate = _read(config, "pa", rate)
     if config["test_input"] is not None or config["test_output"] is not None:
@@ -102,7 +111,7 @@ def run_fit_pa(config: dict[str, Any]) -> float:
     print(
         f"NMSE {fit.nmse_db:.2f} dB on {len(fit.checked.x)} samples left out of the fit, with kind={details['kind']} "
         f"and {details['parameters']} parameters; a plain gain gives {fit.linear_nmse_db:.2f} dB.",
-        *_findings(fit),
+        *_findings(fit, xs),
         sep="\n",
     )
     if rate is None:

@@ -5,7 +5,9 @@ from typing import Any
 
 from torch.utils.tensorboard import SummaryWriter
 
+from otsm_torch._inputs import check_outputs
 from otsm_torch.amplifiers import Watch, fit_predistorter
+from otsm_torch.amplifiers.predistortion import PROBE_NAME
 from otsm_torch.cli import display
 from otsm_torch.cli.building import output_folder, path_of
 from otsm_torch.cli.inputs import recording_of
@@ -21,7 +23,8 @@ def run_fit_dpd(config: dict[str, Any]) -> float:
             path_of(config, "input"), rate, config["datatype"], config["channel"], config["verify"], of_two=0
         )
         signal, rate = samples_of(source, config["input"]), source.sample_rate_hz
-    settings = {key: config[key] for key in ("kind", "max_power_loss_db", "steps", "seed")}
+    check_outputs(folder / PROBE_NAME)
+    settings = {key: config[key] for key in ("kind", "max_parameters", "max_power_loss_db", "steps", "seed")}
     settings["second"] = None if config["second"] is None else path_of(config, "second")
     with display.progress() as progress:
         watch = Watch(progress, folder)
@@ -48,10 +51,10 @@ def run_fit_dpd(config: dict[str, Any]) -> float:
     print(f"Simulated, for channels of {width}. The input itself has an ACLR of {-fit.input_aclr_dbc:.1f} dB.")
     display.table(rows, [column for column in rows[0] if not column.endswith("_dbc")])
     print(
-        f"It gives up {-fit.after.power_db:.2f} dB of mean power. A fit flatters its own predistorter, and only a "
-        "capture shows the real ACLR. Send the output of\n"
-        f"  otsm predistort dpd={folder} input=FILE output=FILE\n"
-        "and fit the amplifier again, on both captures."
+        f"It has {fit.predistorter.behaviour.parameter_count} parameters, and gives up {-fit.after.power_db:.2f} dB of "
+        "mean power. A fit flatters its own predistorter, and only a capture shows the real ACLR.\n"
+        f"For the next round, play {folder / PROBE_NAME} and fit the amplifier again, on all captures. To send:\n"
+        f"  otsm predistort dpd={folder} input=FILE output=FILE"
     )
     return (fit.second_after or fit.after).aclr_dbc
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from otsm_torch._compute import Array
+from otsm_torch.formats.clipping import at_full_scale
 from otsm_torch.formats.views import Signal
 
 WINDOW = 256  # samples over which a level is measured
@@ -15,7 +16,6 @@ _BLOCK = 2**18
 _STEP_DB, _LOWEST_DB, _STEPS = 0.25, -640, 5200
 _BURST_DB = 6  # the least by which a burst stands over the floor
 _FLAT_DB, _FLAT_SHARE = 2, 0.7  # So many of the gaps' windows lie this near their median. A fade's do not.
-_FULL_SCALE_TOLERANCE = 0.02
 
 
 @dataclass(frozen=True)
@@ -85,20 +85,4 @@ def strongest(signal: Signal, count: int) -> tuple[int, int]:
 
 
 def clipped_share(samples: Array) -> float:
-    """Of the samples that have I or Q at a converter's limit.
-
-    A limit is an extreme value that is far more common than the next. It lies at a power of two, or is met on both
-    sides, which the repeated peak of a noiseless pilot is not.
-    """
-    parts = np.ascontiguousarray(samples).view(float)
-    values, counts = np.unique(parts, return_counts=True)
-    if len(values) < 2 or not values[0] < 0 < values[-1]:
-        return 0.0
-    piled = [counts[end] > 3 * counts[inner] + 3 or len(values) < 4 for end, inner in ((0, 1), (-1, -2))]
-    both = all(piled) and abs(values[0] / values[-1] + 1) < _FULL_SCALE_TOLERANCE
-    limits = [
-        value
-        for value, is_piled in zip(values[[0, -1]], piled)
-        if is_piled and (both or abs((math.log2(abs(value)) + 0.5) % 1 - 0.5) < _FULL_SCALE_TOLERANCE)
-    ]
-    return float(np.isin(parts, limits).reshape(-1, 2).any(1).mean())
+    return float(at_full_scale(samples).mean())
