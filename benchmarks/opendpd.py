@@ -1,4 +1,4 @@
-"""Amplifier models and predistorters on OpenDPD's data sets, by its own metrics. It takes about half an hour.
+"""Amplifier models on OpenDPD's data sets, by its own metric. It takes about ten minutes.
 
     pip install --no-deps opendpd==2.4.2
     python -m benchmarks.opendpd [--sets APA_200MHz] [--seeds 0 1 2] [--kinds neural gmp]
@@ -18,9 +18,9 @@ import torch
 from torch import Tensor
 
 from otsm_torch._compute.kernels import Array, keep_freed_memory
-from otsm_torch.amplifiers import AmplifierFit, fit_amplifier, fit_predistorter
+from otsm_torch.amplifiers import AmplifierFit, fit_amplifier
 
-AMPLIFIER_STEPS, PREDISTORTER_STEPS = 6000, 6000
+_STEPS = 6000
 _MARGIN = 128
 
 
@@ -39,28 +39,19 @@ def measure(root: Path, name: str, kind: str, seed: int) -> str:
     """Each test segment starts from silence, and nothing is aligned to the test set, as in OpenDPD."""
     folder, metrics = root / "datasets" / name, runpy.run_path(str(root / "utils" / "metrics.py"))
     spec = json.loads((folder / "spec.json").read_text())
-    rate, width, length = spec["input_signal_fs"], spec["bw_main_ch"], spec["nperseg"]
+    rate, length = spec["input_signal_fs"], spec["nperseg"]
     x, y, test_x, test_y = (
         np.loadtxt(folder / f"{part}_{side}.csv", delimiter=",", skiprows=1) @ [1, 1j]
         for part in ("train", "test")
         for side in ("input", "output")
     )
     began = time.perf_counter()
-    fit = fit_amplifier(x, y, test=(test_x, test_y), kind=kind, sample_rate_hz=rate, steps=AMPLIFIER_STEPS, seed=seed)
-    fitted = time.perf_counter()
-    dpd = fit_predistorter(fit, x, rate, width, kind=kind, max_power_loss_db=None, steps=PREDISTORTER_STEPS, seed=seed)
-    ended, segments = time.perf_counter(), torch.from_numpy(test_x).view(-1, length)
+    fit = fit_amplifier(x, y, test=(test_x, test_y), kind=kind, sample_rate_hz=rate, steps=_STEPS, seed=seed)
+    seconds, segments = time.perf_counter() - began, torch.from_numpy(test_x).view(-1, length)
     nmse_db = metrics["NMSE"](_pairs(_as_measured(fit, segments)), _pairs(torch.from_numpy(test_y).view(-1, length)))
-    sent, wanted = _pairs(fit.model(dpd.predistorter(segments))), _pairs(10 ** (dpd.gain_db / 20) * segments)
-    aclr_db = -np.mean(metrics["ACLR"](sent, rate, length, width, spec["n_sub_ch"]))  # OpenDPD gives it in dBc.
-    evm_db = metrics["EVM"](sent, wanted, rate, width, spec["n_sub_ch"], length)
-    assert dpd.second_after is not None
     return (
-        f"{name} {kind} seed {seed}: amplifier {fit.details()['parameters']} parameters, NMSE {nmse_db:.2f} dB "
-        f"({fit.nmse_db:.2f} dB aligned to the test set), {fitted - began:.0f} s; predistorter "
-        f"{dpd.details()['parameters']} parameters, ACLR {aclr_db:.1f} dB, EVM {evm_db:.1f} dB, "
-        f"{-dpd.after.power_db:.2f} dB given up, {ended - fitted:.0f} s; as fit-dpd reports it, "
-        f"{dpd.after.aclr_db:.1f} dB through the fit and {dpd.second_after.aclr_db:.1f} dB through the second model"
+        f"{name} {kind} seed {seed}: {fit.details()['parameters']} parameters, NMSE {nmse_db:.2f} dB "
+        f"({fit.nmse_db:.2f} dB aligned to the test set), {seconds:.0f} s"
     )
 
 

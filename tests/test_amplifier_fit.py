@@ -172,6 +172,7 @@ def test_a_fit_keeps_its_time_constants_in_the_link_and_passes_gradients(tmp_pat
     fit = fit_amplifier(
         x, x + 0.2j * np.roll(x, 6) - 0.02 * x * abs(x) ** 2, 8, 2, kind=kind, sample_rate_hz=100e6, steps=300
     )
+    assert not fit.doubts()
     fit.model.save(tmp_path / "fit.json", {})
     scenario = replace(PRESETS["clean"], pa_model=tmp_path / "fit.json", pa_backoff_db=25)
     source = FrameSource(FrameFormat(), ChannelModel(), scenario)

@@ -94,6 +94,8 @@ def test_the_sound_part_is_used_and_the_break_is_named(y, cause):
     [
         (clipped(Y, 2.5 * Y.real.std()), r"clips 1\.?\d* % of the samples.*Lower the analyser's gain"),
         (clipped(Y, 1.7 * Y.real.std()), r"clips 1\d % of the samples"),
+        (np.minimum(Y.real, 1.2 * Y.std()) + 1j * Y.imag, "clips"),
+        (((Y.view(float) / Y.std() + 1.6) % 3.2 - 1.6).view(complex), "integers overflow"),
         (np.delete(Y, np.flatnonzero(TIME % 1500 < 40)), "40 samples are missing.*host is too slow"),
         (np.delete(Y, TIME[::3000]), "1 sample is missing"),
         (scipy.signal.resample(Y, COUNT + 24), r"\d+ ppm fast, and this toolkit's limit"),
@@ -122,6 +124,7 @@ def test_clipping_is_seen_in_integers_at_another_rate(otsm):
     ("y", "doubt"),
     [
         (low_passed(clipped(Y, 2.2 * Y.real.std()), -0.45, 0.45), "a converter clips"),
+        (Y * np.minimum(1, 1.8 * Y.std() / abs(Y)), "clipped to exactly one magnitude"),
         (noisy(low_passed(rapp(X), -0.125, 0.125)), "too narrow"),
         (noisy(low_passed(rapp(X), -0.15, 0.5)), "too narrow"),
         (Y * np.exp(0.1j * np.sin(TIME / 1500)), "wanders"),
@@ -154,6 +157,24 @@ def test_a_sound_capture_raises_nothing(name, snr_db):
     x = gate * np.where(TIME < 5 * COUNT // 6 - 500, X, narrow)
     fit, said = fitted(x, known.captured(known.AMPLIFIERS[name](x), 2, snr_db), kind="gmp")
     assert not said and len(fit.measured.x) > COUNT - 200
+
+
+@pytest.mark.parametrize(
+    "x",
+    [
+        scipy.signal.resample(known.ofdm(COUNT // 6, 0), COUNT) * np.exp(0.5j * np.cos(TIME // 3000 * 2) * TIME),
+        np.cos(0.06 * TIME) + 0j,
+    ],
+    ids=["hops", "two tones"],
+)
+def test_other_test_signals_raise_nothing(x):
+    assert not fitted(x, known.captured(known.travelling_wave(x), 0))[1]
+
+
+def test_a_chirp_is_refused_as_a_limit_of_ours():
+    x = np.exp(0.18j * np.pi * (TIME - COUNT / 2) ** 2 / COUNT) * np.sin(5 * np.pi * TIME / COUNT)
+    with pytest.raises(InputError, match="This toolkit cannot choose"):
+        fit_amplifier(x, known.captured(rapp(x), 0))
 
 
 @pytest.mark.parametrize("count", [1_228_800, 100_000])

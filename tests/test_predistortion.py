@@ -1,6 +1,7 @@
 import json
 import shutil
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +11,9 @@ import torch
 from conftest import DATA
 
 from benchmarks import known_amplifiers as known
-from otsm_torch import ChannelModel, FrameFormat
+from otsm_torch import ChannelModel, FrameFormat, InputError
 from otsm_torch.amplifiers import Quality, fit_amplifier, fit_predistorter
+from otsm_torch.amplifiers.signals import probe_of
 from otsm_torch.evaluation import evaluate, evaluate_transmitter
 from otsm_torch.impairments import AmplifierModel, Predistorter
 from otsm_torch.impairments.predistorter import cancel_peaks
@@ -58,6 +60,41 @@ def test_the_gain_keeps_the_peak_unless_that_costs_too_much(limit, loss):
     assert -1 < decibels(abs(sent).max(), abs(rapp(x)).max()) < 0
 
 
+def test_distortion_of_the_i_and_q_paths_is_modelled_and_cancelled(tmp_path):
+    """Each path compresses on its own, which no function of the magnitude can undo."""
+
+    def amplifier(x):
+        return np.tanh(0.9 * x.real) + 1j * np.tanh(0.9 * x.imag)
+
+    x, fresh = known.ofdm(44000, 0), known.ofdm(20000, 1, 0.28)
+    with pytest.warns(UserWarning, match="lower along I and Q"):
+        fit = fit_amplifier(x, amplifier(x), kind="neural", sample_rate_hz=100e6, steps=300)
+    assert fit.model.behaviour.has_iq_network and fit.nmse_db < -48
+    assert abs(fit.model.behaviour.core(torch.zeros(1, 300) + 0j)).max() < 1e-7
+    fit.save(tmp_path)
+    with pytest.warns(UserWarning, match="doubtful fit"):
+        fit_predistorter(tmp_path, second=tmp_path, max_power_loss_db=None, steps=300).save(tmp_path)
+    assert known.aclr_db(amplifier(looped(Predistorter.load(tmp_path), fresh))) > known.aclr_db(amplifier(fresh)) + 11
+
+
+@pytest.mark.parametrize(("kind", "most"), [("neural", 450), ("neural", 200), ("neural", 900), ("gmp", 300)])
+def test_a_predistorter_fills_its_budget_of_parameters(kind, most):
+    amplifier = AmplifierModel.load(STORED)
+    make = partial(fit_predistorter, amplifier, known.ofdm(6000, 0, 0.2), kind=kind, second=amplifier, steps=1)
+    assert 0.8 * most < make(max_parameters=most).details()["parameters"] <= most
+    with pytest.raises(InputError, match="smallest predistorter"):
+        make(max_parameters=20)
+
+
+def test_the_probe_is_new_and_like_the_signal():
+    """The signal has lower peaks than noise of its spectrum."""
+    x = cancel_peaks(torch.from_numpy(known.ofdm(20000, 0))[None], 0.6, 0.2)[0].numpy()
+    probe = probe_of(x, 80000, np.random.default_rng(0))
+    assert known.aclr_db(probe) > 80 and abs(decibels(probe, x)) < 0.3
+    assert np.quantile(abs(probe), 0.999) < 0.66 < np.quantile(abs(known.ofdm(20000, 0)), 0.999)
+    assert abs(scipy.signal.correlate(probe[20000:], x)).max() < 0.1 * np.vdot(x, x).real
+
+
 def test_cancelled_peaks_stay_in_the_channel():
     x = known.ofdm(20000, 0)
     cancelled = cancel_peaks(torch.from_numpy(x)[None], 0.7, 0.2)[0].numpy()
@@ -72,7 +109,8 @@ def test_the_figures_match_closed_forms():
     assert (quality.evm_percent, quality.nmse_db, quality.power_db) == pytest.approx((3, -30, 6.02), abs=0.1)
 
 
-def test_the_commands(otsm):
+def test_the_commands(otsm, monkeypatch):
+    monkeypatch.setattr("otsm_torch.amplifiers.predistortion._SECOND_STEPS", 150)
     x = known.ofdm(8000, 0) * 100
     for name, samples in (("x", x), ("y", known.captured(known.doherty(x / 100), 0))):
         samples.astype("<c8").tofile(f"{name}.cf32")
@@ -86,6 +124,7 @@ def test_the_commands(otsm):
     assert "Simulated" in printed and "second model" in printed and said["parameters"] <= 1000
     assert said["simulated"]["second_after"] != said["simulated"]["after"]
     assert Path("dpd/dpd.png").exists() and list(Path("dpd").glob("events.*"))
+    assert len(read_samples("dpd/probe.cf32")) >= 2**17 and abs(read_samples("dpd/probe.cf32")).max() <= abs(x).max()
     otsm("predistort", "dpd=dpd", "input=x.cf32", "sample_rate_hz=100e6", "output=u.cf32")
     u = read_samples("u.cf32")
     assert len(u) == len(x) and abs(u).max() <= abs(x).max() and decibels(u - x, x) < -12

@@ -7,7 +7,7 @@ import scipy.ndimage
 import torch
 
 from otsm_torch._compute import Array
-from otsm_torch.amplifiers.alignment import Aligned, carries_signal
+from otsm_torch.amplifiers.alignment import carries_signal
 from otsm_torch.amplifiers.breaks import block_gains, block_size, strong_blocks
 from otsm_torch.amplifiers.descent import LEAST_SAMPLES
 from otsm_torch.amplifiers.inspection import Inspected
@@ -15,6 +15,7 @@ from otsm_torch.amplifiers.polynomial import Pair, memory_polynomial
 from otsm_torch.amplifiers.quality import MEASURED_SHARE, density, occupied_band
 from otsm_torch.impairments import AmplifierModel
 from otsm_torch.metrics import channel_powers, decibels, error_db
+from otsm_torch.settings import MAX_AMPLIFIER_DEPTH
 
 ACLR_TOLERANCE_DB = 1.5
 BETTER_MODEL = "Run fit-pa with kind=neural, and with the default steps or more."
@@ -22,7 +23,9 @@ _UNMEASURABLE_DB = 70  # No bench measures an ACLR over this.
 _EXPANSION_DB = 0.5
 _CUT_DB = 12  # under the regrowth of a curve without memory, where memory alone seldom takes it
 _NEEDED_REACH = 1.35  # channels from the carrier. The adjacent one is measured up to 1.45.
-_PEAKS, _SQUARENESS, _SIGMAS = 0.02, 0.01, 6
+_PEAKS = 0.02  # the share of the samples that count as peaks
+_SAME, _LEAST_PILED = 1e-6, 20  # So many magnitudes lie this near the largest only after a limiter.
+_SQUARENESS, _SIGMAS = 0.01, 6  # the least flattening that counts, and how far it must stand out from chance
 _WANDER_DB, _HARMLESS_DB = 6, -45
 _DISAGREEMENT_DB = 4
 _EDGE = 32  # samples at a capture's ends, whose neighbours a model does not know
@@ -59,18 +62,21 @@ def expansion(x: Array, y: Array) -> str | None:
 
 def _cut_off(x: Array, y: Array, band: float) -> float:
     """The offset from the carrier, in cycles a sample, past which the output lacks the regrowth that it should have."""
-    (cycles, given), (_, measured), (_, expected) = (density(v, 512) for v in (x, y, _by_polynomial(x, y, 0, 5)))
+    # A polynomial would take some of the linear distortion for regrowth, so that goes first.
+    regrown = _by_polynomial(x, x + y - _by_polynomial(x, y, MAX_AMPLIFIER_DEPTH, 0), 0, 5)
+    (cycles, given), (_, measured), (_, expected) = (density(each, 512) for each in (x, y, regrown))
     reach = np.inf
     for side in (1, -1):
         outwards = np.flatnonzero((side * cycles > band / 2) & (side * cycles < 1.5 * band))[::side]
         beyond = [np.cumsum(values[outwards][::-1])[::-1] for values in (given, measured, expected)]
         missing = (beyond[2] > 10 * beyond[0]) & (beyond[1] < beyond[2] * 10 ** (-_CUT_DB / 10))
+        missing &= beyond[2] > measured.sum() * 10 ** (-_UNMEASURABLE_DB / 10)
         reach = min(reach, abs(cycles[outwards][missing]).min(initial=np.inf))
     return reach
 
 
-def narrow_analyser(capture: Aligned, rate_ratio: float, band: float, name: str) -> str | None:
-    """`rate_ratio` is the analyser's sample rate over the input's."""
+def _narrow_analyser(inspected: Inspected, band: float) -> str | None:
+    capture, rate_ratio, name = inspected.capture.aligned, inspected.rate_ratio, inspected.name
     reach = _cut_off(capture.x, capture.y, band)
     reach = min(reach, rate_ratio / 2 - abs(capture.carrier)) if rate_ratio < 1 else reach
     if reach >= min(_NEEDED_REACH * band, 0.45):
@@ -82,26 +88,30 @@ def narrow_analyser(capture: Aligned, rate_ratio: float, band: float, name: str)
     )
 
 
-def saturation(capture: Aligned, recorded: Array, name: str) -> str | None:
-    """Clipping that has left no samples at a converter's limit, as a filter or a scale came after it.
-
-    An amplifier compresses every phase alike. Clipped I and Q flatten the peaks along their own axes.
-    """
-    x, y = capture.x, capture.y
-    predicted = _by_polynomial(x, y, 2, 5)
-    peaks = np.argsort(-abs(predicted))[: int(_PEAKS * len(x)) + 1]
-    excess, axes = abs(y[peaks] / predicted[peaks]) - 1, np.exp(4j * np.angle(recorded[peaks]))
-    excess, axes = excess - excess.mean(), axes - axes.mean()
-    flattening, spread = -2 * np.mean(excess * axes.real), excess.std() * np.sqrt(2 / len(peaks))
-    if flattening > max(_SQUARENESS, _SIGMAS * spread):
+def _saturation(inspected: Inspected) -> str | None:
+    """Any that has left no samples at a converter's limit."""
+    x, y, name = inspected.capture.aligned.x, inspected.capture.aligned.y, inspected.name
+    magnitudes = abs(np.unique(inspected.samples))
+    piled = np.mean(magnitudes > (1 - _SAME) * magnitudes.max())
+    if _LEAST_PILED / len(magnitudes) < piled < 1 / 2:
         return (
-            f"The peaks of {name} are {2 * flattening:.0%} lower along I and Q than between them, so a converter "
+            f"{100 * piled:.2g} % of the samples of {name} are clipped to exactly one magnitude, which no real "
+            "amplifier does. Lower the analyser's gain."
+        )
+    predicted = _by_polynomial(x, y, 2, 5)
+    peaks = np.argsort(-abs(predicted))[: int(_PEAKS * len(x))]
+    # An amplifier compresses every phase alike. Clipped I and Q flatten the peaks along their axes, even if filtered.
+    excess, axes = abs(y[peaks] / predicted[peaks]) - 1, np.cos(4 * np.angle(inspected.capture.recorded[peaks]))
+    flattening = -2 * np.mean((excess - excess.mean()) * axes)
+    if flattening > max(_SQUARENESS, _SIGMAS * excess.std() * np.sqrt(2 / len(peaks))):
+        return (
+            f"The peaks of {name} are {200 * flattening:.0f} % lower along I and Q than between them, so a converter "
             "clips. Lower the analyser's gain. If that changes nothing, scale the generator's file down."
         )
     return None
 
 
-def wander(x: Array, y: Array, predicted: Array, name: str) -> str | None:
+def _wander(x: Array, y: Array, predicted: Array, name: str) -> str | None:
     rows = strong_blocks(x, block_size(x))
     if not len(rows):
         return None
@@ -115,7 +125,7 @@ def wander(x: Array, y: Array, predicted: Array, name: str) -> str | None:
     )
 
 
-def disagreement(x: Array, y: Array, predicted: Array, name: str) -> str | None:
+def _disagreement(x: Array, y: Array, predicted: Array, name: str) -> str | None:
     """For one of several captures."""
     kept = np.flatnonzero(carries_signal(x))[_EDGE:-_EDGE]
     shared_db, own_db = (error_db(each[kept], y[kept]) for each in (predicted, _by_polynomial(x, y, 3, 5)))
@@ -162,12 +172,8 @@ def suspicions_of(model: AmplifierModel, captures: Sequence[Inspected]) -> tuple
         if len(x) < LEAST_SAMPLES:  # Chance would raise doubts.
             return ()
         predicted = output_of(model, x)
-        own = [
-            narrow_analyser(each.capture.aligned, each.rate_ratio, band, each.name),
-            saturation(each.capture.aligned, each.capture.recorded, each.name),
-            wander(x, y, predicted, each.name),
-        ]
-        found += own if any(own) or len(captures) == 1 else [disagreement(x, y, predicted, each.name)]
+        own = [_narrow_analyser(each, band), _saturation(each), _wander(x, y, predicted, each.name)]
+        found += own if any(own) or len(captures) == 1 else [_disagreement(x, y, predicted, each.name)]
     if not any(found) and (clause := wrong_aclr(model, pairs)):
         found.append(f"The model {clause}. {BETTER_MODEL}")
     return tuple(filter(None, found))

@@ -7,12 +7,15 @@ import numpy as np
 
 from otsm_torch._compute import Array
 from otsm_torch.amplifiers.alignment import Capture, carries_signal
-from otsm_torch.amplifiers.breaks import Break, changes, clipping, gaps
+from otsm_torch.amplifiers.breaks import Break
+from otsm_torch.amplifiers.changes import changes
 from otsm_torch.amplifiers.descent import LEAST_SAMPLES
+from otsm_torch.amplifiers.gaps import gaps
+from otsm_torch.amplifiers.overloads import as_recorded, overloads
 from otsm_torch.amplifiers.search import Match, find
 from otsm_torch.errors import InputError
 from otsm_torch.formats.samples import MAX_SAMPLES, around_peak, samples_of
-from otsm_torch.formats.views import InMemory, Resampled, Signal
+from otsm_torch.formats.views import InMemory, Signal
 
 _ENOUGH = 3 * LEAST_SAMPLES  # of a broken capture, for a model and for a predistorter's training
 _PASSES = 4  # A large change hides smaller ones.
@@ -21,11 +24,20 @@ _MOST_CAUSES = 3
 
 @dataclass(frozen=True)
 class Inspected:
-    """A capture's longest sound part, why the rest is left out, and the analyser's sample rate over the input's."""
+    """A capture's longest sound part.
+
+    Attributes:
+        name: For messages.
+        capture: That part.
+        causes: Why the rest is left out.
+        samples: Of the output, as they were recorded.
+        rate_ratio: Their sample rate over the input's.
+    """
 
     name: str
     capture: Capture
     causes: tuple[str, ...]
+    samples: Array
     rate_ratio: float
 
 
@@ -72,8 +84,8 @@ def inspect(given: Array | Signal, y: Signal, needed: int, name: str) -> Inspect
     strong, held = carries_signal(x), match.overlap(InMemory(x), y)
     if (overlap := int(strong[held.start : held.stop].sum())) < 0.6 * needed:
         raise InputError(f"Input and output overlap in only {overlap} samples. Measure both over the same time.")
-    jumps, times, offsets = gaps(x, y, match)
-    breaks = clipping(y, match.offset, held) + jumps
+    jumps, offsets = gaps(x, y, match)
+    breaks = overloads(x, y, match.offset, held) + jumps
     for _ in range(_PASSES):
         used, causes = _longest(strong, breaks, held) if breaks else range(len(x)), _causes(breaks, first)
         if breaks and (left := int(strong[used.start : used.stop].sum())) < max(needed, _ENOUGH):
@@ -81,8 +93,8 @@ def inspect(given: Array | Signal, y: Signal, needed: int, name: str) -> Inspect
                 f"In {name}, {'; '.join(causes)}. The longest sound part has {left:,} samples, and a fit needs "
                 f"{max(needed, _ENOUGH):,}. {breaks[0].fix}"
             )
-        nearest = abs(times - (used.start + used.stop) // 2).argmin()
-        capture = Capture(x, y, replace(match, offset=round(offsets[nearest])), used, first)
+        nearest = min((abs(2 * time - used.start - used.stop), offset) for time, offset in offsets.items())[1]
+        capture = Capture(x, y, replace(match, offset=nearest), used, first)
         if not (found := changes(capture)):
             break
         breaks += [replace(each, start=each.start - first, stop=each.stop - first) for each in found]
@@ -93,4 +105,4 @@ def inspect(given: Array | Signal, y: Signal, needed: int, name: str) -> Inspect
             f"{start + len(capture.aligned.x):,} are used, which reach {peak:.0%} of its peak.",
             stacklevel=1,
         )
-    return Inspected(name, capture, causes, 1 / y.ratio if isinstance(y, Resampled) else 1.0)
+    return Inspected(name, capture, causes, *as_recorded(y, match.offset, held))

@@ -1,6 +1,7 @@
 """Finding an amplifier's input in what an analyser recorded of its output."""
 
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 import scipy.fft
@@ -91,6 +92,14 @@ def _best(found: list[tuple[float, Match]], short: Signal, long: Signal) -> Matc
     good = [(coherence, match) for coherence, match in found if coherence >= 0.97 * best]
     most = max(len(match.overlap(short, long)) for _, match in good)
     good = [(coherence, match) for coherence, match in good if len(match.overlap(short, long)) >= 0.98 * most]
+    for (_, one), (_, other) in combinations(good, 2):
+        if (one.anchor, one.inverted) == (other.anchor, other.inverted) and abs(
+            one.carrier - other.carrier
+        ) > 2 / PIECE:
+            raise InputError(
+                "The input matches the output at several delays, each with its own carrier offset, as a chirp does. "
+                "This toolkit cannot choose among them. Play a modulated signal, like the one that you will send."
+            )
     return max(good, key=lambda entry: (round(entry[0], 6), not entry[1].inverted))[1]
 
 

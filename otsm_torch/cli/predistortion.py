@@ -12,7 +12,7 @@ from otsm_torch.cli import display
 from otsm_torch.cli.building import output_folder, path_of
 from otsm_torch.cli.inputs import recording_of
 from otsm_torch.formats import open_recording
-from otsm_torch.formats.samples import samples_of
+from otsm_torch.formats.samples import MAX_SAMPLES, samples_of
 from otsm_torch.radio import predistort
 
 
@@ -23,6 +23,8 @@ def run_fit_dpd(config: dict[str, Any]) -> float:
             path_of(config, "input"), rate, config["datatype"], config["channel"], config["verify"], of_two=0
         )
         signal, rate = samples_of(source, config["input"]), source.sample_rate_hz
+        if len(source) > MAX_SAMPLES:
+            print(f"fit-dpd takes at most {MAX_SAMPLES:,} samples of the input, around its highest peak.")
     check_outputs(folder / PROBE_NAME)
     settings = {key: config[key] for key in ("kind", "max_parameters", "max_power_loss_db", "steps", "seed")}
     settings["second"] = None if config["second"] is None else path_of(config, "second")
