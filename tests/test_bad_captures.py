@@ -60,6 +60,7 @@ def test_lost_samples_are_counted_and_left_out(place, count):
     fit, said = fitted(X, np.delete(np.r_[Y, Y], place + np.arange(count))[:COUNT])
     assert fit.nmse_db < -48 and abs(fit.measured.clock_error_ppm) < 1 and not fit.doubts()
     assert f"{count} sample{'s are' if count > 1 else ' is'} missing from the output" in said
+    assert len(fit.details()["left_out"]) == 1
     assert len(fit.measured.x) > max(place, COUNT - place - count) - 1500
 
 

@@ -131,6 +131,7 @@ def stored(name):
 READERS = {
     "v2.json": (AmplifierModel.load, (DATA / "v2" / "fit.json").read_bytes),
     "dpd.json": (Predistorter.load, (DATA / "v2" / "dpd.json").read_bytes),
+    "v3.json": (Predistorter.load, (DATA / "v3" / "dpd.json").read_bytes),
     "a.wav": (read_samples, lambda: saved(lambda file: soundfile.write(file, PAIRS, 1000, "PCM_24", format="RF64"))),
     "kiwi.wav": (read_samples, kiwi_wav),
     "rs.csv": (lambda path: read_samples(f"{path}:1"), lambda: rohde_schwarz("csv", "polar")),

@@ -62,6 +62,16 @@ def test_a_recording(otsm):
     assert Path("got").read_text() == "Sent by release 0.1.\n"
 
 
+@pytest.mark.parametrize(
+    ("version", "amplified", "predistorted"),
+    [("v2", 0.199925 + 0.025979j, 0.155251 + 0.019331j), ("v3", 0.199990 + 0.026893j, 0.172994 + 0.023120j)],
+)
+def test_a_network_gives_the_samples_that_it_gave(version, amplified, predistorted):
+    x = torch.from_numpy(known.ofdm(2000, 0, 0.25))[None]
+    found = [kind.load(DATA / version)(x)[0, 1000].item() for kind in (AmplifierModel, Predistorter)]
+    assert found == pytest.approx([amplified, predistorted], abs=2e-6)
+
+
 def test_an_amplifier_fit():
     assert AmplifierModel.load(V1).coefficients[0, 2].real == pytest.approx(-0.075 / 0.95, abs=0.01)
 

@@ -99,4 +99,5 @@ def changes(capture: Capture) -> list[Break]:
         else:
             cause = f"the phase jumps by {degrees:.3g} degrees", _CHANGE_FIX
         breaks.append(Break(times[before], times[after] + size, *cause))
-    return breaks or _bursts(predicted, output, times)  # A step upsets the stand-in, so that bursts would show falsely.
+    # Lost samples would show false steps of the gain, and any step false bursts. Those are sought once it is left out.
+    return [each for each in breaks if each.fix == LOSS_FIX] or breaks or _bursts(predicted, output, times)

@@ -14,7 +14,7 @@ from otsm_torch.amplifiers.search import Match
 from otsm_torch.errors import InputError
 from otsm_torch.formats.views import InMemory, Signal
 
-_NEAR, _FAR = 4, 2**14  # samples by which the delay is sought to have moved
+_NEAR, _FAR = 4, 2**14  # samples by which a delay may be uncertain, and by which it is sought to have jumped
 _KEPT, _LOST = 0.8, 0.6  # of the usual coherence, under which a block is sought elsewhere, and counts as lost
 _BETTER = 1.02  # A delay must match this much better than the last.
 _SILENT = "the output is missing, or does not follow the input", f"Keep the generator on while you record. {LOSS_FIX}"
@@ -37,20 +37,18 @@ def _follow(x: Array, y: Signal, rows: Array, offset: int, usual: float) -> Iter
     """For each block in turn: its delay, or None if it is lost, and whether the delay jumped to get there."""
     last = rows[0, 0]
     for row in rows:
-        block, drift = x[row], int(MAX_CLOCK_ERROR * abs(row[0] - last))
-        reach = _NEAR + drift
-        found = _coherences(block, y, row[0] + offset, reach)
-        if found.max() < _KEPT * usual:
-            wide = _coherences(block, y, row[0] + offset, _FAR)
-            if _KEPT * wide.max() > max(found.max(), _LOST * usual, _LOST * _KEPT):
-                found, reach = wide, _FAR
-        if found.max() < _LOST * usual:
+        reach = 2 + int(MAX_CLOCK_ERROR * abs(row[0] - last))  # as far as a clock error can have taken it, and one more
+        found, jumped = _coherences(x[row], y, row[0] + offset, reach), False
+        best = 1 + int(found[1:-1].argmax())
+        best = best if found[best] > _BETTER * found[reach] else reach
+        if found[best] < _KEPT * usual:
+            wide = _coherences(x[row], y, row[0] + offset, _FAR)
+            if jumped := bool(_KEPT * wide.max() > max(found[best], _LOST * max(usual, _KEPT))):
+                peaks = scipy.signal.find_peaks(np.pad(wide, 1), wide.max() / _BETTER)[0] - 1  # A signal may repeat.
+                found, reach, best = wide, _FAR, int(peaks[abs(peaks - _FAR).argmin()])
+        if found[best] < _LOST * usual:
             yield None, False
             continue
-        expected = found[reach - drift - 1 : reach + drift + 2]  # as far as a clock error and rounding can take it
-        jumped = bool(expected.max() < _KEPT * found.max())
-        best = int(found.argmax()) if jumped else reach - drift - 1 + int(expected.argmax())
-        best = best if found[best] > _BETTER * found[reach] else reach
         offset, last = offset + best - reach, row[0]
         yield offset + _vertex(*found.take([best - 1, best, best + 1], mode="clip")), jumped
 
