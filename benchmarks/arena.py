@@ -1,4 +1,4 @@
-"""Predistortion in OpenDPD's Arena, by its own scoring. It takes about 20 minutes.
+"""Predistortion in OpenDPD's Arena, by its own scoring. It takes about 15 minutes.
 
     pip install opendpd==2.4.2
     python -m benchmarks.arena [--seed 0] [--rounds 4] [--play signal]
@@ -31,7 +31,7 @@ try:
 except ImportError:
     raise SystemExit("OpenDPD is missing. Run: pip install opendpd==2.4.2") from None
 
-_SMALL = 450  # parameters
+_BUDGETS = (1870, 450)  # parameters, as the Arena's best entry and its best small one have
 _BITS = 16
 
 
@@ -120,8 +120,9 @@ def run(rounds: int, play: str, seed: int) -> None:
         drives.append(f"dpd{k}/{play}.cf32")
         print(f"round {k + 1}, {time.perf_counter() - began:.0f} s: {bench.score(f'dpd{k}')}", flush=True)
     report(bench, f"dpd{rounds - 1}")
-    run_quietly(f"fit-dpd amplifier=pa{rounds - 1} {train} max_parameters={_SMALL} output_dir=small")
-    report(bench, "small")
+    for budget in _BUDGETS:
+        run_quietly(f"fit-dpd amplifier=pa{rounds - 1} {train} max_parameters={budget} output_dir={budget}")
+        report(bench, str(budget))
 
 
 def main() -> None:

@@ -86,7 +86,7 @@ def test_the_sound_part_is_used_and_the_break_is_named(y, cause):
     assert cause in said and cause in " ".join(fit.details()["left_out"])
     assert fit.nmse_db < -47 and not fit.doubts()
     (residual,) = fit.residuals
-    is_used = np.isin(residual.times.astype(int), residual.used)
+    is_used = np.isin(residual.times, residual.used)
     assert residual.error_db[~is_used].max() > np.median(residual.error_db[is_used]) + 10
 
 
@@ -135,6 +135,10 @@ def test_clipping_is_seen_in_integers_at_another_rate(otsm):
 def test_what_spoils_the_whole_capture_is_a_doubt(y, doubt):
     fit, said = fitted(X, y)
     assert len(fit.doubts()) == 1 and doubt in fit.doubts()[0] and doubt in said
+
+
+def test_a_test_capture_is_checked_too():
+    assert "test capture 1 ends" in fitted(X, Y, test=(X, noisy(low_passed(rapp(X), -0.125, 0.125))))[1]
 
 
 def test_a_generator_that_changed_its_level_between_captures_is_a_doubt():

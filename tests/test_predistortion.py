@@ -119,6 +119,8 @@ def test_the_commands(otsm, monkeypatch):
     assert "sample_rate_hz=100e6" in otsm(*train, status=1)
     assert "set bandwidth_hz=2e+07" in otsm(*train, "sample_rate_hz=100e6", "bandwidth_hz=5e6", status=1)
     assert not Path("dpd").exists()
+    shutil.copy("x.cf32", "probe.cf32")
+    assert "did not write" in otsm(*train[:-1], "output_dir=.", status=1)
     printed = otsm(*train, "sample_rate_hz=100e6", "bandwidth_hz=20e6", "kind=polynomial")
     said = json.loads(Path("dpd/dpd.json").read_text())
     assert "Simulated" in printed and "second model" in printed and said["parameters"] <= 1000
@@ -158,6 +160,14 @@ def test_transmit_takes_a_predistorter(otsm):
     np.save("rx.npy", sent)
     otsm("receive", "input=rx.npy", "sample_rate_hz=40e6", "output=got")
     assert Path("got").read_bytes() == content
+
+
+def test_the_link_takes_networks_of_i_and_q():
+    scenario = replace(PRESETS["clean"], pa_model=DATA / "v3", dpd=DATA / "v3", pa_backoff_db=12)
+    rows = evaluate(
+        ["lmmse", "oracle"], scenario=scenario, frame=FrameFormat(sample_rate_hz=16e6), ebn0_db=20, frames=1
+    )
+    assert [row["ber"] for row in rows.rows()] == [0, 0]
 
 
 def test_the_link_takes_a_predistorter():

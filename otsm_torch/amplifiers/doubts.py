@@ -17,8 +17,8 @@ from otsm_torch.impairments import AmplifierModel
 from otsm_torch.metrics import channel_powers, decibels, error_db
 from otsm_torch.settings import MAX_AMPLIFIER_DEPTH
 
-ACLR_TOLERANCE_DB = 1.5
 BETTER_MODEL = "Run fit-pa with kind=neural, and with the default steps or more."
+_ACLR_TOLERANCE_DB = 1.5
 _UNMEASURABLE_DB = 70  # No bench measures an ACLR over this.
 _EXPANSION_DB = 0.5
 _CUT_DB = 12  # under the regrowth of a curve without memory, where memory alone seldom takes it
@@ -26,8 +26,8 @@ _NEEDED_REACH = 1.35  # channels from the carrier. The adjacent one is measured 
 _PEAKS = 0.02  # the share of the samples that count as peaks
 _SAME, _LEAST_PILED = 1e-6, 20  # So many magnitudes lie this near the largest only after a limiter.
 _SQUARENESS, _SIGMAS = 0.01, 6  # the least flattening that counts, and how far it must stand out from chance
-_WANDER_DB, _HARMLESS_DB = 6, -45
-_DISAGREEMENT_DB = 4
+_WANDER_DB, _DISAGREEMENT_DB = 6, 4  # by how much each must raise the error to count
+_HARMLESS_DB = -45  # An error under this needs no explanation.
 _EDGE = 32  # samples at a capture's ends, whose neighbours a model does not know
 
 
@@ -36,7 +36,7 @@ def output_of(model: AmplifierModel, x: Array, sample_rate_hz: float | None = No
     return model(torch.from_numpy(x)[None], sample_rate_hz)[0].numpy()
 
 
-def channel_of(pairs: Sequence[Pair]) -> float:
+def _channel_of(pairs: Sequence[Pair]) -> float:
     """The width that the narrowest input needs, over the sample rate. A predistorted one is wider."""
     return min(occupied_band(x) for x, _ in pairs) / MEASURED_SHARE
 
@@ -139,7 +139,7 @@ def _disagreement(x: Array, y: Array, predicted: Array, name: str) -> str | None
 
 def wrong_aclr(model: AmplifierModel, pairs: Sequence[Pair], sample_rate_hz: float | None = None) -> str | None:
     """A clause on how far a model is from the measured ACLR, in the capture that leaks most."""
-    band = channel_of(pairs)
+    band = _channel_of(pairs)
     if band > 1 / 2 or min(len(x) for x, _ in pairs) < LEAST_SAMPLES // 2:  # There is no ACLR to measure.
         return None
 
@@ -155,25 +155,25 @@ def wrong_aclr(model: AmplifierModel, pairs: Sequence[Pair], sample_rate_hz: flo
     # The measurement holds noise, and the model does not. The error's density at its lowest stands for that.
     lowest = scipy.ndimage.uniform_filter1d(left, len(left) // 16, mode="wrap")[abs(cycles) < 0.4].min()
     noise = np.array(channel_powers(cycles, np.full(len(cycles), lowest), band, MEASURED_SHARE * band))
-    measured_db, model_db = aclr_db(powers(y)), aclr_db(powers(predicted))
-    if (
-        abs(min(aclr_db(powers(predicted) + noise), _UNMEASURABLE_DB) - min(measured_db, _UNMEASURABLE_DB))
-        <= ACLR_TOLERANCE_DB
-    ):
+    measured_db, model_db, noisy_db = aclr_db(powers(y)), aclr_db(powers(predicted)), aclr_db(powers(predicted) + noise)
+    if abs(min(noisy_db, _UNMEASURABLE_DB) - min(measured_db, _UNMEASURABLE_DB)) <= _ACLR_TOLERANCE_DB:
         return None
     return f"gives an ACLR of {model_db:.1f} dB where {measured_db:.1f} dB was measured"
 
 
-def suspicions_of(model: AmplifierModel, captures: Sequence[Inspected]) -> tuple[str, ...]:
+def suspicions_of(model: AmplifierModel, fitted: list[Inspected], tests: list[Inspected]) -> tuple[str, ...]:
     """What is wrong with the measurement or, if nothing is, with the model."""
-    pairs = [(each.capture.aligned.x, each.capture.aligned.y) for each in captures]
-    band, found = channel_of(pairs), []
-    for each, (x, y) in zip(captures, pairs):
+    pairs = [(each.capture.aligned.x, each.capture.aligned.y) for each in fitted]
+    band, found = _channel_of(pairs), list[str]()
+    for index, each in enumerate(fitted + tests):
+        x, y = each.capture.aligned.x, each.capture.aligned.y
         if len(x) < LEAST_SAMPLES:  # Chance would raise doubts.
-            return ()
+            continue
         predicted = output_of(model, x)
         own = [_narrow_analyser(each, band), _saturation(each), _wander(x, y, predicted, each.name)]
-        found += own if any(own) or len(captures) == 1 else [_disagreement(x, y, predicted, each.name)]
-    if not any(found) and (clause := wrong_aclr(model, pairs)):
+        if not any(own) and index < len(fitted) and len(fitted) > 1:
+            own = [_disagreement(x, y, predicted, each.name)]
+        found += filter(None, own)
+    if not found and (clause := wrong_aclr(model, pairs)):
         found.append(f"The model {clause}. {BETTER_MODEL}")
-    return tuple(filter(None, found))
+    return tuple(found)

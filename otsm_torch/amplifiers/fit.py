@@ -10,13 +10,13 @@ import torch
 
 from otsm_torch._compute import Array, pinned
 from otsm_torch.amplifiers import neural
-from otsm_torch.amplifiers.alignment import carries_signal, signal_power
+from otsm_torch.amplifiers.alignment import carries_signal
 from otsm_torch.amplifiers.descent import LEAST_SAMPLES, LOOKING_AHEAD, Watch, check_training
 from otsm_torch.amplifiers.doubts import output_of, suspicions_of
 from otsm_torch.amplifiers.inspection import Inspected, inspect
 from otsm_torch.amplifiers.instruments import realign, separate
-from otsm_torch.amplifiers.plots import Residual
 from otsm_torch.amplifiers.polynomial import Pair, core_of, generalised_polynomial, memory_polynomial
+from otsm_torch.amplifiers.residual import Residual
 from otsm_torch.amplifiers.result import AmplifierFit
 from otsm_torch.errors import InputError, check_choice, check_number
 from otsm_torch.formats.views import InMemory, Signal
@@ -105,12 +105,6 @@ def _model(
     return coefficients, min(tried, key=lambda behaviour: _fair_error_db(behaviour, pairs))
 
 
-def _residual(inspected: Inspected, model: AmplifierModel) -> Residual:
-    whole, used = inspected.capture.whole(), inspected.capture.aligned
-    relative = abs(whole.y - output_of(model, whole.x)) ** 2 / signal_power(used.y)
-    return Residual.of(relative, whole.first, range(used.first, used.first + len(used.x)), inspected.causes)
-
-
 @pinned
 def fit_amplifier(
     x: Array | Signal | Sequence[Array | Signal],
@@ -156,7 +150,7 @@ def fit_amplifier(
     needed = {"gmp": max(LEAST_SAMPLES, 4 * needed), "neural": max(LEAST_SAMPLES, needed)}.get(kind, needed)
     inspected = _inspected(x, y, needed, "capture")
     captures = [each.capture for each in inspected]
-    tests = [each.capture for each in _inspected(*test, needed, "test capture")] if test else []
+    tests = _inspected(*test, needed, "test capture") if test else []
     peak = max(float(abs(capture.aligned.x).max()) for capture in captures)
     mixer, present = separate(captures, peak)
     aligned = [capture.aligned for capture in captures]
@@ -165,9 +159,10 @@ def fit_amplifier(
     coefficients, behaviour = _model(pairs, mixer, kind, depth, order, steps, seed, watch or Watch())
     rate = None if sample_rate_hz is None else float(sample_rate_hz)
     model = AmplifierModel(torch.from_numpy(coefficients), behaviour.requires_grad_(False), rate, peak)
-    for capture in tests:
-        realign(capture, output_of(model, capture.aligned.x), present)
-    held = [(c.aligned, slice(None)) for c in tests] or [(each, part) for each, (_, part) in zip(aligned, parts)]
+    for tested in tests:
+        realign(tested.capture, output_of(model, tested.capture.aligned.x), present)
+    held = [(each.capture.aligned, slice(None)) for each in tests]
+    held = held or [(each, part) for each, (_, part) in zip(aligned, parts)]
     given, got, predicted = np.hstack(
         [np.stack([a.x, a.y, output_of(model, a.x)])[:, _judged(a.x, p)] for a, p in held]
     )
@@ -175,8 +170,8 @@ def fit_amplifier(
     linear_nmse_db = error_db(given * np.vdot(given, got) / np.vdot(given, given), got)
     checked = replace(held[0][0], x=given, y=got)
     fit = AmplifierFit(model, nmse_db, linear_nmse_db, peak, aligned[0], checked, predicted, tuple(aligned))
-    residuals = tuple(_residual(each, model) for each in inspected)
-    fit = replace(fit, suspicions=suspicions_of(model, inspected), residuals=residuals)
+    residuals = tuple(Residual.of(each, model) for each in inspected + tests)
+    fit = replace(fit, suspicions=suspicions_of(model, inspected, tests), residuals=residuals)
     for doubt in fit.doubts():
         warnings.warn(doubt, stacklevel=1)
     return fit

@@ -18,7 +18,6 @@ from otsm_torch.formats.samples import MAX_SAMPLES, around_peak, samples_of
 from otsm_torch.formats.views import InMemory, Signal
 
 _ENOUGH = 3 * LEAST_SAMPLES  # of a broken capture, for a model and for a predistorter's training
-_PASSES = 4  # A large change hides smaller ones.
 _MOST_CAUSES = 3
 
 
@@ -45,15 +44,12 @@ def _located(x: Array | Signal, y: Signal, name: str) -> tuple[Array, int, Match
     """The samples of the input that are used, the index of the first, and where the output follows them."""
     if isinstance(x, np.ndarray):
         return x, 0, find(InMemory(x), y)
-    indices, since = around_peak(x, range(len(x))), 0
-    samples = samples_of(x, f"The input of {name}", indices)
-    if len(indices) < len(x):
+    indices, since = range(len(x)), 0
+    if len(x) > MAX_SAMPLES:
         match = find(x, y)
         indices = around_peak(x, match.overlap(x, y))
-        samples, since = (
-            samples_of(x, f"The input of {name}", indices),
-            max(0, match.offset + indices.start - MAX_SAMPLES),
-        )
+        since = max(0, match.offset + indices.start - MAX_SAMPLES)
+    samples = samples_of(x, f"The input of {name}", indices)
     return samples, indices.start, find(InMemory(samples), y, since)
 
 
@@ -86,7 +82,7 @@ def inspect(given: Array | Signal, y: Signal, needed: int, name: str) -> Inspect
         raise InputError(f"Input and output overlap in only {overlap} samples. Measure both over the same time.")
     jumps, offsets = gaps(x, y, match)
     breaks = overloads(x, y, match.offset, held) + jumps
-    for _ in range(_PASSES):
+    while True:  # A large change hides smaller ones, so what is left is looked at again.
         used, causes = _longest(strong, breaks, held) if breaks else range(len(x)), _causes(breaks, first)
         if breaks and (left := int(strong[used.start : used.stop].sum())) < max(needed, _ENOUGH):
             raise InputError(

@@ -1,7 +1,6 @@
 """AM/AM, AM/PM and spectra side by side, and a model's error over time."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,39 +8,15 @@ from matplotlib.figure import Figure
 
 from otsm_torch._compute import Array
 from otsm_torch.amplifiers.quality import density
+from otsm_torch.amplifiers.residual import Residual
 
 _MOST_POINTS = 20000
-_TIMES, _LEAST_AVERAGED = 1000, 64
-
-
-@dataclass(frozen=True)
-class Residual:
-    """A model's error over the time of a capture.
-
-    Attributes:
-        times: Indices of the input.
-        error_db: Around each, over the output's mean power.
-        used: The indices that the fit used.
-        causes: Why others were left out.
-    """
-
-    times: Array
-    error_db: Array
-    used: range
-    causes: tuple[str, ...]
-
-    @staticmethod
-    def of(errors: Array, first: int, used: range, causes: tuple[str, ...]) -> "Residual":
-        """From the relative power of each sample's error. At the ends a model lacks the neighbours."""
-        size = max(_LEAST_AVERAGED, len(errors) // _TIMES)
-        means = errors[: len(errors) // size * size].reshape(-1, size).mean(1)[1:-1]
-        return Residual(first + size * (np.arange(len(means)) + 1.5), 10 * np.log10(means + 1e-12), used, causes)
 
 
 def _draw_residuals(axes: Axes, residuals: Sequence[Residual]) -> None:
-    for number, residual in enumerate(residuals, 1):
+    for residual in residuals:
         is_used = (residual.times >= residual.used.start) & (residual.times < residual.used.stop)
-        (line,) = axes.plot(residual.times[is_used], residual.error_db[is_used], lw=0.8, label=f"capture {number}")
+        (line,) = axes.plot(residual.times[is_used], residual.error_db[is_used], lw=0.8, label=residual.name)
         if residual.causes:
             left_out = np.where(is_used, np.nan, residual.error_db)
             axes.plot(residual.times, left_out, ":", lw=0.8, color=line.get_color(), label="its part that is left out")

@@ -93,9 +93,9 @@ class PredistorterFit:
 
     def save(self, folder: str | Path) -> None:
         """dpd.json, dpd.png and .pdf, and probe.cf32."""
+        self.predistorter.save(Path(folder, "dpd.json"), self.details())
         if self.probe is not None:
             write_recording(Path(folder, PROBE_NAME), [self.probe], self.predistorter.sample_rate_hz)
-        self.predistorter.save(Path(folder, "dpd.json"), self.details())
         save_figure(self.figure(), Path(folder, "dpd"))
 
 

@@ -11,8 +11,9 @@ from otsm_torch._compute import Array
 from otsm_torch._files import save_figure
 from otsm_torch.amplifiers.alignment import Aligned, signal_power
 from otsm_torch.amplifiers.doubts import expansion
-from otsm_torch.amplifiers.plots import Residual, curves_and_spectra
+from otsm_torch.amplifiers.plots import curves_and_spectra
 from otsm_torch.amplifiers.polynomial import core_of
+from otsm_torch.amplifiers.residual import Residual
 from otsm_torch.formats.arrays import write_arrays
 from otsm_torch.impairments import AmplifierModel
 from otsm_torch.impairments.behaviour import KINDS, Behaviour
@@ -81,7 +82,7 @@ class AmplifierFit:
             "scenario_backoff_db": self.backoff_db,
             **self._sender(),
             "captures": [self._taken_off(capture) for capture in self.captures],
-            "left_out": [cause for residual in self.residuals for cause in residual.causes],
+            "left_out": [f"{each.name}: {cause}" for each in self.residuals for cause in each.causes],
             "doubts": self.doubts(),
         }
 

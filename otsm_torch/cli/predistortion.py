@@ -11,6 +11,7 @@ from otsm_torch.amplifiers.predistortion import PROBE_NAME
 from otsm_torch.cli import display
 from otsm_torch.cli.building import output_folder, path_of
 from otsm_torch.cli.inputs import recording_of
+from otsm_torch.errors import InputError
 from otsm_torch.formats import open_recording
 from otsm_torch.formats.samples import MAX_SAMPLES, samples_of
 from otsm_torch.radio import predistort
@@ -26,6 +27,8 @@ def run_fit_dpd(config: dict[str, Any]) -> float:
         if len(source) > MAX_SAMPLES:
             print(f"fit-dpd takes at most {MAX_SAMPLES:,} samples of the input, around its highest peak.")
     check_outputs(folder / PROBE_NAME)
+    if (folder / PROBE_NAME).exists() and not (folder / "dpd.json").exists():
+        raise InputError(f"{folder} holds a {PROBE_NAME} that fit-dpd did not write. Choose another output_dir.")
     settings = {key: config[key] for key in ("kind", "max_parameters", "max_power_loss_db", "steps", "seed")}
     settings["second"] = None if config["second"] is None else path_of(config, "second")
     with display.progress() as progress:
