@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
-import scipy.ndimage
 import scipy.signal
 
 from otsm_torch._compute import Array
