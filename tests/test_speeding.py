@@ -34,6 +34,8 @@ def test_frames_that_go_on_join_those_of_later_pieces(name, antennas, ebn0_db, m
     frame = FrameFormat(32, 16, rx_antennas=antennas)
     samples = FrameSource(frame, ChannelModel(), 4, stream="test").draw(40, ebn0_db).received
     receiver, sizes = build_receiver(name, frame, rounds=3, extra_rounds=0), []
+    # Rounding varies with the batch, and on a word that fails each round of the decoder amplifies it.
+    monkeypatch.setattr(receiver.turbo.modem.code, "rounds", 4)
     whole, iterate = receiver(samples), receiver.turbo._iterate
     monkeypatch.setattr(receiver.turbo, "_at_once", 8)
     monkeypatch.setattr(
