@@ -25,7 +25,7 @@ _TINY_SIZES = _SMALL_SIZES | {"lags": 3, "outputs": 2, "short_taps": 5, "linear_
 _IQ_SIZES = {"lags": 12, "width": 28, "outputs": 4, "taps": 41}
 _LEAST_WIDTH = 6
 _DEPTH, _ORDER, _LEAST_ORDER = 5, 8, 4
-_SURROGATES = 4
+_SAMPLES_PER_PARAMETER = 80  # Surrogates make up this many. More would crowd out the signal's own rare shapes.
 _RATE = 1e-2
 # The leakage counts by its offset from the carrier, in channels. It is densest at the channel's edge.
 _LEAKAGE_WEIGHTS = ((0.5, 0.0), (0.75, 4.0), (1.5, 1.0), (math.inf, 0.1))
@@ -64,8 +64,10 @@ def untrained(kind: str, amplifier: AmplifierModel, gain: float, max_parameters:
 
 def _stretches(predistorter: Predistorter, x: Array, seed: int, random: torch.Generator) -> Stretches:
     """Of what the amplifier should send. Reversed and conjugated, `x` is a new signal with the same spectrum."""
-    shuffling, signals = np.random.default_rng([seed, 0]), []
-    for signal in (x, x[::-1].conj(), MOST_GAIN * x, *(surrogate(x, shuffling) for _ in range(_SURROGATES))):
+    shuffling, given, signals = np.random.default_rng([seed, 0]), [x, x[::-1].conj(), MOST_GAIN * x], []
+    while sum(map(len, given)) < _SAMPLES_PER_PARAMETER * predistorter.behaviour.parameter_count:
+        given.append(surrogate(x, shuffling))
+    for signal in given:
         padded = torch.from_numpy(np.pad(signal, (0, SETTLING))).to(torch.complex64)
         signals.append(predistorter.cancelled(padded[None])[0, : len(signal)])
     return Stretches(signals, [torch.from_numpy(carries_signal(signal.numpy())) for signal in signals], random)
