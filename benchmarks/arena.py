@@ -1,4 +1,4 @@
-"""Predistortion in OpenDPD's Arena, by its own scoring. It takes about 15 minutes.
+"""Predistortion in OpenDPD's Arena, by its own scoring. It takes about ten minutes.
 
     pip install opendpd==2.4.2
     python -m benchmarks.arena [--seed 0] [--rounds 4] [--play signal]

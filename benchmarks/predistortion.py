@@ -1,9 +1,10 @@
-"""Predistortion where the truth is known. `rounds` takes about 20 minutes, and `link` 8.
+"""Predistortion where the truth is known. `rounds` takes about 15 minutes, and `link` 3.
 
-    python -m benchmarks.predistortion rounds [--amplifiers doherty] [--kind gmp]
+    python -m benchmarks.predistortion rounds [--amplifiers doherty] [--kind gmp] [--play signal]
     python -m benchmarks.predistortion link
 
 `rounds` runs two rounds of capture, fit-pa, fit-dpd and predistort, with the default settings, on known amplifiers.
+The second plays the probe, or with `--play signal` the predistorted signal of the first.
 `link` finds how much more power the amplifier of scenario=cheap sends at an ACLR of 45 dB, and the block error rates.
 """
 
@@ -22,6 +23,7 @@ import numpy as np
 from benchmarks import known_amplifiers as known
 from otsm_torch.cli import main as command
 from otsm_torch.evaluation import evaluate, evaluate_transmitter
+from otsm_torch.formats import read_samples
 from otsm_torch.settings import PRESETS
 
 _CAPTURE, _FRESH, _WRAP = 50_000, 200_000, 4000
@@ -44,7 +46,7 @@ def _predistorted(signal: known.Samples, dpd: str) -> known.Samples:
     return np.fromfile("drive.cf32", np.complex64)[_WRAP:-_WRAP].astype(complex)
 
 
-def rounds(name: str, kind: str) -> None:
+def rounds(name: str, kind: str, play: str) -> None:
     amplifier = known.AMPLIFIERS[name]
     rates = f"sample_rate_hz={known.SAMPLE_RATE_HZ} bandwidth_hz={known.BANDWIDTH_HZ}"
     signal, fresh = known.ofdm(_CAPTURE, seed=1), known.ofdm(_FRESH, seed=2)
@@ -56,7 +58,8 @@ def rounds(name: str, kind: str) -> None:
         xs, ys = (",".join(f"{side}{n}.cf32" for n in range(k + 1)) for side in "xy")
         run_quietly(f"fit-pa pa_input=[{xs}] pa_output=[{ys}] output_dir=pa{k}")
         run_quietly(f"fit-dpd amplifier=pa{k} input=x0.cf32 {rates} kind={kind} output_dir=dpd{k}")
-        drive, sent = _predistorted(signal, f"dpd{k}"), amplifier(_predistorted(fresh, f"dpd{k}"))
+        drive = read_samples(f"dpd{k}/probe.cf32") if play == "probe" else _predistorted(signal, f"dpd{k}")
+        sent = amplifier(_predistorted(fresh, f"dpd{k}"))
         said = json.loads(Path(f"dpd{k}/dpd.json").read_text())["simulated"]
         error = sent / (np.vdot(fresh, sent) / np.vdot(fresh, fresh)) - fresh
         ratios = (
@@ -101,10 +104,11 @@ def main() -> None:
     parser.add_argument("part", choices=("rounds", "link"))
     parser.add_argument("--amplifiers", nargs="+", choices=known.AMPLIFIERS, default=list(known.AMPLIFIERS))
     parser.add_argument("--kind", default="neural", help="of the predistorter")
+    parser.add_argument("--play", choices=("probe", "signal"), default="probe")
     options = parser.parse_args()
     for name in options.amplifiers if options.part == "rounds" else [None]:
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-            link() if name is None else rounds(name, options.kind)
+            link() if name is None else rounds(name, options.kind, options.play)
 
 
 if __name__ == "__main__":
